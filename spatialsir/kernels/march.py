@@ -1,0 +1,87 @@
+"""The time loop on a domain: run a table of stages once a step, and save frames."""
+
+from __future__ import annotations
+
+import math
+
+from spatialsir.kernels.lanes import WIDTH, load, spread, total
+from spatialsir.kernels.pointers import as_ints, avoid_subnormals, invoke, restore_mode, shifted
+from spatialsir.kernels.stage import Floats, Indices, Ints, stage
+
+LEG, STEP, FRAME, BUDGET = range(4)  # The cursor: where the loop is, and how many steps it may take.
+PAUSED, FINISHED, NOT_FINITE = range(3)
+
+
+@stage
+def run_table(t: float, dt: float, count: int, calls: Ints, timing: Floats) -> None:
+    """Run each call at its own fraction of the step, for its own fraction of it.
+
+    `calls` holds pairs: a call, and how many after it to skip when it returns 0.
+    """
+    row = 0
+    while row < count:
+        call = as_ints(calls[2 * row])
+        if invoke(call, t + timing[2 * row] * dt, timing[2 * row + 1] * dt) == 0:
+            row += calls[2 * row + 1]
+        row += 1
+
+
+@stage
+def march(
+    step: Ints,
+    save: Ints,
+    legs: int,
+    starts: Floats,
+    sizes: Floats,
+    counts: Ints,
+    saves: Ints,
+    room: int,
+    cursor: Ints,
+) -> int:
+    """Step through the legs until they end, the budget is spent or `room` frames are saved."""
+    mode = avoid_subnormals()
+    status = PAUSED
+    while status == PAUSED and cursor[BUDGET] > 0 and cursor[FRAME] < room:
+        leg = cursor[LEG]
+        if cursor[STEP] < counts[leg]:
+            invoke(step, starts[leg] + cursor[STEP] * sizes[leg], sizes[leg])
+            cursor[STEP] += 1
+            cursor[BUDGET] -= 1
+        elif saves[leg] and invoke(save, 0.0, 0.0) == 0:
+            status = NOT_FINITE
+        else:
+            cursor[FRAME] += saves[leg]
+            cursor[LEG], cursor[STEP] = leg + 1, 0
+            status = FINISHED if leg + 1 == legs else PAUSED
+    restore_mode(mode)
+    return status
+
+
+@stage
+def save_frame(
+    size: int,
+    rows: int,
+    state: Floats,
+    weights: Floats,
+    nodes: int,
+    slots: Indices,
+    room: int,
+    totals: Floats,
+    keep_fields: int,
+    fields: Floats,
+    cursor: Ints,
+) -> bool:
+    """Write `totals[row, frame]` and `fields[row, frame, node]`. Return whether all is finite."""
+    for row in range(rows):
+        values, at = shifted(state, row * size), row * room + cursor[FRAME]
+        integral = spread(0.0)
+        for i in range(0, size, WIDTH):
+            integral += load(values, i) * load(weights, i)
+        totals[at] = total(integral)
+        if not math.isfinite(totals[at]):
+            return False
+        if keep_fields:
+            field = shifted(fields, at * nodes)
+            for node in range(nodes):
+                field[node] = values[slots[node]]
+    return True

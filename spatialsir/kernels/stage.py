@@ -1,0 +1,110 @@
+"""Stages: compiled functions that all share one C signature.
+
+Because every stage is called the same way, through its address, a time loop that was compiled once
+can run any scheme with any model's generated code. Inside a stage an array is a bare pointer, with
+no shape and no bounds check, so sizes are passed beside it.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from spatialsir.kernels.cache import compiled
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Indices: TypeAlias = NDArray[np.int32]
+
+_DTYPES = {"Floats": np.dtype("f8"), "Ints": np.dtype("i8"), "Indices": np.dtype("i4")}
+_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_double, ctypes.c_double)
+_HEADER = "from spatialsir.kernels.pointers import as_floats, as_indices, as_ints\n"
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Mark a helper that only compiled code calls."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
+class Call:
+    """A stage with its arguments. `words` holds the stage's address, then one word for each."""
+
+    __slots__ = ("_arguments", "address", "words")
+
+    def __init__(self, words: list[int], arguments: Sequence[Any]) -> None:
+        self.words = (ctypes.c_int64 * len(words))(*words)
+        self.address = ctypes.addressof(self.words)
+        self._arguments = arguments  # Keeps the arrays alive while their addresses are in use.
+
+    def __call__(self, t: float = 0.0, dt: float = 0.0) -> int:
+        """Run the stage, without holding the interpreter's lock."""
+        return int(_ENTRY(self.words[0])(self.address, t, dt))
+
+
+class Stage:
+    """Code that is compiled, or loaded from the cache, when it is first bound to arguments.
+
+    `arguments` maps each name to "int", "Floats", "Ints" or "Indices". The lines of `body` can also
+    use `t` and `dt`, and return an integer.
+    """
+
+    function: Any = None
+
+    def __init__(self, imports: str, arguments: dict[str, str], body: Sequence[str]) -> None:
+        unpacking = [
+            f"{name} = call[{i}]" if kind == "int" else f"{name} = as_{kind.lower()}(call[{i}])"
+            for i, (name, kind) in enumerate(arguments.items(), start=1)
+        ]
+        lines = "".join(f"    {line}\n" for line in [*unpacking, *body])
+        self.source = f"{_HEADER}{imports}\n\n\ndef entry(call, t, dt):\n{lines}"
+        self._dtypes = [_DTYPES.get(kind) for kind in arguments.values()]
+
+    def bind(self, *arguments: Any, keep: object = None) -> Call:
+        """Fix the arguments. A `Call` may stand for "Ints", so that one stage can run another.
+
+        `keep` is anything else whose address the arguments hold.
+        """
+        words = [compiled(self.source).address]
+        for value, dtype in zip(arguments, self._dtypes, strict=True):
+            words.append(int(value) if dtype is None else _address(value, dtype))
+        return Call(words, (arguments, keep))
+
+
+def _address(value: Any, dtype: np.dtype[Any]) -> int:
+    if isinstance(value, Call):
+        return value.address
+    if value.dtype != dtype or not value.flags.c_contiguous:
+        raise TypeError(f"A stage needs a contiguous array of {dtype}, not this {value.dtype} one.")
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(value))  # Far quicker than `.ctypes`.
+    except (TypeError, ValueError):  # Read-only or empty.
+        return int(value.ctypes.data)
+
+
+def stage(function: Callable[..., Any]) -> Stage:
+    """Make a stage of a module's function. Arguments named `t` and `dt` come from the caller."""
+    signature = inspect.signature(function)
+    kinds = {name: each.annotation for name, each in signature.parameters.items()}
+    call = f"function({', '.join(kinds)})"
+    body = [call, "return 0"] if signature.return_annotation == "None" else [f"return {call}"]
+    imports = f"from {function.__module__} import {function.__name__}\n\n"
+    imports += f"function = {function.__name__}.function"
+    result = Stage(imports, {k: v for k, v in kinds.items() if k not in ("t", "dt")}, body)
+    result.function = inlined(function)
+    return result
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no group of eight straddles two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 8)
+    skip = -_address(memory, memory.dtype) % 64 // 8
+    return memory[skip : skip + size].reshape(shape)

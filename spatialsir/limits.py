@@ -1,0 +1,33 @@
+"""Sizes beyond which a request is refused at once. docs/reference.md lists them for users."""
+
+from __future__ import annotations
+
+from spatialsir.errors import InputError
+
+NODES = 5_000_000
+FRAMES = 2_000_000
+STEPS = 1_000_000_000
+MEMBERS = 1_000_000
+MEMORY_BYTES = 8 * 2**30
+RESULT_BYTES = 256 * 2**30
+FILE_BYTES = 2**30
+SCENARIO_BYTES = 2**20
+RASTER_CELLS = 200_000_000
+COMPARTMENTS = 200
+FLOWS = 1_000
+EXPRESSION_LENGTH = 2_000
+EXPRESSION_DEPTH = 100
+EXPRESSION_TERMS = 20_000
+DISCS = 2_000_000
+
+
+def check(what: str, amount: float, limit: int, remedy: str) -> None:
+    """Refuse an `amount` of `what` above `limit`."""
+    if not amount <= limit:
+        estimate = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.2g}"
+        raise InputError(f"That is about {estimate} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def check_memory(what: str, numbers: float, remedy: str) -> None:
+    """Refuse to hold more double-precision numbers than `MEMORY_BYTES` allows."""
+    check(f"bytes of {what} in memory", 8 * numbers, MEMORY_BYTES, remedy)

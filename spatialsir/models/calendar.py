@@ -1,0 +1,53 @@
+"""Days and dates. Day 0 is a problem's `start`."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from spatialsir.errors import InputError, finite, shown
+
+When: TypeAlias = float | str | datetime.date
+
+
+def as_date(what: str, value: Any) -> datetime.date:
+    """A date from a date, a timestamp or ISO text."""
+    if isinstance(value, np.datetime64):
+        value = str(value.astype("datetime64[D]"))
+    if isinstance(value, datetime.date):
+        value = value.isoformat()[:10]
+    try:
+        return datetime.date.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} is {shown(value)}, which is not a date. Write one like 2020-03-14."
+        ) from None
+
+
+def day_or_date(what: str, value: Any) -> float | datetime.date:
+    """A number of days, or a date, whichever `value` is."""
+    if isinstance(value, str | datetime.date | np.datetime64):
+        return as_date(what, value)
+    return finite(what, value)
+
+
+def as_day(what: str, value: Any, start: datetime.date | None) -> float:
+    """The days from `start` to a date, or a number of days as it is."""
+    when = day_or_date(what, value)
+    if isinstance(when, float):
+        return when
+    if start is None:
+        raise InputError(
+            f"{what} is the date {when}, but day 0 has no date. "
+            "Give the problem a `start` date, or use a number of days."
+        )
+    return float((when - start).days)
+
+
+def date_of(day: float, start: datetime.date | None) -> datetime.date:
+    """The date on which a day falls."""
+    if start is None:
+        raise InputError("Day 0 has no date. Give the problem a `start` date.")
+    return start + datetime.timedelta(days=day // 1)

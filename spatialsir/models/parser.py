@@ -1,0 +1,127 @@
+"""Text to expression tree. Only arithmetic can be written, and nothing is run as Python."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections.abc import Collection
+from typing import NoReturn
+
+from spatialsir import limits
+from spatialsir.errors import InputError, shown, unknown
+from spatialsir.models.expression import ONE, Node, apply, name, number
+
+FUNCTIONS = {
+    **dict.fromkeys(["abs", "cos", "exp", "floor", "log", "sin", "sqrt", "tanh"], 1),
+    **{"max": 2, "min": 2, "where": 3},
+}
+NAME = r"[^\W\d]\w*"
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_BINDING = {**dict.fromkeys(_COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "%": 3, "**": 5}
+_SIGN_BINDING = 4
+
+
+@functools.lru_cache(maxsize=4096)
+def parse(text: str, counted: bool = False) -> Node:
+    """The tree of an expression. With `counted`, `new(flow)` becomes the name "new(flow)"."""
+    remedy = "Name its parts as parameters."
+    limits.check("characters in an expression", len(text), limits.EXPRESSION_LENGTH, remedy)
+    parser = _Parser(text, counted)
+    tree = parser.expression(0, 0)
+    parser.expect("")
+    limits.check("levels in an expression", tree.depth, limits.EXPRESSION_DEPTH, remedy)
+    limits.check("terms in an expression", tree.terms, limits.EXPRESSION_TERMS, remedy)
+    return tree
+
+
+def parse_using(text: str, known: Collection[str], what: str, counted: bool = False) -> Node:
+    """The tree of an expression, for `what`, that may use only the `known` names."""
+    tree = parse(text, counted)
+    for each in sorted(tree.names):
+        if each not in known:
+            raise unknown("name", each, known, f"{what}, {shown(text)}")
+    return tree
+
+
+def _combine(op: str, left: Node, right: Node) -> Node:
+    if op in (">", ">="):
+        return apply(op.replace(">", "<"), right, left)
+    if op == "!=":
+        return ONE - apply("==", left, right)
+    if op == "%":
+        return left - right * apply("floor", left / right)
+    return apply(op, left, right)
+
+
+class _Parser:
+    """Precedence climbing, with Python's precedence."""
+
+    def __init__(self, text: str, counted: bool) -> None:
+        self.text, self.counted = text, counted
+        self.tokens = ["", *reversed(_TOKEN.findall(text))]
+
+    def expression(self, least_binding: int, nesting: int) -> Node:
+        if nesting > limits.EXPRESSION_DEPTH:
+            self.refuse(f"it nests deeper than the limit of {limits.EXPRESSION_DEPTH} levels")
+        tree, compared = self.operand(nesting + 1), None
+        while _BINDING.get(op := self.tokens[-1], 0) > least_binding:
+            self.tokens.pop()
+            right = self.expression(_BINDING[op] - (op == "**"), nesting + 1)
+            # As in mathematics, a < t < b is both a < t and t < b.
+            tree = tree * _combine(op, compared, right) if compared else _combine(op, tree, right)
+            compared = right if op in _COMPARISONS else None
+        return tree
+
+    def operand(self, nesting: int) -> Node:
+        token = self.tokens.pop()
+        if token in ("+", "-"):
+            tree = self.expression(_SIGN_BINDING, nesting)
+            return -tree if token == "-" else tree
+        if token == "(":
+            tree = self.expression(0, nesting)
+            self.expect(")")
+            return tree
+        if re.fullmatch(_NUMBER, token):
+            if not math.isfinite(float(token)):
+                self.refuse(f"{token} is not finite")
+            return number(float(token))
+        if not re.fullmatch(NAME, token):
+            self.unexpected(token)
+        if self.tokens[-1] == "(":
+            return self.call(token, nesting)
+        return number(math.pi) if token in ("pi", "π") else name(token)
+
+    def call(self, function: str, nesting: int) -> Node:
+        if function not in FUNCTIONS and not (self.counted and function == "new"):
+            raise unknown("function", function, FUNCTIONS, shown(self.text))
+        args: list[Node] = []
+        while not args or self.tokens[-1] == ",":
+            self.tokens.pop()
+            args.append(self.expression(0, nesting))
+        self.expect(")")
+        if function == "new":
+            if len(args) != 1 or args[0].op != "name":
+                self.refuse("new takes the name of one flow")
+            return name(f"new({args[0].value})")
+        if function in ("min", "max") and len(args) > 2:
+            return functools.reduce(functools.partial(apply, function), args)
+        if len(args) != FUNCTIONS[function]:
+            self.refuse(f"{function} takes {FUNCTIONS[function]} argument(s), not {len(args)}")
+        return apply(function, *args)
+
+    def expect(self, wanted: str) -> None:
+        if (token := self.tokens.pop()) != wanted:
+            self.unexpected(token)
+
+    def unexpected(self, token: str) -> NoReturn:
+        hint = " (a power is written **)" if token == "^" else ""
+        self.refuse(f"{shown(token)} cannot stand there{hint}" if token else "it ends too soon")
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise InputError(
+            f"Cannot read the expression {shown(self.text)}: {cause}. Use numbers, names, "
+            f"+ - * / ** %, comparisons and the functions {', '.join(FUNCTIONS)}."
+        )

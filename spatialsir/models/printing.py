@@ -1,0 +1,68 @@
+"""Expression trees as plain text and as LaTeX."""
+
+from __future__ import annotations
+
+import math
+
+from spatialsir.models.expression import Node
+
+_BINDING = {"<": 1, "<=": 1, "==": 1, "+": 2, "-": 2, "neg": 2, "*": 3, "/": 3, "**": 5}
+_LATEX_OPERATORS = {"*": r"\,", "<=": r"\le", "==": "="}
+_GREEK = frozenset(
+    "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi "
+    "omega Gamma Delta Theta Lambda Sigma Phi Psi Omega".split()
+)
+
+
+def _operands(tree: Node, texts: list[str], brackets: str) -> list[str]:
+    """The operands' texts, bracketed where they bind less tightly than the operator."""
+    own = _BINDING[tree.op]
+    left = own + (tree.op in ("**", "neg") or own == 1)
+    right = own + (tree.op in ("-", "/") or own == 1)
+    return [
+        brackets % text if _BINDING.get(arg.op, 9) < least else text
+        for arg, text, least in zip(tree.args, texts, (left, right), strict=False)
+    ]
+
+
+def as_text(tree: Node) -> str:
+    """The tree as an expression that parses back to the same value."""
+    if tree.op == "number":
+        return "pi" if tree.value == math.pi else repr(tree.value).removesuffix(".0")
+    if tree.op == "name":
+        return str(tree.value)
+    texts = [as_text(arg) for arg in tree.args]
+    if tree.op not in _BINDING:
+        return f"{tree.op}({', '.join(texts)})"
+    texts = _operands(tree, texts, "(%s)")
+    return f"-{texts[0]}" if tree.op == "neg" else f" {tree.op} ".join(texts)
+
+
+def latex_name(text: str) -> str:
+    """A name as mathematics: `beta_1` is a Greek letter with a subscript."""
+    stem, _, rest = text.partition("_")
+    letters = stem.rstrip("0123456789")
+    subscript = ",".join(part for part in [stem[len(letters) :], *rest.split("_")] if part)
+    if letters in _GREEK:
+        letters = f"\\{letters}"
+    elif len(letters) != 1:
+        letters = rf"\mathrm{{{letters or chr(92) + '_'}}}"
+    return letters + (rf"_{{\mathrm{{{subscript}}}}}" if subscript else "")
+
+
+def as_latex(tree: Node) -> str:
+    """The tree as LaTeX."""
+    if not tree.args:
+        return latex_name(tree.value) if tree.op == "name" else as_text(tree).replace("pi", r"\pi")
+    texts = [as_latex(arg) for arg in tree.args]
+    if tree.op == "/":
+        return rf"\frac{{{texts[0]}}}{{{texts[1]}}}"
+    if tree.op not in _BINDING:
+        return rf"\operatorname{{{tree.op}}}\left({', '.join(texts)}\right)"
+    wrapped = _operands(tree, texts, r"\left(%s\right)")
+    if tree.op == "**":
+        return f"{{{wrapped[0]}}}^{{{texts[1]}}}"
+    if tree.op == "neg":
+        return f"-{wrapped[0]}"
+    symbol = r"\cdot" if tree.op == "*" and texts[1][0].isdigit() else None
+    return f" {symbol or _LATEX_OPERATORS.get(tree.op, tree.op)} ".join(wrapped)

@@ -1,0 +1,115 @@
+"""Values that change on known days: schedules, and interventions built from them."""
+
+from __future__ import annotations
+
+import datetime
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+from spatialsir.errors import InputError, finite, not_negative, shown
+from spatialsir.models.calendar import When, as_day, day_or_date
+
+Level: TypeAlias = float | str
+Table: TypeAlias = list[tuple[float, Level]]  # Linear between its points; a repeated day is a step.
+
+
+def _entries(what: str, values: Any) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(f"A schedule's {what} are {shown(values)}. Give a list.")
+    return list(values)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A parameter that is linear between given days or dates, and constant beyond them.
+
+    With `steps`, each value holds from its day until the next. A value may be an expression of
+    other parameters, such as "before", which `sweep` and `fit` can then vary.
+    """
+
+    days: Sequence[When]
+    values: Sequence[Level]
+    _: KW_ONLY
+    steps: bool = False
+
+    def __post_init__(self) -> None:
+        days = tuple(day_or_date("A schedule's day", day) for day in _entries("days", self.days))
+        values = tuple(
+            value if isinstance(value, str) else finite("A schedule's value", value)
+            for value in _entries("values", self.values)
+        )
+        if len(days) != len(values) or not days:
+            raise InputError(
+                f"A schedule has {len(days)} days and {len(values)} values. "
+                "Give one value for each day, and at least one."
+            )
+        object.__setattr__(self, "days", days)
+        object.__setattr__(self, "values", values)
+        if len({type(day) for day in days}) == 1:
+            self.table(datetime.date.min)
+
+    def table(self, start: datetime.date | None) -> Table:
+        """The points, as days from `start`."""
+        days = [as_day("A schedule's day", day, start) for day in self.days]
+        for index, (earlier, later) in enumerate(itertools.pairwise(days)):
+            if later <= earlier:
+                raise InputError(
+                    f"A schedule's days must increase, but {self.days[index + 1]} follows "
+                    f"{self.days[index]}. Sort them, and use steps=True for a sudden change."
+                )
+        points = list(zip(days, self.values, strict=True))
+        if not self.steps:
+            return points
+        jumps = [[(new[0], old[1]), new] for old, new in itertools.pairwise(points)]
+        return [points[0], *itertools.chain(*jumps)]
+
+
+@dataclass(frozen=True)
+class Intervention:
+    """A lockdown or other measure, from `start` to `end` (days or dates), or for good.
+
+    It multiplies every flow of new infections by `contact` and every diffusion coefficient by
+    `mobility`; each is a number or a parameter's name. It comes in over `ramp` days from `start`,
+    and goes over as many from `end`. On a mesh it can be confined to some `districts`.
+    """
+
+    start: When
+    end: When | None = None
+    _: KW_ONLY
+    ramp: float = 0.0
+    contact: Level = 1.0
+    mobility: Level = 1.0
+    districts: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        districts = [self.districts] if isinstance(self.districts, str) else self.districts
+        checked: dict[str, Any] = {
+            "start": day_or_date("An intervention's start", self.start),
+            "ramp": not_negative("An intervention's ramp", self.ramp),
+            "districts": tuple(districts),
+        }
+        if self.end is not None:
+            checked["end"] = day_or_date("An intervention's end", self.end)
+        for effect in ("contact", "mobility"):
+            if not isinstance(level := getattr(self, effect), str):
+                checked[effect] = not_negative(f"An intervention's {effect}", level)
+        for key, value in checked.items():
+            object.__setattr__(self, key, value)
+
+    def table(self, level: Level, start: datetime.date | None) -> Table:
+        """The multiplier, which goes from 1 to `level` and back."""
+        first = as_day("An intervention's start", self.start, start)
+        if self.end is None:
+            return [(first, 1.0), (first + self.ramp, level)]
+        last = as_day("An intervention's end", self.end, start)
+        if last <= first:
+            raise InputError(
+                f"An intervention ends on {self.end}, which is not after its start, {self.start}. "
+                "Give the day on which it ends, not its length."
+            )
+        full = min(first + self.ramp, last)
+        if full < first + self.ramp:
+            level = f"1 + ({level} - 1) * {(last - first) / self.ramp!r}"
+        return [(first, 1.0), (full, level), (last, level), (last + self.ramp, 1.0)]

@@ -1,0 +1,152 @@
+"""Many members of one problem, each with its own values of some parameters.
+
+Well-mixed members go eight to a vector. On a domain the nodes fill the vectors, and each thread
+takes members in turn through one stepper, which keeps its factors while the coefficients stay the
+same. How members are grouped never depends on the number of threads, and so no result does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialsir import limits
+from spatialsir.errors import InputError, SolverError
+from spatialsir.kernels.lanes import WIDTH
+from spatialsir.solver import mixed
+from spatialsir.solver.initial import InitialState
+from spatialsir.solver.layout import layout_for
+from spatialsir.solver.method import with_step
+from spatialsir.solver.mixed import Method
+from spatialsir.solver.problem import Problem
+from spatialsir.solver.resolution import warn_if_unresolved
+from spatialsir.solver.schemes import SCHEMES
+from spatialsir.solver.stepper import Stepper
+from spatialsir.solver.timeline import legs_between
+from spatialsir.space.domain import Array
+from spatialsir.threads import Check, share_out, thread_count
+
+MIXED_MEMBERS_A_TASK = 64 * WIDTH
+
+
+class Results(NamedTuple):
+    """`totals[row, member, frame]`, with districts last on request. A failed member is all NaN."""
+
+    totals: Array
+    errors: dict[int, str]
+
+
+class Batch:
+    """Solves members that differ in the parameters `varied`, as often as it is asked to."""
+
+    def __init__(
+        self, problem: Problem, varied: Mapping[str, float], method: Method, threads: int | None = None
+    ) -> None:
+        self.problem, self.method = problem.with_parameters(**varied), method
+        self._threads = thread_count(threads)
+        self._steppers: dict[int, Stepper] = {}
+
+    def warn(self) -> None:
+        """Give the warnings that a single run would."""
+        if self.problem.domain:
+            warn_if_unresolved(self.problem)
+            layout_for(self.problem.domain, SCHEMES[self.method.scheme].repairs_mesh)
+
+    def run(
+        self,
+        values: Mapping[str, Array],
+        members: int,
+        times: Array,
+        states: Array | None = None,
+        by_district: bool = False,
+    ) -> Results:
+        """Solve from `times[0]`. Any `states[member, row, node]` are started from, and moved on."""
+        problem = self.problem
+        problem._system.with_constants(values)
+        shape = [len(problem._system.equations.rows), members, len(times)]
+        if by_district and problem.domain:
+            shape.append(len(problem.domain.districts))
+        limits.check_memory("results", np.prod(shape, dtype=float), "Save less often with `every`.")
+        results = Results(np.empty(shape), {})
+        (self._on_domain if problem.domain else self._well_mixed)(values, times, states, results)
+        for member in results.errors:
+            results.totals[:, member] = np.nan
+        return results
+
+    def member(self, values: Mapping[str, Array], index: int) -> Problem:
+        """One member's own problem."""
+        return self.problem.with_parameters(**{k: float(v[index]) for k, v in values.items()})
+
+    def _well_mixed(
+        self, values: Mapping[str, Array], times: Array, states: Array | None, results: Results
+    ) -> None:
+        members = results.totals.shape[1]
+
+        def attempt(part: slice, check: Check) -> None:
+            system = self.problem._system.with_constants({k: v[part] for k, v in values.items()})
+            count, method = part.stop - part.start, self.method
+            try:
+                if method.scheme == "rk4" and not method.dt:
+                    method = with_step(method, self.member(values, part.start), times[-1])
+                given = None if states is None else states[part, :, 0].T
+                state = InitialState(self.problem, system, count).values if given is None else given
+                mixed.integrate(system, state, times, method, results.totals, part.start, lambda _: check())
+            except (InputError, SolverError) as error:
+                if count == 1:
+                    results.errors[part.start] = str(error)
+                    return
+                # Members share steps, so those of a failed group are tried again in smaller ones.
+                size = WIDTH if count > WIDTH else 1
+                for first in range(part.start, part.stop, size):
+                    attempt(slice(first, min(first + size, part.stop)), check)
+
+        size = 1 if self.method.scheme == "rk4" and not self.method.dt else MIXED_MEMBERS_A_TASK
+
+        def task(index: int, _: int, check: Check) -> None:
+            attempt(slice(index * size, min((index + 1) * size, members)), check)
+
+        share_out(task, -(-members // size), self._threads)
+        if states is not None:
+            states[:, :, 0] = results.totals[:, :, -1].T
+
+    def _on_domain(
+        self, values: Mapping[str, Array], times: Array, states: Array | None, results: Results
+    ) -> None:
+        assert self.problem.domain
+        scheme = SCHEMES[self.method.scheme]
+        layout = layout_for(self.problem.domain, scheme.repairs_mesh, quiet=True)
+
+        def task(index: int, worker: int, check: Check) -> None:
+            if worker not in self._steppers:
+                self._steppers[worker] = Stepper(self.problem, scheme, layout)
+            stepper = self._steppers[worker]
+            try:
+                problem = self.member(values, index)
+                stepper.load(problem, None if states is None else states[index])
+                self._advance(stepper, problem, times, results.totals[:, index], check)
+            except (InputError, SolverError) as error:
+                results.errors[index] = str(error)
+            if states is not None:
+                states[index] = stepper.state()
+
+        share_out(task, results.totals.shape[1], self._threads)
+
+    def _advance(self, stepper: Stepper, problem: Problem, times: Array, out: Array, check: Check) -> None:
+        domain, dt = problem.domain, with_step(self.method, problem, times[-1]).dt
+        assert domain and dt
+        legs, by_district = legs_between(times, problem._system.corners, dt), out.ndim == 3
+        totals = np.empty((len(out), 1 if by_district else len(times)))
+        fields = np.empty((len(out), 1, domain.size)) if by_district else None
+        done = 0
+
+        def paused(_: float, held: int) -> int:
+            nonlocal done
+            check()
+            taken = totals if fields is None else domain.integrate(fields[:, :held], by_district=True)
+            out[:, done : done + held] = taken[:, :held]
+            done += held
+            return 0
+
+        stepper.advance(legs, totals, fields, paused)

@@ -1,0 +1,125 @@
+"""A problem's equations without its numbers. Problems that share them share compiled code."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from spatialsir.models import expression as ex
+from spatialsir.models.expression import ONE, ZERO, Node
+from spatialsir.models.model import Flow
+from spatialsir.models.parameters import expand, expanded
+from spatialsir.models.parser import parse
+
+
+class Multiplier(NamedTuple):
+    """An intervention's effect: the name of its schedule, and of the field that says where."""
+
+    schedule: str
+    mask: str | None
+
+    def tree(self) -> Node:
+        level = ex.name(self.schedule)
+        return ex.apply("where", ex.name(self.mask), level, ONE) if self.mask else level
+
+
+class Outline(NamedTuple):
+    """Everything that the equations depend on, in a form that can be hashed."""
+
+    compartments: tuple[str, ...]
+    flows: tuple[Flow, ...]
+    infections: tuple[bool, ...]
+    counters: tuple[str, ...]
+    definitions: tuple[tuple[str, str], ...]
+    schedules: tuple[str, ...]
+    fields: tuple[str, ...]
+    diffusion: tuple[tuple[str, Node], ...]
+    contact: tuple[Multiplier, ...]
+    mobility: tuple[Multiplier, ...]
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A flow that is never negative. One that may be becomes two, the second running backwards."""
+
+    source: str | None
+    target: str | None
+    rate: Node
+    per_head: Node | None
+    counters: tuple[str, ...]
+    backwards: bool = False
+
+
+class Equations:
+    """Rates and diffusion coefficients in terms of the state, `t`, constants, schedules and fields."""
+
+    def __init__(self, outline: Outline) -> None:
+        self.compartments, self.flows = outline.compartments, outline.flows
+        self.counters, self.infections = outline.counters, outline.infections
+        self.rows = (*self.compartments, *self.counters)
+        texts = {key: parse(text) for key, text in outline.definitions}
+        self.definitions = expanded({**texts, "N": ex.sum_of([*map(ex.name, self.compartments)])})
+        self.rates = tuple(
+            self._scaled(parse(str(flow.rate)), outline.contact if infects else (), str(flow))
+            for flow, infects in zip(self.flows, self.infections, strict=True)
+        )
+        self.diffusion = {
+            compartment: self._scaled(tree, outline.mobility, "a diffusion coefficient")
+            for compartment, tree in outline.diffusion
+        }
+        trees = [*self.rates, *self.diffusion.values()]
+        self.used = frozenset().union(*(tree.names for tree in trees))
+        self.schedules = tuple(key for key in outline.schedules if key in self.used)
+        self.fields = tuple(key for key in outline.fields if key in self.used)
+        self.constants = tuple(
+            sorted(self.used - {"t", *self.compartments, *self.schedules, *self.fields})
+        )
+        self.changing = frozenset(["t", *self.schedules, *self.compartments])
+        self.switches = [time for tree in trees for time in ex.switching_times(tree)]
+        # The kernels rely on these not being negative, and `System` sees to it.
+        self.signs = frozenset().union(*map(ex.factors, trees)) - {"t", "x", "y", *self.compartments}
+
+    def _scaled(self, tree: Node, multipliers: tuple[Multiplier, ...], what: str) -> Node:
+        for multiplier in multipliers:
+            tree = multiplier.tree() * tree
+        return expand(tree, self.definitions, what)
+
+    def never_negative(self, tree: Node) -> bool:
+        """Whether the form of a rate or coefficient alone rules out a negative value."""
+        return ex.never_negative(tree, self.signs | {"t", *self.compartments})
+
+    @functools.cached_property
+    def doubtful(self) -> dict[str, Node]:
+        """The rates and coefficients that could be negative, by what a message calls them."""
+        trees = {f"The flow {f} ({f.rate})": r for f, r in zip(self.flows, self.rates, strict=True)}
+        trees |= {f"The diffusion of {c}": tree for c, tree in self.diffusion.items()}
+        return {what: tree for what, tree in trees.items() if not self.never_negative(tree)}
+
+    @functools.cached_property
+    def transfers(self) -> tuple[Transfer, ...]:
+        """The flows, as the kernels take them."""
+        result = []
+        for flow, rate in zip(self.flows, self.rates, strict=True):
+            per_head = ex.without_factor(rate, flow.source) if flow.source else None
+            if not self.never_negative(rate):
+                reverse = ex.apply("max", -rate, ZERO)
+                result.append(Transfer(flow.target, flow.source, reverse, None, flow.names, True))
+                rate = ex.apply("max", rate, ZERO)
+                per_head = ex.apply("max", per_head, ZERO) if per_head else None
+            result.append(Transfer(flow.source, flow.target, rate, per_head, flow.names))
+        return tuple(result)
+
+    @functools.cached_property
+    def slopes(self) -> tuple[dict[str, Node], ...]:
+        """For each flow, its rate's derivative by each compartment that it depends on."""
+        return tuple(
+            {c: ex.derivative(rate, c) for c in self.compartments if c in rate.names}
+            for rate in self.rates
+        )
+
+
+@functools.lru_cache(maxsize=256)
+def equations_for(outline: Outline) -> Equations:
+    """The equations of an outline, worked out once."""
+    return Equations(outline)

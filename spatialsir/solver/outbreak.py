@@ -1,0 +1,102 @@
+"""The first cases, and where they are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialsir.errors import InputError, finite, not_negative, positive
+from spatialsir.space.domain import Array, Domain, matching, plain
+from spatialsir.space.mesh import Mesh
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outbreak:
+    """Moves `people` out of the susceptible and `into` a compartment, the first infected by default.
+
+    They are taken in proportion to the susceptible times a Gaussian whose standard deviation is
+    `radius` km, about `lon` and `lat`, or `x` (and `y`), or the town or district called `place`.
+    `people` and `radius` may be expressions of parameters.
+    """
+
+    people: float | str
+    radius: float | str = 1.0
+    lon: float | None = None
+    lat: float | None = None
+    x: float | None = None
+    y: float | None = None
+    place: str | None = None
+    into: str | None = None
+
+    def __post_init__(self) -> None:
+        checks = {"people": not_negative, "radius": positive}
+        checks |= dict.fromkeys(["lon", "lat", "x", "y"], finite)
+        for key, check in checks.items():
+            value = getattr(self, key)
+            if value is not None and not (isinstance(value, str) and check is not finite):
+                object.__setattr__(self, key, check(f"The outbreak's {key}", value))
+        if tuple(_position(self)) not in [(), ("lon", "lat"), ("x",), ("x", "y"), ("place",)]:
+            raise InputError(
+                f"The outbreak at {_described(self)} has no one position. "
+                "Give lon and lat, or x (and y), or place."
+            )
+
+
+def _position(outbreak: Outbreak) -> dict[str, float | str]:
+    values = {key: getattr(outbreak, key) for key in ("lon", "lat", "x", "y", "place")}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _described(outbreak: Outbreak) -> str:
+    return ", ".join(f"{key}={value!r}" for key, value in _position(outbreak).items())
+
+
+def centre_of(outbreak: Outbreak, domain: Domain, density: Array) -> Array:
+    """An outbreak's position in km. That of a district is where most people per km² live."""
+    given = _position(outbreak)
+    if not isinstance(domain, Mesh):
+        if tuple(given) == ("x",):
+            return np.array([outbreak.x])
+        raise InputError(f"A position on a line is x alone, not '{_described(outbreak)}'. Give x.")
+    if outbreak.lon is not None and outbreak.lat is not None:
+        return domain.project(outbreak.lon, outbreak.lat)
+    if outbreak.y is not None:
+        return np.array([outbreak.x, outbreak.y])
+    if outbreak.place is None:
+        raise InputError("A position on a mesh is missing. Give lon and lat, x and y, or place.")
+    names = {plain(name): name for name in [*domain.districts, *domain.towns]}
+    place = matching("town or district", outbreak.place, names.values())
+    if place in domain.towns:
+        return np.array(domain.towns[place])
+    inside = np.flatnonzero(domain.within([place]))
+    crowded = domain.points[inside[density[inside] >= 0.999 * density[inside].max()]]
+    return np.asarray(crowded[np.linalg.norm(crowded - crowded.mean(axis=0), axis=1).argmin()])
+
+
+def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: float) -> Array:
+    """Each node's distance from the outbreak, which must be on or near the domain."""
+    distances = domain._distances(centre_of(outbreak, domain, density))
+    nearest = int(distances.argmin())
+    if not distances[nearest] <= 3 * radius + 2 * domain.mass[nearest] ** (1 / domain.points.ndim):
+        swapped = " Latitude and longitude may be swapped." if outbreak.lon is not None else ""
+        raise InputError(
+            f"The position {_described(outbreak)} is {distances[nearest]:.4g} km from the nearest "
+            f"node: at sea, or outside the region.{swapped} Give a position on land."
+        )
+    return distances
+
+
+def seeded(outbreak: Outbreak, domain: Domain, density: Array, people: float, radius: float) -> Array:
+    """The density that leaves the susceptible, whose integral is exactly `people`."""
+    squares = distances_from(outbreak, domain, density, radius) ** 2
+    # Measured from the nearest node, so that a radius far below the spacing does not underflow.
+    gaussian = np.exp((squares.min() - squares) / (2 * radius**2))
+    within_reach = domain.integrate(density * gaussian)
+    if people > within_reach:
+        raise InputError(
+            f"The outbreak at {_described(outbreak)} takes {people:g} people, but only "
+            f"{within_reach:.4g} susceptible are within reach of its radius, {radius:g} km. "
+            "Take fewer people, widen the radius or move it."
+        )
+    return np.asarray(density * gaussian * (people / within_reach if people else 0.0))

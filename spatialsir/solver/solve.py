@@ -1,0 +1,119 @@
+"""`solve`: one problem, on any domain."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from spatialsir import limits
+from spatialsir.errors import InputError
+from spatialsir.kernels import cache
+from spatialsir.models.calendar import When
+from spatialsir.solver import mixed
+from spatialsir.solver.layout import layout_for
+from spatialsir.solver.method import checked_method, checked_times, with_step
+from spatialsir.solver.mixed import Method
+from spatialsir.solver.problem import Problem
+from spatialsir.solver.resolution import warn_if_unresolved
+from spatialsir.solver.run import Run, Stats
+from spatialsir.solver.schemes import SCHEMES
+from spatialsir.solver.stepper import Stepper
+from spatialsir.solver.storage import ResultFile, read_run
+from spatialsir.solver.timeline import Legs, legs_between
+from spatialsir.space.domain import Array
+
+Progress = Callable[[float], object]
+_NUMBERS_BETWEEN_WRITES = 1_000_000
+
+
+def solve(
+    problem: Problem,
+    until: When,
+    *,
+    every: float = 1.0,
+    scheme: str | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    force: bool = False,
+    progress: Progress | None = None,
+) -> Run:
+    """Simulate a problem to a day or date, saving at 0, `every`, 2·`every`, ... and `until`.
+
+    scheme: without a domain "adaptive" (the default) or "rk4"; on one "split" (the default),
+        "semi-implicit" or "semi-implicit-consistent".
+    dt: the step, shortened where it does not divide the saved times. By default it follows from the
+        model's rates. For the adaptive scheme it is the longest step.
+    rtol: the adaptive scheme's relative tolerance, 1e-10 by default.
+    out: a NetCDF file to stream the frames to. If it exists, `resume` goes on from its last frame
+        and `force` replaces it.
+    progress: called now and then with the day reached.
+    """
+    began, (compile_seconds, compilations) = time.perf_counter(), cache.effort()
+    times = checked_times(problem, until, every)
+    method = with_step(checked_method(problem, scheme, dt, rtol), problem, times[-1])
+    if resume and out is None:
+        raise InputError("There is nothing to resume from. Give the result file as `out`.")
+    file = None if out is None else ResultFile(out, problem, method, times, every, resume, force)
+    solver = _on_domain if problem.domain else _well_mixed
+    totals, fields, steps, step = solver(problem, times, method, file, progress)
+    spent, compiled = cache.effort()
+    effort = time.perf_counter() - began - (spent - compile_seconds), spent - compile_seconds
+    tolerance = method.rtol if method.scheme == "adaptive" else None
+    stats = Stats(method.scheme, step, tolerance, steps, *effort, compiled - compilations)
+    if file and problem.domain:
+        return read_run(file.path, problem, stats)
+    return Run(problem, times, totals, fields, stats)
+
+
+def _legs(problem: Problem, times: Array, method: Method) -> Legs:
+    return legs_between(times, problem._system.corners, method.dt or np.inf)
+
+
+def _well_mixed(
+    problem: Problem, times: Array, method: Method, file: ResultFile | None, progress: Progress | None
+) -> tuple[Array, None, int, float | None]:
+    system = problem._system
+    totals = np.empty((len(system.equations.rows), 1, len(times)))
+    steps = mixed.integrate(system, problem._initial.values, times, method, totals, 0, progress)
+    if file:
+        file.rewrite(totals[:, 0])
+    if progress:
+        progress(float(times[-1]))
+    step = _legs(problem, times, method).longest_step if method.scheme == "rk4" else method.dt
+    return totals[:, 0], None, steps, step
+
+
+def _on_domain(
+    problem: Problem, times: Array, method: Method, file: ResultFile | None, progress: Progress | None
+) -> tuple[Array, Array, int, float]:
+    assert problem.domain
+    rows, nodes = len(problem._system.equations.rows), problem.domain.size
+    room = 1 + _NUMBERS_BETWEEN_WRITES // (rows * nodes) if file else len(times)
+    remedy = "Save less often with `every`, or stream to disk with out='run.nc'."
+    limits.check_memory("saved frames", rows * room * nodes, remedy)
+    whole_run = _legs(problem, times, method)
+    warn_if_unresolved(problem)
+    scheme = SCHEMES[method.scheme]
+    stepper = Stepper(problem, scheme, layout_for(problem.domain, scheme.repairs_mesh))
+    first, state = file.begin() if file else (0, None)
+    legs = whole_run
+    if state is not None:
+        legs = _legs(problem, times[first:], method)
+        legs.saves[0] = 0
+    totals, fields = np.empty((rows, room)), np.empty((rows, room, nodes))
+
+    def paused(day: float, held: int) -> int:
+        if file:
+            file.append(totals[:, :held], fields[:, :held])
+        if progress:
+            progress(float(day))
+        return 0 if file else held
+
+    stepper.load(problem, state)
+    stepper.advance(legs, totals, fields, paused)
+    return totals, fields, int(whole_run.counts.sum()), whole_run.longest_step
