@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -179,6 +179,26 @@ def without_factor(tree: Node, factor: str) -> Node | None:
     if tree.op == "/":
         return first / right if first else None
     return first * right if first else left * second if second else None
+
+
+def linear_form(tree: Node, variables: Collection[str]) -> dict[str, Node] | None:
+    """The tree as a sum of coefficients times variables, if it plainly is one.
+
+    The coefficients may hold the variables too: in βSI/N, that of I is βS/N.
+    """
+    if tree.op == "name":
+        return {tree.value: ONE} if tree.value in variables else None
+    if tree.op not in ("+", "*", "/"):
+        return None
+    left, right = tree.args
+    first, second = linear_form(left, variables), linear_form(right, variables)
+    if tree.op == "+":
+        if not (first and second):
+            return None
+        return {key: first.get(key, ZERO) + second.get(key, ZERO) for key in first | second}
+    if first:
+        return {key: apply(tree.op, each, right) for key, each in first.items()}
+    return {key: left * each for key, each in second.items()} if second and tree.op == "*" else None
 
 
 def factors(tree: Node) -> frozenset[str]:

@@ -117,6 +117,11 @@ class Model:
         """The names under which flows are counted."""
         return tuple(dict.fromkeys(name for flow in self._flows for name in flow.names))
 
+    @property
+    def _infection_counts(self) -> tuple[str, ...]:
+        """The flow names whose counts add up to all the new infections."""
+        return tuple(dict.fromkeys(flow.names[0] for flow in self._flows if self.infects(flow)))
+
     def infects(self, flow: Flow) -> bool:
         """Whether a flow is one of new infections."""
         return flow.target in self._infected and flow.source not in (None, *self._infected)

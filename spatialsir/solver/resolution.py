@@ -9,7 +9,7 @@ from spatialsir.solver.problem import Problem
 from spatialsir.space.domain import Array
 from spatialsir.space.mesh import Mesh
 
-_LONGEST_STEP = 0.5
+_LEAST_STEPS_A_DAY = 2
 _SAMPLED_NODES = 200
 _SAMPLED_DAYS = [*range(0, 30), *range(30, 730, 7)]
 
@@ -40,8 +40,9 @@ def fastest_rate(problem: Problem) -> float:
 
 
 def default_step(problem: Problem, step_times_rate: float) -> float:
-    """A fraction of the model's shortest time scale."""
-    return step_times_rate / max(fastest_rate(problem), step_times_rate / _LONGEST_STEP)
+    """A fraction of the model's shortest time scale, which divides a day."""
+    # The 3% of slack keeps the step the same for rates a little either side of a round number.
+    return 1 / max(_LEAST_STEPS_A_DAY, float(np.ceil(0.97 * fastest_rate(problem) / step_times_rate)))
 
 
 def warn_if_unresolved(problem: Problem) -> None:
@@ -49,6 +50,11 @@ def warn_if_unresolved(problem: Problem) -> None:
     domain, system, rows = problem.domain, problem._system, infected_rows(problem)
     if isinstance(domain, Mesh) and domain._doubt:
         warn(domain._doubt)
+    if isinstance(domain, Mesh) and domain._seam_nodes:
+        warn(
+            f"{domain._seam_nodes} nodes of the mesh lie on others without being joined to them, so "
+            "nothing crosses there. If that is not meant, merge them in the program that made it."
+        )
     if not domain or not rows or not problem.diffusion:
         return
     node = int(problem._initial.values.sum(axis=0).argmax())

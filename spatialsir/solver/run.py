@@ -68,6 +68,10 @@ class Curves:
 
         return pd.DataFrame(self._totals.T, pd.Index(self.t, name="t"), list(self.names), copy=True)
 
+    def changes(self) -> pd.DataFrame:
+        """How much each total has changed since the saved time before."""
+        return self.to_dataframe().diff().iloc[1:]
+
     def _row(self, name: str) -> int:
         return self.names.index(one_of("name", name, self.names))
 

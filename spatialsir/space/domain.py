@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -35,15 +36,20 @@ def plain(text: object) -> str:
     return " ".join("".join(c for c in letters if not unicodedata.combining(c)).split())
 
 
+def words_of(text: object) -> str:
+    """A name's words in a fixed order, so that "Salines, ses" is "ses Salines"."""
+    return " ".join(sorted(re.findall(r"[\w+]+", plain(text))))
+
+
 def matching(kind: str, wanted: object, names: Iterable[str], where: str = "") -> str:
-    """The one of `names` that is `wanted`, exactly or else apart from accents and case."""
+    """The one of `names` that is `wanted`, exactly or else apart from accents, case and word order."""
     names = list(names)
     if wanted in names:
         return str(wanted)
-    matches = [name for name in names if plain(name) == plain(wanted)]
-    if len(matches) != 1:
-        raise unknown(kind, wanted, names, where)
-    return matches[0]
+    for form in (plain, words_of):
+        if len(matches := [name for name in names if form(name) == form(wanted)]) == 1:
+            return matches[0]
+    raise unknown(kind, wanted, names, where)
 
 
 class Domain(ABC):

@@ -111,6 +111,11 @@ class Mesh(Domain):
     def _doubt(self) -> str | None:
         return None if self._unit_stated else projection.doubt_about_unit(self.points, self.crs)
 
+    @cached_property
+    def _seam_nodes(self) -> int:
+        """How many nodes on the boundary lie exactly on another."""
+        return len(self._boundary_nodes) - len(np.unique(self.points[self._boundary_nodes] @ [1, 1j]))
+
     def __repr__(self) -> str:
         districts = f", {len(self.districts)} districts" if self.districts else ""
         return f"<Mesh of {self.size} nodes, {self.area:.5g} km²{districts}>"

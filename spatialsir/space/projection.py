@@ -31,8 +31,10 @@ def as_crs(crs: Any) -> Any:
 
 
 def crs_text(crs: Any) -> str:
-    """The code of a CRS if it has one, and otherwise its WKT."""
+    """A PROJ string as it is, and for any other CRS its code if it has one, or else its WKT."""
     system = as_crs(crs)
+    if isinstance(crs, str) and crs.startswith("+proj"):
+        return crs
     code = system.to_authority(min_confidence=100)
     return ":".join(code) if code else str(system.to_wkt())
 

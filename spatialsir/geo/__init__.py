@@ -1,0 +1,1 @@
+"""From an outline to a mesh, and from a census to a density on it."""

@@ -1,0 +1,168 @@
+"""Tables of counts by date."""
+
+from __future__ import annotations
+
+import collections
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialsir.errors import InputError, listed, warn
+from spatialsir.io.dates import parse_dates, readings
+from spatialsir.io.files import PathLike
+from spatialsir.io.tables import Table, says_total
+from spatialsir.models.schedule import Schedule
+from spatialsir.space.domain import Array, matching
+
+_DATE_COLUMNS = ("date", "fecha", "data", "datum", "day", "dia", "jour", "time", "t")
+
+
+def read_cases(
+    path: PathLike,
+    *,
+    where: Mapping[str, Any] | None = None,
+    by: str | None = None,
+    column: str | None = None,
+    date: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV or Excel table of counts into a frame indexed by date. A gap is NaN.
+
+    A long table, with a row a date, gives its numeric columns. A wide one, with a column a date,
+    gives a column for each of its rows.
+
+    where: picks rows, as in {"CCAA": "IB"}. A list picks several values.
+    by, column: in a long table of several places, give `column` once for each value of `by`.
+    date, dayfirst, decimal, encoding, sheet: settle what the file leaves open.
+    """
+    table = Table(path, encoding=encoding, sheet=sheet, decimal=decimal)
+    if date is None and sum(bool(readings(name)) for name in table.names) > 1:
+        frame = _wide(table.matching(where), where or {}, by, dayfirst)
+    else:
+        frame = _long(table, where, by, column, table.name(date) if date else _date_column(table), dayfirst)
+    return frame.sort_index()
+
+
+def read_schedule(
+    path: PathLike, column: str | None = None, *, steps: bool = False, **options: Any
+) -> Schedule:
+    """Read a `Schedule` from a table with a column of days or dates. Gaps are passed over.
+
+    `options` are those of `read_cases`.
+    """
+    table = Table(path, **{k: options[k] for k in options.keys() & {"encoding", "sheet", "decimal"}})
+    days = table.find(["day", "days", "t"])
+    if days and not any(map(readings, table.text(days))):
+        table = table.matching(options.get("where"))
+        others = [name for name in table.names if name != days and table.is_numeric(name)]
+        values = _values(table, _only_column(column, others, table.where), fractional=True)
+        series = pd.Series(values, table.complete_numbers(days, fractional=True)).sort_index()
+    else:
+        frame = read_cases(path, **options)
+        series = frame[_only_column(column, list(frame), table.where)]
+    series = series.dropna()
+    return Schedule(list(series.index), series.tolist(), steps=steps)
+
+
+def _only_column(column: str | None, names: Sequence[str], where: str) -> str:
+    if column is not None:
+        return matching("column", column, names, where)
+    if len(names) != 1:
+        raise InputError(f"{where} has the numeric columns {listed(names)}. Pick one with column=.")
+    return names[0]
+
+
+def _index(dates: Sequence[datetime.date]) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.array(dates, "datetime64[s]"), name="date")
+
+
+def _values(table: Table, name: str, fractional: bool = False) -> Array:
+    values, unreadable = table.numbers(name, fractional=fractional)
+    if unreadable:
+        warn(
+            f"In {table.where}, {len(unreadable)} cells of {name!r} are not numbers and are left as "
+            f"gaps: {listed(map(repr, dict.fromkeys(unreadable)), 5)}."
+        )
+    return values
+
+
+def _date_column(table: Table) -> str:
+    def is_dated(name: str) -> bool:
+        cells = table.whole_column(name)[:200]
+        return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
+
+    dated = [name for name in table.names if is_dated(name)]
+    if (usual := table.find(_DATE_COLUMNS)) in dated:
+        return str(usual)
+    if len(dated) != 1:
+        found = f"dates in the columns {listed(dated)}" if dated else "no column of dates"
+        raise InputError(
+            f"{table.where} has {found}; its columns are {listed(table.names)}. "
+            "Name the one to use with date=, and write dates like 2020-03-14."
+        )
+    return dated[0]
+
+
+def _long(
+    table: Table, where: Mapping[str, Any] | None, by: str | None, column: str | None, date: str, dayfirst: bool | None
+) -> pd.DataFrame:
+    table = table.picked(np.array([not says_total(cell) for cell in table.text(date)]))
+    # The whole file settles the order of day and month, not just the rows that are picked.
+    cells = list(dict.fromkeys(table.text(date)))
+    dates = dict(zip(cells, parse_dates(cells, dayfirst, f"the column {date!r} of {table.where}"), strict=True))
+    table = table.matching(where)
+    days = [dates[cell] for cell in table.text(date)]
+    by = by and table.name(by)
+    _refuse_repeats(table, list(zip(days, table.text(by) if by else days, strict=True)), date)
+    names = [name for name in table.names if name not in (date, by) and table.is_numeric(name)]
+    if by or column:
+        names = [_only_column(column, names, table.where)]
+    if not names:
+        raise InputError(f"{table.where} has no column of numbers among {listed(table.names)}. Check it.")
+    frame = pd.DataFrame({name: _values(table, name) for name in names}, _index(days))
+    if not by:
+        return frame
+    places = pd.Index(table.text(by), name=by)
+    return frame.set_index(places, append=True)[names[0]].unstack()[places.unique()]
+
+
+def _refuse_repeats(table: Table, keys: list[tuple[Any, Any]], date: str) -> None:
+    key, count = collections.Counter(keys).most_common(1)[0]
+    if count == 1:
+        return
+    same = table.picked(np.array([each == key for each in keys]))
+    differing = [n for n in table.names if len(set(same.text(n))) > 1 and n != date and not table.is_numeric(n)]
+    remedy = "Remove the repeats from the file."
+    if differing:
+        values = listed(dict.fromkeys(same.text(differing[0])))
+        remedy = (
+            f"They differ in {differing[0]!r}: {values}. Pick one with where={{{differing[0]!r}: ...}}, "
+            f"or get a column for each with by={differing[0]!r}."
+        )
+    raise InputError(f"{table.where} has {count} rows for the date {key[0]}. {remedy}")
+
+
+def _wide(table: Table, where: Mapping[str, Any], by: str | None, dayfirst: bool | None) -> pd.DataFrame:
+    dated = [name for name in table.names if readings(name.partition(" (")[0])]
+    dates = parse_dates([n.partition(" (")[0] for n in dated], dayfirst, f"the header of {table.where}")
+    if len(set(dates)) < len(dates):
+        repeated = collections.Counter(dates).most_common(1)[0][0]
+        raise InputError(f"{table.where} has several columns for the date {repeated}. Keep one.")
+    others = [name for name in table.names if name not in dated]
+    labels = [table.name(by)] if by else [n for n in others if not table.is_numeric(n)] or others[:1]
+    fixed = {table.name(key) for key, value in where.items() if not isinstance(value, list | tuple | set)}
+    names = []
+    for row, cells in enumerate(zip(*map(table.text, labels or dated[:1]), strict=True)):
+        parts = {label: cell for label, cell in zip(labels, cells, strict=False) if cell}
+        own = [cell for label, cell in parts.items() if label not in fixed]
+        names.append(", ".join(own or parts.values()) or f"row {row + 1}")
+    name, count = collections.Counter(names).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{table.where} has {count} rows called {name!r}. Pick one with where=.")
+    return pd.DataFrame([_values(table, name) for name in dated], _index(dates), names)

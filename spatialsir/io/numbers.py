@@ -1,0 +1,64 @@
+"""Numbers as people write them in tables: either decimal mark, grouped digits, signs for a gap."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialsir.space.domain import Array
+
+_GAPS = frozenset(
+    ["", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n.d.", "#n/a", *"-–—.:?", "..", "..."]
+)
+_GROUPING_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
+LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \u00a0\u202f\u2009]*(?:[eE][-+]?\d+)?")
+_EITHER = re.compile(r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$", re.MULTILINE)
+
+
+def _grammar(decimal: str) -> str:
+    mark, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d+)"
+    return rf"[-+]?(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?"
+
+
+_GRAMMARS = {mark: re.compile(_grammar(mark), re.ASCII) for mark in ".,"}
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell says that there is no value."""
+    return cell.lower() in _GAPS
+
+
+def _tidy(cell: str) -> str:
+    return _GROUPING_SPACE.sub("", cell).replace("−", "-")
+
+
+def decimal_marks(cells: Sequence[str]) -> set[str]:
+    """The decimal marks of those cells that can be read with one mark only."""
+    marks = set()
+    for cell in {_tidy(cell) for cell in cells if "." in cell or "," in cell}:
+        fitting = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(cell)]
+        marks.update(fitting if len(fitting) == 1 else ())
+    return marks
+
+
+def first_ambiguous(cells: Sequence[str]) -> str | None:
+    """A cell such as 1.234, which is a thousand times larger with the other decimal mark."""
+    match = _EITHER.search("\n".join(cells))
+    return match[0] if match else None
+
+
+def parse_numbers(cells: Sequence[str], decimal: str) -> Array:
+    """The cells' values, with NaN for whatever is not a finite number."""
+    grammar, group = _GRAMMARS[decimal], "," if decimal == "." else "."
+
+    def value(cell: str) -> float:
+        if not grammar.fullmatch(cell := _tidy(cell)):
+            return np.nan
+        return float(cell.replace(group, "").replace(decimal, "."))
+
+    known = {cell: value(cell) for cell in set(cells)}
+    values = np.array([known[cell] for cell in cells], float)
+    return np.where(np.isfinite(values), values, np.nan)
