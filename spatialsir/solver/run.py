@@ -140,5 +140,18 @@ class Run(Curves):
         row, count = self._row(name), 1 + 1_000_000 // self._domain("A map").size
         return (self._field(row, slice(i, i + count)) for i in range(0, len(self.t), count))
 
+    def _state(self, frame: int) -> Array:
+        """The compartments and counts of one frame, as [row, node]."""
+        if not self.problem.domain:
+            return self._totals[:, frame : frame + 1]
+        return np.array([self._field(row, frame) for row in range(len(self.names))])
+
+    def _infections(self) -> Iterator[Array]:
+        """The count of all new infections at the nodes, in pieces."""
+        counts = self.problem.model._infection_counts
+        if not counts:
+            raise InputError("The model has no flow of new infections. List its `infected`.")
+        return (np.sum(pieces, axis=0) for pieces in zip(*map(self._pieces, counts), strict=True))
+
     def __repr__(self) -> str:
         return f"<Run of {self.problem!r}, {len(self.t)} frames to day {self.t[-1]:g}>"

@@ -63,7 +63,7 @@ class ResultFile:
             )
 
     def _resumable(self) -> NetCDF:
-        file, stored = _opened(self.path)
+        file, stored = opened(self.path)
         wanted = json.loads(json.dumps(self._contents))
         differing = [
             key
@@ -148,7 +148,8 @@ def as_dataset(run: Run) -> xr.Dataset:
 
 
 @contextlib.contextmanager
-def _understanding(path: Path) -> Iterator[None]:
+def understanding(path: Path) -> Iterator[None]:
+    """Report whatever goes wrong in making sense of a file as damage to it."""
     try:
         yield
     except InputError:
@@ -157,7 +158,8 @@ def _understanding(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is damaged ({error!r}). Run the simulation again.") from error
 
 
-def _opened(path: Path) -> tuple[NetCDF, dict[str, Any]]:
+def opened(path: Path) -> tuple[NetCDF, dict[str, Any]]:
+    """One of our files, of a version that we read, and its contents as JSON."""
     file = NetCDF(path)
     version = file.attributes.get("spatialsir_format")
     if not isinstance(version, int):
@@ -167,7 +169,7 @@ def _opened(path: Path) -> tuple[NetCDF, dict[str, Any]]:
             f"{path} has format version {version}, and this spatialsir reads up to "
             f"{conventions.FORMAT_VERSION}. Upgrade spatialsir."
         )
-    with _understanding(path):
+    with understanding(path):
         return file, dict(json.loads(file.attributes["spatialsir"]))
 
 
@@ -182,18 +184,20 @@ def open_run(path: str | os.PathLike[str]) -> Run:
 
 def read_run(path: Path, problem: Problem | None = None, stats: Stats | None = None) -> Any:
     """The run in a file, using the problem and the statistics if they are already at hand."""
-    file, contents = _opened(path)
+    file, contents = opened(path)
+    if "ensemble" in contents:
+        raise InputError(f"{path} holds an ensemble, not a run. Open it with open_ensemble.")
     if not file.frames:
         raise InputError(f"{path} holds no frames yet. Resume the run.")
     if file.frames < file.promised_frames:
         warn(f"{path} is cut short: {file.frames} of its {file.promised_frames} frames are left.")
-    with _understanding(path):
+    with understanding(path):
         keys, t = conventions.variable_names(contents["names"]), file.read("t")
         prefix = "total_" if contents.get("domain") else ""
         totals = np.array([file.read(prefix + key) for key in keys])
         if "problem" not in contents:
             return Curves(t, tuple(contents["names"]), totals)
-        problem = problem or _stored_problem(file, contents)
+        problem = problem or stored_problem(file, contents)
         shapes = {file.variables[key].values.shape[1:] for key in keys}
         if problem._system.equations.rows != tuple(contents["names"]) or shapes != {(problem.domain.size,) if problem.domain else ()}:
             raise ValueError("its variables do not match its problem")
@@ -205,7 +209,9 @@ def _read_field(file: NetCDF, keys: list[str], row: int, frames: int | slice) ->
     return file.read(keys[row], frames)
 
 
-def _stored_problem(file: NetCDF, contents: dict[str, Any]) -> Problem:
+def stored_problem(file: NetCDF, contents: dict[str, Any]) -> Problem:
+    """The problem that a file holds."""
+
     def lookup(table: dict[str, Any]) -> Array:
         return file.read(table["array"])
 

@@ -1,0 +1,204 @@
+"""Travelling waves: their speed in theory, and as measured in a run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialsir.analysis.closed_forms import escape_fraction
+from spatialsir.analysis.linear import Linearised, linearised
+from spatialsir.errors import InputError, one_of, positive, shown
+from spatialsir.solver.method import checked_problem
+from spatialsir.solver.outbreak import Outbreak, distances_from
+from spatialsir.solver.problem import Problem
+from spatialsir.solver.resolution import infected_rows
+from spatialsir.solver.run import Run
+from spatialsir.space.domain import Array, Domain
+from spatialsir.space.line import Line
+from spatialsir.space.mesh import Mesh
+
+_MARGIN = 8  # Front widths from the boundary at which it starts to be felt.
+_LEAST_TRAVEL, _LEAST_FRAMES = 12, 10
+
+
+@dataclass(frozen=True)
+class Wave:
+    """A measured wave. `front` is its distance from the first cases at the times `t` that were used."""
+
+    speed: float
+    uncertainty: float
+    escape_fraction: float
+    t: Array
+    front: Array
+
+
+def _domain_of(problem: Problem) -> Domain:
+    if not checked_problem(problem).domain:
+        raise InputError("A wave needs a problem on a domain, with diffusion. Give it a Line or a Mesh.")
+    assert problem.domain
+    return problem.domain
+
+
+def _uninfected(problem: Problem) -> Array:
+    """The state that a wave runs into."""
+    state = (problem.replace(outbreaks=()) if problem.outbreaks else problem)._initial.values.copy()
+    state[infected_rows(problem)] = 0.0
+    return state
+
+
+def _ahead_of_front(problem: Problem, position: dict[str, float | str | None]) -> Linearised:
+    domain, state = _domain_of(problem), _uninfected(problem)
+    density = state[problem.model.compartments.index(problem.model.susceptible)]
+    if any(value is not None for value in position.values()):
+        where = Outbreak(people=0, **position)  # type: ignore[arg-type]
+        node = int(distances_from(where, domain, density, 0.3).argmin())
+    else:
+        inhabited = np.flatnonzero(density > 0) if density.any() else np.arange(domain.size)
+        node = int(inhabited[np.argsort(density[inhabited], kind="stable")[len(inhabited) // 2]])
+    return linearised(problem, state[:, node], 0.0, node)
+
+
+def _slowest(local: Linearised, growth: Callable[[float], float]) -> tuple[float, float]:
+    """The least of growth(θ)/θ, and the steepness θ that has it."""
+    from scipy.optimize import minimize_scalar
+
+    if not (local.growth() > 1e-14 * np.abs(local.departures).max() and local.diffusivities.any()):
+        return 0.0, np.nan
+    steepness = np.sqrt(local.growth() / local.diffusivities.max()) * np.logspace(-2, 4, 121)
+    best = int(np.clip(np.argmin([growth(each) / each for each in steepness]), 1, len(steepness) - 2))
+    bounds, options = steepness[[best - 1, best + 1]], {"xatol": 1e-9 * steepness[best]}
+    found = minimize_scalar(lambda each: growth(each) / each, bounds=bounds, method="bounded", options=options)
+    return float(found.fun), float(found.x)
+
+
+def _continuous(local: Linearised) -> tuple[float, float]:
+    spreading = np.diag(local.diffusivities)
+    return _slowest(local, lambda theta: np.linalg.eigvals(local.jacobian + theta**2 * spreading).real.max())
+
+
+def _semi_implicit_speed(problem: Problem, local: Linearised, dt: float, spacing: float) -> float:
+    rows = np.array(infected_rows(problem))
+    updated_first = rows[None, :] < rows[:, None]
+    inflow, identity = local.infections + local.arrivals, np.eye(len(rows))
+
+    def growth(theta: float) -> float:
+        curvature = (2 * np.sinh(min(theta * spacing, 200) / 2) / spacing) ** 2
+        implicit = identity + dt * (local.departures - curvature * np.diag(local.diffusivities) - inflow * updated_first)
+        if (np.diag(implicit) <= 0).any():
+            return 1e100
+        step = np.linalg.solve(implicit, identity + dt * inflow * ~updated_first)
+        return float(np.log(np.abs(np.linalg.eigvals(step)).max()) / dt)
+
+    return _slowest(local, growth)[0]
+
+
+def wave_speed(
+    problem: Problem,
+    *,
+    x: float | None = None,
+    y: float | None = None,
+    lon: float | None = None,
+    lat: float | None = None,
+    place: str | None = None,
+    scheme: str | None = None,
+    dt: float | None = None,
+) -> float:
+    """The speed of the epidemic's front in km a day, or 0 if no wave can form.
+
+    It is the least, over θ > 0, of the largest eigenvalue of J + θ²D, divided by θ. Where the density
+    varies, give a position as for `Outbreak`; otherwise it is taken at the median density. With
+    scheme="semi-implicit" and `dt`, it is that scheme's own speed on the problem's line.
+    """
+    local = _ahead_of_front(problem, {"x": x, "y": y, "lon": lon, "lat": lat, "place": place})
+    if scheme is None and dt is None:
+        return _continuous(local)[0]
+    one_of("scheme with a known speed", scheme, ["semi-implicit"])
+    if not isinstance(problem.domain, Line):
+        raise InputError("The scheme's own speed is known on a Line only. Leave out `scheme`.")
+    return _semi_implicit_speed(problem, local, positive("`dt`", dt), problem.domain.spacing)
+
+
+def _distances_and_room(domain: Domain, seeds: Array, margin: float) -> tuple[Array, float]:
+    """Each node's distance from the first cases, and that of the boundary which the front will meet.
+
+    On a line only the longer side is followed; the other is at an infinite distance.
+    """
+    from scipy.spatial import KDTree
+
+    points = domain.points.reshape(domain.size, -1)
+    distances, nearest = KDTree(points[seeds]).query(points)
+    if not isinstance(domain, Mesh):
+        end = 0 if distances[0] > distances[-1] * (1 + 1e-9) else -1
+        beyond = domain.points >= points[seeds].max() if end else domain.points <= points[seeds].min()
+        return np.where(beyond, distances, np.inf), float(distances[end])
+    first, second = domain._coast.T
+    along, outward = points[second] - points[first], points[first] - points[seeds][nearest[first]]
+    facing = np.abs((along * outward).sum(axis=1)) < 0.5 * np.linalg.norm(along, axis=1) * distances[first]
+    return distances, float(distances[first][facing & (distances[first] > margin)].min(initial=distances.max()))
+
+
+def _track(run: Run, distances: Array, level: float) -> Array:
+    """How far from the first cases there is as much ground as the epidemic has reached."""
+    problem, domain = run.problem, _domain_of(run.problem)
+    people = problem._initial.values.sum(axis=0)
+    nodes = np.flatnonzero(np.isfinite(distances) & (people > 0))
+    nodes = nodes[np.argsort(distances[nodes], kind="stable")]
+    ground = np.cumsum(domain.mass[nodes]) - domain.mass[nodes] / 2
+    shells, shell_of = np.unique(distances[nodes].round(9), return_inverse=True)
+    ground = np.bincount(shell_of, ground * domain.mass[nodes]) / np.bincount(shell_of, domain.mass[nodes])
+    reached = [-np.expm1(-((cases[:, nodes] / (level * people[nodes])) ** 2)) @ domain.mass[nodes] for cases in run._infections()]
+    return np.asarray(np.interp(np.concatenate(reached), ground, shells))
+
+
+def _fitted_speed(t: Array, front: Array) -> tuple[float, float]:
+    """Fit c·t + a·log t + b + d/√t, because a front only approaches its speed like 1/t."""
+    basis = np.column_stack([t / t[-1], np.log(t / t[-1]), np.ones_like(t), np.sqrt(t[-1] / t)])
+    inverse = np.linalg.pinv(basis)
+    scatter = np.linalg.norm(front - basis @ (inverse @ front)) / np.sqrt(len(t) - 4)
+    return float(inverse[0] @ front / t[-1]), float(scatter * np.linalg.norm(inverse[0]) / t[-1])
+
+
+def measure_wave(run: Run) -> Wave:
+    """The speed of the front in a run, its uncertainty, its track and the share that it leaves.
+
+    Frames from when the front nears the boundary are left out. If there is no wave, or too little
+    of one to measure, an `InputError` says so.
+    """
+    if not isinstance(run, Run):
+        raise InputError(f"{shown(run)} is not a Run. Give what `solve` returns.")
+    problem, local = run.problem, _ahead_of_front(run.problem, {})
+    speed, steepness = _continuous(local)
+    first_cases = problem._initial.values[infected_rows(problem)].sum(axis=0)
+    if not speed or not first_cases.any() or not problem.model._infection_counts:
+        raise InputError(
+            f"There is no wave: the local reproduction number is {local.reproduction():.3g}. A wave "
+            "needs it above 1, some first cases, and infected who diffuse."
+        )
+    margin = _MARGIN / steepness
+    distances, room = _distances_and_room(_domain_of(problem), first_cases >= first_cases.max() / 2, margin)
+    front = _track(run, distances, 0.1 * (1 - escape_fraction(1 / local.reproduction())))
+    count = int(np.append(front > room - margin, True).argmax())
+    t, front = run.t[:count], front[:count]
+    _check_length(t, front, _LEAST_TRAVEL / steepness, count < len(run.t))
+    (speed, scatter), (later, _) = (_fitted_speed(t[t >= s * t[-1]], front[t >= s * t[-1]]) for s in (0.25, 0.5))
+    susceptible, last = problem.model.susceptible, float(run.t[-1])
+    behind = (distances > 0.35 * front[-1]) & (distances < 0.55 * front[-1]) & (run.at(susceptible, 0) > 0)
+    escaped = np.median(run.at(susceptible, last)[behind] / run.at(susceptible, 0)[behind])
+    return Wave(speed, float(np.hypot(scatter, speed - later)), float(escaped), t, front)
+
+
+def _check_length(t: Array, front: Array, least: float, met_boundary: bool) -> None:
+    travelled = front[-1] - front[0] if len(t) else 0.0
+    if travelled < least:
+        remedy = "It then nears the boundary: use a larger domain." if met_boundary else "Run it longer."
+        raise InputError(
+            f"The run is too short to measure a wave: the front moves {travelled:.3g} km, and "
+            f"{least:.3g} are needed. {remedy}"
+        )
+    if len(t) < _LEAST_FRAMES:
+        raise InputError(
+            f"The run is too short to measure a wave: it has {len(t)} usable frames, and "
+            f"{_LEAST_FRAMES} are needed. Save more often, with `every`."
+        )

@@ -1,0 +1,1 @@
+"""Models without differential equations: a Markov chain, and discs that collide."""

@@ -1,0 +1,232 @@
+"""`fit`: the parameters that best explain observed series."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from spatialsir.errors import InputError, SolverError, listed, one_of, positive, shown, warn, whole
+from spatialsir.inference.likelihood import LIKELIHOODS, Noise, best_dispersion
+from spatialsir.inference.objective import Predictor
+from spatialsir.inference.observations import Observations, constants_among
+from spatialsir.models.calendar import When
+from spatialsir.solver.batch import Batch
+from spatialsir.solver.method import checked_method, checked_problem, checked_times, with_step
+from spatialsir.solver.problem import Problem
+from spatialsir.space.domain import Array
+
+_TOO_ALIKE = 0.9995  # The correlation from which two estimates are reported as inseparable.
+
+
+class Fit:
+    """The result of `fit`.
+
+    values, intervals: each estimate and its 95% interval, from the curvature at the best fit.
+    sse: the sum of squared differences between the model and the data.
+    problem: the problem with the estimates in it.
+    dispersion: the negative binomial's size, and infinite for the other likelihoods.
+    """
+
+    def __init__(self, predictor: Predictor, noise: Noise, point: Array) -> None:
+        self._predictor, self._point, names = predictor, point, predictor.names
+        (self._fitted, jacobian), observed = predictor(point), predictor.observations.values
+        freedom = len(observed) - len(point)
+        if not noise.counts:
+            misfit = np.sum(noise.residuals(self._fitted, observed) ** 2) / freedom
+            noise = dataclasses.replace(noise, scale=noise.scale * max(np.sqrt(misfit), 1e-150))
+        self._noise, self.dispersion = noise, noise.dispersion
+        self._factor = float(special.stdtrit(freedom, 0.975))
+        self._covariance = _inverse_information(jacobian / np.sqrt(noise.variance(self._fitted))[:, None])
+        reach = self._factor * np.sqrt(np.diag(self._covariance))
+        ends = np.clip([point - reach, point + reach], *predictor.bounds).T.tolist()
+        self.values = dict(zip(names, point.tolist(), strict=True))
+        self.intervals = {name: tuple(pair) for name, pair in zip(names, ends, strict=True)}
+        self.sse = float(np.sum((self._fitted - observed) ** 2))
+        self.problem = predictor.batch.problem.with_parameters(**self.values)
+
+    @functools.cached_property
+    def correlations(self) -> pd.DataFrame:
+        """The correlations between the estimates."""
+        return pd.DataFrame(self._correlations(), list(self.values), list(self.values))
+
+    @functools.cached_property
+    def residuals(self) -> pd.DataFrame:
+        """A row for each observation, with the fitted value and the observed less the fitted."""
+        table = self._predictor.observations.table()
+        return table.assign(fitted=self._fitted, residual=table["observed"] - self._fitted)
+
+    def predict(self, until: When | None = None, *, every: float | None = None) -> pd.DataFrame:
+        """Each observed quantity over time, with the `low` and `high` of a 95% prediction band.
+
+        The band holds the uncertainty of the estimates and the noise of a new observation. A count
+        is over intervals of `every` days, by default the usual one between its observations.
+        """
+        old = self._predictor
+        usual = np.median(np.diff(old.times)) if any(q.is_count for q in old.observations.quantities.values()) else 1.0
+        days = checked_times(self.problem, old.times[-1] if until is None else until, every or min(usual, old.times[-1]))
+        future = old.observations.on_days(days)
+        mean, jacobian = Predictor(old.batch, future, old.names, old.bounds)(self._point)
+        scale_of = dict(zip(old.observations.keys, self._noise.scale, strict=True))
+        noise = dataclasses.replace(self._noise, scale=np.array([scale_of[key] for key in future.keys]))
+        reach = self._factor * np.sqrt(np.abs(((jacobian @ self._covariance) * jacobian).sum(axis=1)) + noise.variance(mean))
+        low = np.where(mean >= 0, np.maximum(mean - reach, 0), mean - reach)
+        return future.table().drop(columns="observed").assign(fitted=mean, low=low, high=mean + reach)
+
+    def _correlations(self) -> Array:
+        deviations = np.sqrt(np.diag(self._covariance)) + 1e-300
+        return np.asarray(np.clip(self._covariance / deviations / deviations[:, None], -1, 1))
+
+    def __repr__(self) -> str:
+        parts = (f"{k} = {v:.6g} ({self.intervals[k][0]:.4g} to {self.intervals[k][1]:.4g})" for k, v in self.values.items())
+        return f"<Fit {', '.join(parts)}; SSE {self.sse:.4g}>"
+
+
+def _inverse_information(weighted: Array) -> Array:
+    """(JᵀJ)⁻¹, with a huge variance, not an error, in a direction that the data do not see."""
+    sizes = np.maximum(np.abs(weighted).max(axis=0), 1e-100)
+    _, singular, directions = np.linalg.svd(weighted / sizes, full_matrices=False)
+    scaled = directions.T / np.maximum(singular, 1e-12) / sizes[:, None]
+    return np.asarray(scaled @ scaled.T)
+
+
+def fit(
+    problem: Problem,
+    observed: Mapping[str, Any],
+    estimate: Mapping[str, tuple[float, float]],
+    *,
+    likelihood: str = "least-squares",
+    error: Mapping[str, float] | None = None,
+    starts: int = 1,
+    seed: int | None = 0,
+    scheme: str | None = None,
+    dt: float | None = None,
+    threads: int | None = None,
+) -> Fit:
+    """Estimate parameters within bounds, starting from the problem's own values.
+
+    observed: by expression of totals, a series indexed by day or date, or a table with a column for
+        each district. In the expression, `new(infection)` is that flow's count since the row before.
+    likelihood: "least-squares", or for counts "poisson" or "negative-binomial".
+    error: for least squares, how noisy each series is beside the others. The default is 1.
+    starts: how many starts to try. The others are spread over the bounds, drawn with `seed`.
+    """
+    observations = Observations(checked_problem(problem), observed)
+    start, bounds = _start_and_bounds(problem, estimate, len(observations.values))
+    noise, names = _noise(observations, likelihood, error or {}), list(estimate)
+    chosen, last = checked_method(problem, scheme, dt, None), observations.days.max()
+    batch = Batch(problem, {}, with_step(chosen, problem, last), threads)
+    batch.warn()
+    predictor = Predictor(batch, observations, names, bounds)
+    point = _best_of(predictor, noise, _starts(start, bounds, whole("`starts`", starts), seed))
+    # The default step follows the rates, so the estimates may call for another than the start did.
+    method = with_step(chosen, problem.with_parameters(**dict(zip(names, point, strict=True))), last) if batch.method.dt else chosen
+    if method != batch.method:
+        predictor = Predictor(Batch(problem, {}, method, threads), observations, names, bounds)
+        point = _best_of(predictor, noise, [point])
+    for _ in range(4 if likelihood == "negative-binomial" else 0):
+        noise = dataclasses.replace(noise, dispersion=best_dispersion(predictor(point)[0], observations.values, len(point)))
+        point = _best_of(predictor, noise, [point])
+    result = Fit(predictor, noise, point)
+    _warn_if_doubtful(result, predictor(point)[1], bounds)
+    return result
+
+
+def _start_and_bounds(problem: Problem, estimate: Any, count: int) -> tuple[Array, Array]:
+    if not isinstance(estimate, Mapping) or not estimate:
+        raise InputError(
+            f"`estimate` is {shown(estimate)}. Give bounds, as in {{'beta': (0, 2)}}, for some of "
+            f"{listed(problem.model.parameters)}."
+        )
+    start = constants_among(problem, estimate, "estimate")
+    for name, pair in estimate.items():
+        if np.shape(pair) != (2,) or np.array(pair).dtype.kind not in "if" or not pair[0] < pair[1]:
+            raise InputError(f"The bounds of {name} are {shown(pair)}. Give a lower and a higher number.")
+        if not pair[0] <= start[name] <= pair[1]:
+            raise InputError(
+                f"{name} starts at {start[name]:g}, outside its bounds {pair[0]:g} to {pair[1]:g}. "
+                "Widen them, or change the start with with_parameters."
+            )
+    if count <= len(start):
+        raise InputError(
+            f"There are too few observations: {count}, for the {len(start)} parameters {listed(start)}. "
+            f"Give at least {len(start) + 1}, or estimate fewer."
+        )
+    bounds = np.array(list(estimate.values()), float).T
+    rates = [name in problem._system.equations.signs for name in start]
+    bounds[0, rates] = np.maximum(bounds[0, rates], 0)
+    return np.array(list(start.values())), bounds
+
+
+def _noise(observations: Observations, likelihood: str, error: Mapping[str, float]) -> Noise:
+    counts = one_of("likelihood", likelihood, LIKELIHOODS) != "least-squares"
+    if counts and error:
+        raise InputError(f"The {likelihood} likelihood sets its own errors. Leave out `error`.")
+    if counts and (lowest := observations.values.min()) < 0:
+        raise InputError(
+            f"A count on day {observations.days[observations.values.argmin()]:g} is {lowest:g}, which "
+            f"the {likelihood} likelihood cannot give. Use daily_counts(..., corrections='backdate')."
+        )
+    scales = {one_of("observed series", k, observations.quantities): positive(f"The error of {k}", v) for k, v in error.items()}
+    noise = Noise(counts, np.array([scales.get(key, 1.0) for key in observations.keys]))
+    return dataclasses.replace(noise, dispersion=10.0) if likelihood == "negative-binomial" else noise
+
+
+def _starts(first: Array, bounds: Array, count: int, seed: int | None) -> list[Array]:
+    """The problem's own values, then a Latin hypercube that favours the lower part of wide bounds."""
+    if count == 1:
+        return [first]
+    if not np.isfinite(bounds).all():
+        raise InputError("Several starts are drawn within the bounds, so give finite ones.")
+    random, (low, high) = np.random.default_rng(seed), bounds
+    strata = random.permuted(np.tile(np.arange(count - 1), (len(first), 1)), axis=1).T
+    parts = (strata + random.random(strata.shape)) / (count - 1)
+    return [first, *(low + (high - low) * parts ** np.where((low >= 0) & (high > 20 * low), 2, 1))]
+
+
+def _best_of(predictor: Predictor, noise: Noise, starts: list[Array]) -> Array:
+    observed, low, high = predictor.observations.values, *predictor.bounds
+    tolerance = 1e-8 if predictor.batch.problem.domain else 1e-11
+    found = []
+    for start in starts:
+        if not np.isfinite(predictor(start)[0]).all():
+            continue
+        # In units of the start, so that a rate of 1e-7 and a head count of 1e5 are treated alike.
+        unit = np.where(start != 0, np.abs(start), np.minimum(high - low, 1))
+
+        def residuals(scaled: Array, unit: Array = unit) -> Array:
+            return noise.residuals(predictor(np.clip(scaled * unit, low, high))[0], observed)
+
+        def jacobian(scaled: Array, unit: Array = unit) -> Array:
+            mean, slopes = predictor(np.clip(scaled * unit, low, high))
+            return np.asarray(slopes * unit * noise.slopes(mean, observed)[:, None])
+
+        with np.errstate(all="ignore"):
+            best = optimize.least_squares(residuals, start / unit, jacobian, (low / unit, high / unit), ftol=tolerance, xtol=tolerance, gtol=None, max_nfev=400)
+        found.append((best.cost, best.status, np.clip(best.x * unit, low, high)))
+    if not found:
+        raise SolverError(f"The model gives no finite prediction at the start. {predictor.failure} Try another start.")
+    _, status, point = min(found, key=lambda each: each[0])
+    if status == 0:
+        warn("The fit stopped before it converged. Try other starts, or estimate fewer parameters.")
+    return np.asarray(point)
+
+
+def _warn_if_doubtful(result: Fit, jacobian: Array, bounds: Array) -> None:
+    names, correlations = list(result.values), result._correlations()
+    for index, (name, value) in enumerate(result.values.items()):
+        low, high = result.intervals[name]
+        if not jacobian[:, index].any():
+            warn(f"The observations do not depend on {name}, so the data cannot tell its value.")
+        elif np.abs(bounds[:, index] - value).min() <= 1e-6 * abs(value) + 1e-6 * min(high - low, 1e3):
+            warn(f"The estimate of {name}, {value:.6g}, sits on a bound, so its interval is not reliable. Widen the bounds if they allow.")
+        for other in np.flatnonzero(np.abs(correlations[index, :index]) > _TOO_ALIKE):
+            warn(
+                f"The data cannot tell {names[other]} and {name} apart: their correlation is "
+                f"{correlations[index, other]:.4f}. Fix one of them, or observe another series."
+            )
