@@ -19,9 +19,8 @@ import pandas as pd
 import shapely
 
 import spatialsir as ss
-from spatialsir.geo.census import towns_in
 from spatialsir.geo.meshing import nearest_shape
-from spatialsir.io.tables import Table
+from spatialsir.geo.population import read_towns
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -113,7 +112,7 @@ def build(sources: Path, island: Island) -> None:
         crs=bare.crs,
         unit="km",
         districts=np.array([*districts])[nearest_shape(bare.points, shapes)].tolist(),
-        towns=towns_in(Table(folder / "population.csv"), bare, None, None),
+        towns=read_towns(folder / "population.csv", bare, {}),
     )
     ss.write_mesh(mesh, ROOT / "meshes" / f"{island.name}.msh")
     print(island.name, mesh, mesh.quality(), f"{towns.population.sum()} people")

@@ -33,8 +33,8 @@ class Discs:
 
     count: int = 200
     box: float = 10.0
-    radius: float = 0.1
-    speed: float = 0.0045
+    radius: float = 0.05
+    speed: float = 0.0053
     illness: int = 2000
     immunity: int | None = None
     mortality: float = 0.0

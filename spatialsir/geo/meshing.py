@@ -67,6 +67,11 @@ def mesh_outline(
     return mesh
 
 
+def outline_area(outline: Any, where: Mapping[str, Any] | None, crs: Any, layer: str | None) -> float:
+    """The km² that an outline covers."""
+    return float(shapely.area(coast.repaired(_projected(_features(outline, where, None, layer), crs)[0])[0]).sum())
+
+
 def _features(outline: Any, where: Mapping[str, Any] | None, name: str | None, layer: str | None) -> Outline:
     if isinstance(outline, str | os.PathLike):
         return read_outline(outline, where, name, layer)

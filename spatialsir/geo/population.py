@@ -69,6 +69,15 @@ def read_population(
     return np.asarray(spread.people / mesh.mass)
 
 
+def read_towns(path: Path, mesh: Mesh, options: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """The named places, if any, in a file that `read_population` has read with these options."""
+    if is_tiff(path):
+        return {}
+    table = Table(path, **{key: options.get(key) for key in ("encoding", "sheet", "decimal")})
+    table = census.without_totals(table.matching(options.get("where")))
+    return census.towns_in(table, mesh, options.get("crs"), options.get("column"))
+
+
 def _from_table(
     table: Table, mesh: Mesh, crs: Any, column: str | None, cells: tuple[float | None, str | None], countryside: float
 ) -> Spread:

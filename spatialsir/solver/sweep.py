@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import concurrent.futures
+import json
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -133,7 +134,10 @@ def _as_dataset(problem: Problem, columns: dict[str, Array], times: Array, resul
     errors = np.full(results.totals.shape[1], "", dtype=object)
     errors[list(results.errors)] = list(results.errors.values())
     coordinates: dict[str, Any] = {"t": times, "member": np.arange(len(errors)), "error": ("member", errors)}
-    for key, column in columns.items():
-        coordinates[f"parameter_{key}" if key in (*rows, *coordinates) else key] = ("member", column)
+    taken = (*rows, *coordinates, "peak", "peak_day", "attack_rate")
+    varied = {f"parameter_{key}" if key in taken else key: ("member", v) for key, v in columns.items()}
+    model = problem.model
+    roles = {"compartments": model.compartments, "infected": model.infected}
+    roles |= {"infections": model._infection_counts, "varied": tuple(varied)}
     totals = {name: (("member", "t"), values) for name, values in zip(rows, results.totals, strict=True)}
-    return xr.Dataset(totals, coordinates)
+    return xr.Dataset(totals, coordinates | varied, {"roles": json.dumps(roles)})

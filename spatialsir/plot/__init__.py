@@ -1,0 +1,27 @@
+"""Pictures. Each function draws on the axes that it is given, or on new ones, and returns them."""
+
+from spatialsir.plot.animation import movie
+from spatialsir.plot.charts import curves, phase_plane, sweep, wave_theory
+from spatialsir.plot.diagrams import diagram
+from spatialsir.plot.inferred import assimilation, fit
+from spatialsir.plot.lines import profiles, space_time
+from spatialsir.plot.regions import arrival, attack_rate, maps, mesh
+from spatialsir.plot.relief import view
+
+__all__ = [
+    "arrival",
+    "assimilation",
+    "attack_rate",
+    "curves",
+    "diagram",
+    "fit",
+    "maps",
+    "mesh",
+    "movie",
+    "phase_plane",
+    "profiles",
+    "space_time",
+    "sweep",
+    "view",
+    "wave_theory",
+]
