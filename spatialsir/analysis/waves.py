@@ -20,7 +20,8 @@ from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
 
 _MARGIN = 8  # Front widths from the boundary at which it starts to be felt.
-_LEAST_TRAVEL, _LEAST_FRAMES = 12, 10
+_FORMING, _LEAST_TRAVEL = 5, 12  # Front widths that it travels to take shape, and to be measured.
+_LEAST_FRAMES = 10
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,20 @@ def _fitted_speed(t: Array, front: Array) -> tuple[float, float]:
     return float(inverse[0] @ front / t[-1]), float(scatter * np.linalg.norm(inverse[0]) / t[-1])
 
 
+def _settled_speed(t: Array, front: Array, forming: float) -> tuple[float, float]:
+    """The speed over the last three quarters, and how far the scatter and a later start move it."""
+    first = max(int(np.argmax(front > front[0] + forming)), len(t) // 4)
+    first, later = (min(index, len(t) - least) for index, least in [(first, 7), ((2 * first + len(t)) // 3, 5)])
+    speed, scatter = _fitted_speed(t[first:], front[first:])
+    uncertainty = float(np.hypot(scatter, speed - _fitted_speed(t[later:], front[later:])[0]))
+    if uncertainty > 0.1 * abs(speed):
+        raise InputError(
+            f"The front has no steady speed: the fit gives {speed:.3g} ± {uncertainty:.2g} km a day. The "
+            "density may vary along its way, or the run is too short. Use even ground, or run longer."
+        )
+    return speed, uncertainty
+
+
 def measure_wave(run: Run) -> Wave:
     """The speed of the front in a run, its uncertainty, its track and the share that it leaves.
 
@@ -182,11 +197,11 @@ def measure_wave(run: Run) -> Wave:
     count = int(np.append(front > room - margin, True).argmax())
     t, front = run.t[:count], front[:count]
     _check_length(t, front, _LEAST_TRAVEL / steepness, count < len(run.t))
-    (speed, scatter), (later, _) = (_fitted_speed(t[t >= s * t[-1]], front[t >= s * t[-1]]) for s in (0.25, 0.5))
+    speed, uncertainty = _settled_speed(t, front, _FORMING / steepness)
     susceptible, last = problem.model.susceptible, float(run.t[-1])
     behind = (distances > 0.35 * front[-1]) & (distances < 0.55 * front[-1]) & (run.at(susceptible, 0) > 0)
     escaped = np.median(run.at(susceptible, last)[behind] / run.at(susceptible, 0)[behind])
-    return Wave(speed, float(np.hypot(scatter, speed - later)), float(escaped), t, front)
+    return Wave(speed, uncertainty, float(escaped), t, front)
 
 
 def _check_length(t: Array, front: Array, least: float, met_boundary: bool) -> None:

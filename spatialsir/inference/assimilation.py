@@ -12,7 +12,7 @@ from spatialsir.inference.ensemble import Ensemble, drawn
 from spatialsir.inference.filtered import Assimilation, History
 from spatialsir.inference.kalman import denkf, gaspari_cohn
 from spatialsir.inference.observations import Observations
-from spatialsir.models.expression import evaluate
+from spatialsir.models.expression import Node, evaluate, number
 from spatialsir.models.parser import parse_using
 from spatialsir.solver.batch import Batch
 from spatialsir.solver.description import describe
@@ -38,7 +38,8 @@ def assimilate(
 ) -> Assimilation:
     """Filter observations, given as for `fit`, into an ensemble of states and parameters.
 
-    error: each series' standard deviation: a number, or an expression such as "1 + sqrt(observed)".
+    error: each series' standard deviation: a number, or an expression of `observed` and of the mean
+        `predicted`. For counts, "1 + sqrt(predicted)" does not favour the low ones.
     spread: the initial standard deviation of compartments, in people, and of parameters to learn.
     inflation: widens the ensemble by this factor before each analysis.
     localisation: a district's count corrects the state within twice this many km of it. The default
@@ -46,7 +47,7 @@ def assimilate(
     resume: an earlier result to go on from. Observations up to its last day are passed over.
     """
     observations = Observations(checked_problem(problem), observed)
-    variances = _variances(observations, error)
+    errors = _error_trees(observations, error)
     if finite("`inflation`", inflation) < 1:
         raise InputError(f"`inflation` is {inflation:g}, which would shrink the ensemble. Give 1 or a little more.")
     length = _default_length(problem) if localisation is None else positive("`localisation`", localisation)
@@ -60,21 +61,18 @@ def assimilate(
         ensemble, history = drawn(problem, spread, whole("`members`", members, 2), length, seed), History()
     batch = Batch(problem, {}, method, threads)
     batch.warn()
-    _Filter(ensemble, batch, observations, variances, inflation, length).run(history)
+    _Filter(ensemble, batch, observations, errors, inflation, length).run(history)
     return Assimilation(ensemble, history, method, observations.dated, threads)
 
 
-def _variances(observations: Observations, error: Any) -> Array:
+def _error_trees(observations: Observations, error: Any) -> dict[str, Node]:
     if not isinstance(error, Mapping) or (observations.quantities.keys() - error.keys()):
         raise InputError(f"`error` is {shown(error)}. Give a standard deviation for each of {listed(observations.quantities)}.")
-    deviations = np.empty(len(observations.values))
+    trees = {}
     for key, value in error.items():
-        own = observations.keys == one_of("observed series", key, observations.quantities, "`error`")
-        if isinstance(value, str):
-            value = evaluate(parse_using(value, ["observed"], f"the error of {key}"), {"observed": observations.values[own]})
-            positive(f"The least error of {key}", np.min(value, initial=1.0))
-        deviations[own] = value if isinstance(value, np.ndarray) else positive(f"The error of {key}", value)
-    return deviations**2
+        what = f"error of {one_of('observed series', key, observations.quantities, '`error`')}"
+        trees[key] = parse_using(value, ["observed", "predicted"], f"the {what}") if isinstance(value, str) else number(positive(f"The {what}", value))
+    return trees
 
 
 def _default_length(problem: Problem) -> float:
@@ -92,9 +90,9 @@ def _check_same(problem: Problem, earlier: Any) -> None:
 
 
 class _Filter:
-    def __init__(self, ensemble: Ensemble, batch: Batch, observations: Observations, variances: Array, inflation: float, length: float) -> None:
+    def __init__(self, ensemble: Ensemble, batch: Batch, observations: Observations, errors: dict[str, Node], inflation: float, length: float) -> None:
         self.ensemble, self.batch, self.observations = ensemble, batch, observations
-        self.variances, self.inflation = variances, inflation
+        self.errors, self.inflation = errors, inflation
         self.tapers = _tapers(ensemble.problem, length) if observations.by_district else None
 
     def run(self, history: History) -> None:
@@ -122,7 +120,7 @@ class _Filter:
         if self.inflation != 1:
             ensemble.inflate(self.inflation)
             predicted = predicted + (self.inflation - 1) * (predicted - predicted.mean(axis=0))
-        data = predicted, observations.values[chosen], self.variances[chosen]
+        data = predicted, observations.values[chosen], self._variances(chosen, predicted.mean(axis=0))
         taper: tuple[Any, Any] = (1.0, 1.0)
         if self.tapers:
             places = observations.districts[chosen]
@@ -131,6 +129,15 @@ class _Filter:
         # A parameter is the same everywhere, so every district informs it in full.
         ensemble.accept(states, denkf(ensemble.values, *data))
         return np.asarray(predicted.mean(axis=0))
+
+    def _variances(self, chosen: Array, predicted: Array) -> Array:
+        values = {"observed": self.observations.values[chosen], "predicted": predicted}
+        deviations = np.empty(len(chosen))
+        for key, tree in self.errors.items():
+            own = self.observations.keys[chosen] == key
+            deviations[own] = (evaluate(tree, values) + 0 * predicted)[own]
+            positive(f"The error of {key} on day {self.ensemble.day:g}", deviations[own].min(initial=1))
+        return deviations**2
 
 
 def _tapers(problem: Problem, length: float) -> tuple[Array, Array]:

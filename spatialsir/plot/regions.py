@@ -22,7 +22,7 @@ from spatialsir.solver.run import Run
 from spatialsir.space.domain import Array
 from spatialsir.space.mesh import Mesh
 
-_DECADES = 4
+_DECADES = 5
 _MOST_TOWNS = 7
 _HALO = [withStroke(linewidth=2.2, foreground="white", alpha=0.85)]
 
@@ -106,10 +106,10 @@ def mesh(region: Mesh, density: ArrayLike | None = None, *, ax: Any = None) -> A
     return ax
 
 
-def _flat(ax: Any, region: Mesh, by_triangle: Array, colours: str, **bar: Any) -> Any:
+def _flat(ax: Any, region: Mesh, by_triangle: Array, colours: str, lowest: float | None, **bar: Any) -> Any:
     """Paint each triangle one colour, and grey where it has no value."""
     palette = matplotlib.colormaps[colours].with_extremes(bad="0.88")
-    image = ax.tripcolor(_triangulation(region), facecolors=np.ma.masked_invalid(by_triangle), cmap=palette, rasterized=True)
+    image = ax.tripcolor(_triangulation(region), facecolors=np.ma.masked_invalid(by_triangle), cmap=palette, vmin=lowest, rasterized=True)
     _decorate(ax, region)
     ax.figure.colorbar(image, ax=ax, shrink=0.7, **bar)
     return ax
@@ -120,7 +120,7 @@ def arrival(run: Run, share: float = 0.01, *, ax: Any = None) -> Any:
     region = domain_of(run, Mesh)
     days = Indicators(run).arrival(share)[region.triangles].mean(axis=1)
     label = f"day when {100 * share:g}% have been infected (grey: never)"
-    return _flat(new_axes(ax, size=panel_size(region, 7)), region, days, "viridis", label=label)
+    return _flat(new_axes(ax, size=panel_size(region, 7)), region, days, "viridis", None, label=label)
 
 
 def attack_rate(run: Run, *, ax: Any = None) -> Any:
@@ -138,4 +138,4 @@ def attack_rate(run: Run, *, ax: Any = None) -> Any:
     else:
         cases, people = (each[region.triangles].sum(axis=1) for each in (cases, people))
     rates = cases / np.where(people > 0, people, np.nan)
-    return _flat(ax, region, rates, "cividis", label="attack rate", format=PercentFormatter(1))
+    return _flat(ax, region, rates, "cividis", 0.0, label="attack rate (infections there for each resident)", format=PercentFormatter(1))

@@ -1,0 +1,48 @@
+"""Time spatialsir against baselines and peers. Run nothing else on the machine meanwhile."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from benchmarks import kernels, peers, report, runs, scaling
+from benchmarks.harness import measure
+
+RATIOS = {
+    "lines": runs.lines,
+    "islands": runs.islands,
+    "accuracy": runs.accuracy,
+    "well-mixed": runs.well_mixed,
+    "fit": runs.fitting,
+    "discs": runs.discs,
+    "peers": peers.peers,
+    "line-kernels": kernels.on_lines,
+    "mesh-kernels": kernels.on_meshes,
+}
+FIGURES = {"sizes": scaling.sizes, "members": scaling.members, "own-model": scaling.own_model, "processes": scaling.processes}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it all runs")
+    parser.add_argument("--only", nargs="+", choices=[*RATIOS, *FIGURES], default=[*RATIOS, *FIGURES])
+    parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
+    options = parser.parse_args()
+    sys.stdout.reconfigure(errors="replace")
+    rows, figures, skipped = [], [], []
+    print(report.machine(), report.HEADER, sep="\n\n")
+    for group in filter(RATIOS.get, options.only):
+        for case in RATIOS[group](options.quick, skipped):
+            rows.append(measure(case, 0 if options.quick else 1.5 if "kernels" in group else 6))
+            print(report.line(rows[-1]), flush=True)
+    for group in filter(FIGURES.get, options.only):
+        for figure in FIGURES[group](options.quick):
+            figures.append(figure)
+            print(" | ".join(figure), flush=True)
+    report.write(options.out, rows, figures, skipped)
+    print(*skipped, f"Wrote table.md, results.json and plots to {options.out}", sep="\n")
+
+
+if __name__ == "__main__":
+    main()

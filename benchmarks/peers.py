@@ -1,0 +1,110 @@
+"""Other packages on the same problems. Each is skipped, with a note, where it is absent."""
+
+from __future__ import annotations
+
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import spatialsir as ss
+from benchmarks import problems
+from benchmarks.harness import Case
+from benchmarks.problems import PUBLISHED, WAVE
+
+FREEFEM = """
+mesh Th = readmesh("mesh.msh");
+fespace Vh(Th, P1);
+real k = 0.05, beta = {beta}, gamma = {gamma};
+real[int] s(Vh.ndof), i(Vh.ndof), r(Vh.ndof), work(Vh.ndof);
+{{ ifstream file("state.txt"); for (int n = 0; n < Vh.ndof; n++) file >> s[n] >> i[n]; }}
+varf implicit(u, v) = int2d(Th, qft=qf1pTlump)((1 + k*gamma)*u*v + k*(dx(u)*dx(v) + dy(u)*dy(v)));
+varf lumped(u, v) = int2d(Th, qft=qf1pTlump)(v);
+matrix A = implicit(Vh, Vh, solver=CHOLMOD, sym=1, positive=1);
+real[int] mass = lumped(0, Vh);
+r = 0;
+for (int step = 0; step < {steps}; step++) {{
+    work = k*beta*s; work += 1; work .*= i; work .*= mass;
+    i = A^-1 * work;
+    work = k*beta*i; work += 1; s ./= work;
+    r += k*gamma*i;
+}}
+{{ ofstream file("out.txt"); file.precision(17); for (int n = 0; n < Vh.ndof; n++) file << i[n] << endl; }}
+"""
+
+
+def _py_pde(days: int) -> Case:
+    """Its own explicit scheme, compiled once, at a stable step that is as accurate as ours."""
+    import pde
+
+    problem, grid = problems.wave(), pde.CartesianGrid([(-0.1, 200.1)], 1001)
+    start = pde.FieldCollection([pde.ScalarField(grid, values) for values in problem.initial_state.values()])
+    rates = {"s": "-s * i", "i": "s * i - 0.5 * i + laplace(i)", "r": "0.5 * i"}
+    stepper = pde.solvers.EulerSolver(pde.PDE(rates, bc={"value": 0}), backend="numba").make_stepper(start, dt=0.01)
+
+    def theirs() -> float:
+        state = start.copy()
+        stepper(state, 0, days)
+        return state[1].data.max()
+
+    theirs()
+    return Case(f"wave, to day {days}", "py-pde", lambda _: ss.solve(problem, days, **WAVE)["I"][-1].max(), theirs, 0.1)
+
+
+def _fipy(days: int) -> Case:
+    import fipy
+
+    problem, grid = problems.wave(), fipy.Grid1D(nx=1001, dx=0.2)
+
+    def theirs() -> np.ndarray:
+        s, i, r = (fipy.CellVariable(grid, value=np.array(values)) for values in problem.initial_state.values())
+        source = fipy.CellVariable(grid, value=0.0)
+        equation = fipy.TransientTerm() == fipy.DiffusionTerm(1.0) - fipy.ImplicitSourceTerm(0.5) + source
+        solver = fipy.LinearLUSolver(tolerance=1e-12)
+        for _ in range(10 * days):
+            source.setValue(s.value * i.value)
+            equation.solve(i, dt=0.1, solver=solver)
+            s.setValue(s.value / (1 + 0.1 * i.value))
+            r.setValue(r.value + 0.05 * i.value)
+        return i.value
+
+    return Case(f"wave, to day {days}", "FiPy", lambda _: ss.solve(problem, days, **WAVE)["I"][-1], theirs, 1e-6, units=10_010 * days)
+
+
+def _freefem(days: int, folder: Path) -> Case:
+    """Its matrix form with a kept factor. Its time includes starting it and reading the mesh."""
+    problem = problems.scenario("mallorca-published")
+    mesh, state = problem.domain, problem.initial_state
+    with (folder / "mesh.msh").open("w") as file:
+        file.write(f"{mesh.size} {len(mesh.triangles)} {len(mesh._coast)}\n")
+        np.savetxt(file, mesh.points, "%.17g %.17g 0")
+        np.savetxt(file, mesh.triangles + 1, "%d %d %d 0")
+        np.savetxt(file, mesh._coast + 1, "%d %d 1")
+    np.savetxt(folder / "state.txt", np.column_stack([state["S"], np.where(state["I"] > 1e-300, state["I"], 0)]))
+    (folder / "run.edp").write_text(FREEFEM.format(steps=20 * days, **problem.model.parameters))
+
+    def theirs() -> np.ndarray:
+        subprocess.run(["FreeFem++", "-nw", "-v", "0", "run.edp"], cwd=folder, check=True, capture_output=True)
+        return np.loadtxt(folder / "out.txt")
+
+    def ours(fresh: ss.Problem) -> np.ndarray:
+        return ss.solve(fresh, days, **PUBLISHED)["I"][-1]
+
+    return Case("mallorca-published", "FreeFEM", ours, theirs, 1e-8, lambda: problems.afresh(problem), units=20 * days * mesh.size)
+
+
+def peers(quick: bool, skipped: list[str]) -> Iterator[Case]:
+    for module, label, case, days in [("pde", "py-pde", _py_pde, 60), ("fipy", "FiPy", _fipy, 1 if quick else 60)]:
+        if importlib.util.find_spec(module):
+            yield case(days)
+        else:
+            skipped.append(f"{label} is not installed; it is in the extra `bench`.")
+    if not shutil.which("FreeFem++"):
+        skipped.append("FreeFem++ is not on the PATH; Debian's package is freefem++.")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield _freefem(1 if quick else 120, Path(folder))
