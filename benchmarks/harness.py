@@ -21,7 +21,7 @@ class Case:
     """Two ways to one answer.
 
     `prepare` runs untimed before each of our turns and its result is passed on, so that nothing is
-    kept from the turn before. `scale` multiplies the time of a baseline that does part of the work.
+    kept from the turn before.
     """
 
     name: str
@@ -32,7 +32,6 @@ class Case:
     prepare: Work = lambda: None
     compare: Callable[[Any], Any] = lambda answer: answer
     target: float | None = None
-    scale: float = 1.0
     units: float | None = None  # Nodes times steps.
     traffic: tuple[float, float] | None = None  # Bytes moved, and bytes in use.
     notes: dict[str, Any] = field(default_factory=dict)
@@ -76,14 +75,17 @@ def measure(case: Case, seconds: float) -> dict[str, Any]:
     answer = case.compare(case.ours(case.prepare()))
     compile_seconds, turns, began = cache.effort()[0] - before, [], time.perf_counter()
     while not turns or (time.perf_counter() - began < seconds and len(turns) < 500):
-        ours = timed(case.ours, case.prepare())[0]
+        # Some virtual machines take seconds a gigabyte to hand over memory that has lain free for a
+        # while. The first call pays that, for the second and for the baseline alike.
+        first, ours = (timed(case.ours, case.prepare())[0] for _ in range(2))
         theirs, expected = timed(case.baseline)
-        turns.append((ours, theirs * case.scale))
+        turns.append((ours, theirs, first))
     if not (gap := difference(answer, expected)) <= case.tolerance:
         raise AssertionError(f"{case.name} differs from {case.against} by {gap:.2g}")
-    ours, theirs = (statistics.median(each) for each in zip(*turns, strict=True))
-    low, ratio, high = np.percentile([b / a for a, b in turns], [25, 50, 75])
+    ours, theirs, first = (statistics.median(each) for each in zip(*turns, strict=True))
+    low, ratio, high = np.percentile([b / a for a, b, _ in turns], [25, 50, 75]).tolist()
     row = {"name": case.name, "against": case.against, "seconds": ours, "baseline_seconds": theirs}
+    row["first_seconds"] = first
     row |= {"ratio": ratio, "quartiles": [low, high], "turns": len(turns), "target": case.target}
     row |= {"difference": gap, "compile_seconds": compile_seconds, "peak_megabytes": _peak_megabytes(case)}
     if case.units:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 HEADER = (
-    "| Work | Against | Ours | Ratio (quartiles) | Target | ns per node and step | Difference | Peak MB | Compile s | Of bandwidth |\n"
+    "| Work | Against | Our ms (first of two) | Ratio (quartiles) | Target | ns per node and step | Difference | Peak MB | Compile s | Of bandwidth |\n"
     + "|---" * 10
     + "|"
 )
@@ -29,7 +29,7 @@ def line(row: Row) -> str:
     cells = [
         row["name"],
         row["against"],
-        f"{1000 * row['seconds']:.4g} ms",
+        f"{1000 * row['seconds']:.4g} ({1000 * row['first_seconds']:.4g})",
         "{:.3g}× ({:.3g}-{:.3g})".format(row["ratio"], *row["quartiles"]) if row["turns"] > 1 else f"{row['ratio']:.3g}× (one turn)",
         f"{row['target']}×{missed}" if row["target"] else "",
         f"{row['ns']:.3g} against {row['baseline_ns']:.3g}" if "ns" in row else "",

@@ -124,13 +124,12 @@ def well_mixed(quick: bool, _: Notes) -> Iterator[Case]:
     betas = np.linspace(0.1, 0.15, 100 if quick else 10_000)
     yield Case(
         f"{len(betas):,} SIR solves to 1e-6",
-        "odeint loop (every tenth, times ten)",
+        "odeint loop",
         lambda _: ss.sweep(problem, {"beta": betas}, 360, rtol=rtol),
-        lambda: np.array([baselines.odeint(beta, 0.05, DAYS, theirs) for beta in betas[::10]]),
+        lambda: np.array([baselines.odeint(beta, 0.05, DAYS, theirs) for beta in betas]),
         1e-5,
-        compare=lambda results: results["I"].values[::10],
+        compare=_infected,
         target=100,
-        scale=10,
     )
 
 

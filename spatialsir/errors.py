@@ -13,6 +13,8 @@ from collections.abc import Collection, Iterable
 from types import FrameType
 from typing import Any
 
+_REAL = (float, int, numbers.Real)
+
 
 class InputError(ValueError):
     """Something given to spatialsir cannot be used. The message says what, why and what to do."""
@@ -72,7 +74,7 @@ def one_of(kind: str, name: Any, known: Collection[str], where: str = "") -> str
 
 def finite(what: str, value: Any) -> float:
     """Return `value` as a finite float."""
-    if isinstance(value, bool) or not isinstance(value, float | int | numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, _REAL):
         raise InputError(f"{what} is {shown(value)}, which is not a number. Give a number.")
     if abs(value) > sys.float_info.max or math.isnan(value):
         raise InputError(f"{what} is {shown(value)}, which is not finite. Give a finite number.")

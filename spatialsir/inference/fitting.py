@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from spatialsir.errors import InputError, SolverError, listed, one_of, positive, shown, warn, whole
+from spatialsir.inference.descent import minimise
 from spatialsir.inference.likelihood import LIKELIHOODS, Noise, best_dispersion
 from spatialsir.inference.objective import Predictor
 from spatialsir.inference.observations import Observations, constants_among
@@ -190,31 +191,21 @@ def _starts(first: Array, bounds: Array, count: int, seed: int | None) -> list[A
 
 
 def _best_of(predictor: Predictor, noise: Noise, starts: list[Array]) -> Array:
-    observed, low, high = predictor.observations.values, *predictor.bounds
-    tolerance = 1e-8 if predictor.batch.problem.domain else 1e-11
-    found = []
-    for start in starts:
-        if not np.isfinite(predictor(start)[0]).all():
-            continue
-        # In units of the start, so that a rate of 1e-7 and a head count of 1e5 are treated alike.
-        unit = np.where(start != 0, np.abs(start), np.minimum(high - low, 1))
+    observed, tolerance = predictor.observations.values, 1e-7 if predictor.batch.problem.domain else 1e-9
 
-        def residuals(scaled: Array, unit: Array = unit) -> Array:
-            return noise.residuals(predictor(np.clip(scaled * unit, low, high))[0], observed)
+    def linearise(point: Array) -> tuple[Array, Array]:
+        mean, slopes = predictor(point)
+        return noise.residuals(mean, observed), slopes * noise.slopes(mean, observed)[:, None]
 
-        def jacobian(scaled: Array, unit: Array = unit) -> Array:
-            mean, slopes = predictor(np.clip(scaled * unit, low, high))
-            return np.asarray(slopes * unit * noise.slopes(mean, observed)[:, None])
-
-        with np.errstate(all="ignore"):
-            best = optimize.least_squares(residuals, start / unit, jacobian, (low / unit, high / unit), ftol=tolerance, xtol=tolerance, gtol=None, max_nfev=400)
-        found.append((best.cost, best.status, np.clip(best.x * unit, low, high)))
+    with np.errstate(all="ignore"):
+        usable = (start for start in starts if np.isfinite(predictor(start)[0]).all())
+        found = [minimise(linearise, start, predictor.bounds, tolerance) for start in usable]
     if not found:
         raise SolverError(f"The model gives no finite prediction at the start. {predictor.failure} Try another start.")
-    _, status, point = min(found, key=lambda each: each[0])
-    if status == 0:
+    best = min(found, key=lambda each: each.cost)
+    if not best.converged:
         warn("The fit stopped before it converged. Try other starts, or estimate fewer parameters.")
-    return np.asarray(point)
+    return best.point
 
 
 def _warn_if_doubtful(result: Fit, jacobian: Array, bounds: Array) -> None:

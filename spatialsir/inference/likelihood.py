@@ -39,8 +39,10 @@ class Noise:
 
     def slopes(self, mean: Array, observed: Array) -> Array:
         """The derivative of each residual by its mean."""
+        if not self.counts:
+            return 1 / self.scale
         residuals, variance = self.residuals(mean, observed), self.variance(mean)
-        far = self.counts & (np.abs(residuals) > 1e-4)
+        far = np.abs(residuals) > 1e-4
         return np.where(far, (mean - observed) / (variance * np.where(far, residuals, 1)), variance**-0.5)
 
 

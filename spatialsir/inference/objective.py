@@ -22,7 +22,9 @@ class Predictor:
         if len(self.times) < 2:
             raise InputError("All the observations are on day 0, so there are too few. Give later ones.")
         self._frames = [np.searchsorted(self.times, days) for days in (observations.days, observations.since)]
-        self._typical = np.abs([batch.problem.model.parameters[name] for name in names])
+        typical = np.abs([batch.problem.model.parameters[name] for name in names])
+        self._least = 0.01 * np.where(typical > 0, typical, np.minimum(bounds[1] - bounds[0], 1))
+        self._neighbours = np.eye(len(names) + 1)[:, 1:]
         self._last: tuple[bytes, Array, Array] = (b"", np.zeros(0), np.zeros(0))
         self.failure = ""
 
@@ -42,13 +44,8 @@ class Predictor:
         return observations.predicted(self.batch.problem._system.with_constants(values), chosen, now, now - before)
 
     def _differences(self, point: Array) -> tuple[Array, Array]:
-        low, high = self.bounds
-        scale = np.maximum(np.abs(point), 1e-3 * np.where(self._typical > 0, self._typical, np.minimum(high - low, 1)))
-        if self.batch.problem.domain:  # Each member is dear there, so the differences are one-sided.
-            steps = np.where(point + 1e-7 * scale <= high, 1e-7, -1e-7) * scale
-            predicted = self.at(np.vstack([point, point + np.diag(steps)]))
-            return predicted[:, 0], np.nan_to_num((predicted[:, 1:] - predicted[:, :1]) / steps)
-        above, below = (np.clip(point + sign * np.diag(1e-5 * scale), low, high) for sign in (1, -1))
-        value, *_ = (predicted := self.at(np.vstack([point, above, below]))).T
-        rise = predicted[:, 1 : 1 + len(point)] - predicted[:, 1 + len(point) :]
-        return value, np.nan_to_num(rise / np.diag(above - below))
+        high, scale = self.bounds[1], np.maximum(np.abs(point), self._least)
+        steps = np.where(point + 1e-7 * scale <= high, 1e-7, -1e-7) * scale
+        predicted = self.at(point + self._neighbours * steps)
+        slopes = (predicted[:, 1:] - predicted[:, :1]) / steps
+        return predicted[:, 0], np.where(np.isfinite(slopes), slopes, 0.0)

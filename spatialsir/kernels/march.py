@@ -64,7 +64,7 @@ def save_frame(
     state: Floats,
     weights: Floats,
     nodes: int,
-    slots: Indices,
+    node_at: Indices,
     room: int,
     totals: Floats,
     keep_fields: int,
@@ -82,6 +82,7 @@ def save_frame(
             return False
         if keep_fields:
             field = shifted(fields, at * nodes)
-            for node in range(nodes):
-                field[node] = values[slots[node]]
+            for i in range(size):
+                if node_at[i] < nodes:
+                    field[node_at[i]] = values[i]
     return True

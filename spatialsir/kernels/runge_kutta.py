@@ -1,7 +1,7 @@
 """Explicit Runge-Kutta methods for eight well-mixed members at a time, which share their steps.
 
 `work` holds vectors of one entry for each row of the state: the state, a trial state, sixteen
-slopes and seven coefficients of the interpolant. The tableau holds 16 x 16 stage weights, of which
+slopes, seven coefficients of the interpolant (the first is the new state), and frames to save. The tableau holds 16 x 16 stage weights, of which
 row `stages` gives the new state, then rows for the stage times, the fifth- and third-order error
 estimates and the interpolant (Hairer, Nørsett and Wanner's DOP853).
 """
@@ -29,7 +29,8 @@ from spatialsir.kernels.stage import Floats, Ints, inlined, stage
 
 SLOPES = 16
 TIMES, FIFTH_ORDER, THIRD_ORDER, INTERPOLANT, TABLEAU_ROWS = 16, 17, 18, 19, 23
-STATE, TRIAL, SLOPE, COEFFICIENT, SCRATCH, WORK_VECTORS = 0, 1, 2, 18, 25, 26
+TRIAL, SLOPE, COEFFICIENT, SCRATCH, STAGED, STAGED_FRAMES = 1, 2, 18, 25, 26, 32
+WORK_VECTORS = STAGED + STAGED_FRAMES
 BLOCK, STOP, FRAME, STEPS, FORCED, BUDGET, CURSOR_SIZE = range(7)
 NOW, STEP, TOLERANCE, SHORTEST, LONGEST, CLOCK_SIZE = range(6)
 PAUSED, FINISHED, NOT_FINITE = range(3)
@@ -102,8 +103,8 @@ def _fit_interpolant(tableau: Floats, work: Floats, size: int, h: float) -> None
 
 
 @inlined
-def _interpolate(work: Floats, size: int, held: int, part: float) -> None:
-    """Put the state at a fraction of the step in the trial vector."""
+def _interpolate(work: Floats, size: int, held: int, part: float, state: Floats) -> None:
+    """Find the state at a fraction of the step."""
     rest = 1 - part
     for i in range(0, size, WIDTH):
         at = COEFFICIENT * size + i
@@ -111,14 +112,23 @@ def _interpolate(work: Floats, size: int, held: int, part: float) -> None:
         value = load(work, at + 3 * size) + part * (load(work, at + 4 * size) + rest * value)
         value = load(work, at + size) + part * (load(work, at + 2 * size) + rest * value)
         value = load(work, i) + part * (load(work, at) - load(work, i) + rest * value)
-        store(work, TRIAL * size + i, maximum(value, 0.0) if i < held else value)
+        store(state, i, maximum(value, 0.0) if i < held else value)
 
 
 @inlined
-def _write(state: Floats, rows: int, lanes: int, frames: int, members: int, out: Floats) -> None:
+def _copy(source: Floats, target: Floats, size: int) -> None:
+    for i in range(0, size, WIDTH):
+        store(target, i, load(source, i))
+
+
+@inlined
+def _write(staged: Floats, count: int, rows: int, lanes: int, frames: int, members: int, out: Floats) -> None:
+    """Turn staged frames into a run of each member's own, which memory takes far faster."""
     for row in range(rows):
         for lane in range(lanes):
-            out[(row * members + lane) * frames] = state[row * WIDTH + lane]
+            source, target = shifted(staged, row * WIDTH + lane), shifted(out, (row * members + lane) * frames)
+            for frame in range(count):
+                target[frame] = source[frame * rows * WIDTH]
 
 
 @inlined
@@ -161,14 +171,14 @@ def integrate(
     mode = avoid_subnormals()
     size, adaptive, status = rows * WIDTH, clock[TOLERANCE] > 0, PAUSED
     held = compartments * WIDTH if adaptive else 0
+    new, staged = shifted(work, COEFFICIENT * size), shifted(work, STAGED * size)
     while status == PAUSED and cursor[BUDGET] > 0:
         block = cursor[BLOCK]
         lanes, target = min(WIDTH, members - block * WIDTH), shifted(out, block * WIDTH * frames)
         if cursor[FRAME] == 0:
             derivative[_VALUES_AT] = block * values_size
-            for i in range(0, size, WIDTH):
-                store(work, i, load(initial, block * size + i))
-            _write(work, rows, lanes, frames, out_members, target)
+            _copy(shifted(initial, block * size), work, size)
+            _copy(work, staged, size)
             clock[NOW], clock[STEP] = times[0], min(0.1, clock[LONGEST])
             cursor[STOP], cursor[FRAME], cursor[STEPS], cursor[FORCED] = 0, 1, 0, 0
         t, stop = clock[NOW], stops[cursor[STOP]]
@@ -192,14 +202,15 @@ def integrate(
             _slopes(stages + 1, SLOPES, derivative, tableau, work, size, t, h, stop)
             _fit_interpolant(tableau, work, size, h)
         while cursor[FRAME] < frames and times[cursor[FRAME]] <= end:
-            state = shifted(work, COEFFICIENT * size)
-            if times[cursor[FRAME]] < end:
-                _interpolate(work, size, held, (times[cursor[FRAME]] - t) / h)
-                state = shifted(work, TRIAL * size)
-            _write(state, rows, lanes, frames, out_members, shifted(target, cursor[FRAME]))
-            cursor[FRAME] += 1
-        for i in range(0, size, WIDTH):
-            store(work, i, load(work, COEFFICIENT * size + i))
+            frame = cursor[FRAME]
+            place, cursor[FRAME] = frame % STAGED_FRAMES, frame + 1
+            if times[frame] < end:
+                _interpolate(work, size, held, (times[frame] - t) / h, shifted(staged, place * size))
+            else:
+                _copy(new, shifted(staged, place * size), size)
+            if place + 1 == STAGED_FRAMES or frame + 1 == frames:
+                _write(staged, place + 1, rows, lanes, frames, out_members, shifted(target, frame - place))
+        _copy(new, work, size)
         clock[NOW] = end
         cursor[STOP] += arrives
         if cursor[FRAME] == frames:

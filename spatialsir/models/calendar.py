@@ -28,7 +28,7 @@ def as_date(what: str, value: Any) -> datetime.date:
 
 def day_or_date(what: str, value: Any) -> float | datetime.date:
     """A number of days, or a date, whichever `value` is."""
-    if isinstance(value, str | datetime.date | np.datetime64):
+    if isinstance(value, (str, datetime.date, np.datetime64)):
         return as_date(what, value)
     return finite(what, value)
 

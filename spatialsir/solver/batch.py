@@ -7,6 +7,7 @@ same. How members are grouped never depends on the number of threads, and so no 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -64,11 +65,10 @@ class Batch:
     ) -> Results:
         """Solve from `times[0]`. Any `states[member, row, node]` are started from, and moved on."""
         problem = self.problem
-        problem._system.with_constants(values)
         shape = [len(problem._system.equations.rows), members, len(times)]
         if by_district and problem.domain:
             shape.append(len(problem.domain.districts))
-        limits.check_memory("results", np.prod(shape, dtype=float), "Save less often with `every`.")
+        limits.check_memory("results", math.prod(shape), "Save less often with `every`.")
         results = Results(np.empty(shape), {})
         (self._on_domain if problem.domain else self._well_mixed)(values, times, states, results)
         for member in results.errors:
@@ -84,32 +84,33 @@ class Batch:
     ) -> None:
         members = results.totals.shape[1]
 
-        def attempt(part: slice, check: Check) -> None:
-            system = self.problem._system.with_constants({k: v[part] for k, v in values.items()})
-            count, method = part.stop - part.start, self.method
-            try:
-                if method.scheme == "rk4" and not method.dt:
-                    method = with_step(method, self.member(values, part.start), times[-1])
-                given = None if states is None else states[part, :, 0].T
-                state = InitialState(self.problem, system, count).values if given is None else given
-                mixed.integrate(system, state, times, method, results.totals, part.start, lambda _: check())
-            except (InputError, SolverError) as error:
-                if count == 1:
-                    results.errors[part.start] = str(error)
-                    return
-                # Members share steps, so those of a failed group are tried again in smaller ones.
-                size = WIDTH if count > WIDTH else 1
-                for first in range(part.start, part.stop, size):
-                    attempt(slice(first, min(first + size, part.stop)), check)
-
         size = 1 if self.method.scheme == "rk4" and not self.method.dt else MIXED_MEMBERS_A_TASK
 
         def task(index: int, _: int, check: Check) -> None:
-            attempt(slice(index * size, min((index + 1) * size, members)), check)
+            parts = [range(index * size, min((index + 1) * size, members))]
+            for part in parts:
+                try:
+                    self._integrate(values, times, states, results.totals, part, check)
+                except (InputError, SolverError) as error:
+                    # Members share steps, so those of a failed group are tried again in smaller ones.
+                    smaller = WIDTH if len(part) > WIDTH else 1
+                    if len(part) > 1:
+                        parts += [part[i : i + smaller] for i in range(0, len(part), smaller)]
+                    else:
+                        results.errors[part.start] = str(error)
 
         share_out(task, -(-members // size), self._threads)
         if states is not None:
             states[:, :, 0] = results.totals[:, :, -1].T
+
+    def _integrate(self, values: Mapping[str, Array], times: Array, states: Array | None, out: Array, part: range, check: Check) -> None:
+        own, method = slice(part.start, part.stop), self.method
+        system = self.problem._system.with_constants({key: each[own] for key, each in values.items()})
+        system.check_signs()
+        if method.scheme == "rk4" and not method.dt:
+            method = with_step(method, self.member(values, part.start), times[-1])
+        state = InitialState(self.problem, system, len(part)).values if states is None else states[own, :, 0].T
+        mixed.integrate(system, state, times, method, out, part.start, lambda _: check())
 
     def _on_domain(
         self, values: Mapping[str, Array], times: Array, states: Array | None, results: Results

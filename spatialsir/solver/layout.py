@@ -28,7 +28,7 @@ class Layout(ABC):
     steps_at_first: int  # Few enough to take a fraction of a second, whatever the model.
 
     def __init__(self, domain: Domain, edges: Edges, order: Array) -> None:
-        self.size = len(order)
+        self.size, self.order = len(order), order.astype(np.int32)
         slot_of = np.empty(self.size, np.int32)
         slot_of[order] = np.arange(self.size)
         self.slots, self.nodes = slot_of[: domain.size], np.minimum(order, domain.size - 1)

@@ -50,15 +50,16 @@ def _tableau(scheme: str) -> tuple[Array, int]:
 
 def _in_blocks(rows: list[float | Array] | Array, members: int, height: int) -> Array:
     """Values as [block, row, lane]. The last member also fills the spare lanes."""
-    blocks = -(-members // WIDTH)
-    result = np.zeros((blocks, height, WIDTH))
-    if members == 1 and isinstance(rows, np.ndarray):
-        result[0, : len(rows)] = rows
-        return result
-    lanes = np.minimum(np.arange(blocks * WIDTH), members - 1).reshape(blocks, WIDTH)
-    for row, value in enumerate(rows):
-        result[:, row] = value[lanes] if np.ndim(value) else value  # type: ignore[index]
-    return result
+    flat = np.zeros((height, -(-members // WIDTH) * WIDTH))
+    if isinstance(rows, np.ndarray):
+        flat[: len(rows), :members] = rows
+    else:
+        for row, value in enumerate(rows):
+            flat[row, :members] = value
+    flat[:, members:] = flat[:, members - 1 : members]
+    if members <= WIDTH:
+        return flat[None]
+    return np.ascontiguousarray(flat.reshape(height, flat.shape[1] // WIDTH, WIDTH).swapaxes(0, 1))
 
 
 def _stops(system: System, times: Array, method: Method) -> tuple[Array, Array]:

@@ -120,6 +120,7 @@ class Problem:
         return np.asarray(np.maximum(density / mean, DENSITY_FLOOR))
 
     def _prepare(self, system: System, initial: InitialState | None = None) -> None:
+        system.check_signs()
         self._set(_system=system, _initial=initial or InitialState(self, system))
         for what, tree in system.equations.doubtful.items():
             lowest = np.min(evaluate(tree, system.values(0.0, self._initial.values)))

@@ -70,7 +70,7 @@ class Stepper:
         they are to keep: 0 once it has taken them away.
         """
         layout, room, cursor = self._space.layout, totals.shape[1], np.zeros(4, np.int64)
-        source = layout.size, len(self._rows), self._rows, layout.weights, len(layout.slots), layout.slots
+        source = layout.size, len(self._rows), self._rows, layout.weights, len(layout.slots), layout.order
         target = room, totals, fields is not None, _NO_FIELDS if fields is None else fields
         save = march.save_frame.bind(*source, *target, cursor)
         loop = march.march.bind(self._step, save, len(legs.starts), *legs, room, cursor)

@@ -51,6 +51,7 @@ def sweep(
     columns = _members(problem, values, grid)
     members = len(next(iter(columns.values())))
     batch = Batch(problem, {key: column[0] for key, column in columns.items()}, method, threads)
+    batch.problem._system.with_constants(columns).check_signs()
     batch.warn()
     if executor is None:
         results = batch.run(columns, members, times)
@@ -97,7 +98,6 @@ def _on_executor(
     executor: concurrent.futures.Executor, batch: Batch, columns: dict[str, Array], members: int, times: Array
 ) -> Results:
     problem = batch.problem
-    problem._system.with_constants(columns)
     shape = len(problem._system.equations.rows), members, len(times)
     limits.check_memory("results", math.prod(shape), "Save less often with `every`.")
     results = Results(np.full(shape, np.nan), {})

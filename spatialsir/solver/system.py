@@ -48,7 +48,6 @@ class System:
         )
         self._check_coordinates(self.equations.used)
         self.tables = {key: self._levels(key) for key in self._raw_tables}
-        self.check_signs()
 
     def _add(self, key: str, value: Any) -> None:
         if isinstance(value, str):
@@ -119,18 +118,20 @@ class System:
             else:
                 values = [self.fields[key] if key in self.fields else self.constants[key]]
             for value in values:
-                if not (lowest := value if isinstance(value, float) else np.min(value)) >= 0:
+                if not (lowest := value if isinstance(value, float) else value.min()) >= 0:
                     raise InputError(
                         f"The value of {key} is {lowest:g}, but a rate or a diffusion coefficient "
                         "cannot be negative. Give 0 or more."
                     )
 
     def with_constants(self, values: Mapping[str, Any]) -> System:
-        """The system with some constants changed, each to a number or to one for each member."""
+        """The system with some constants changed, each to a number or to one for each member.
+
+        Their signs are not checked.
+        """
         changed = object.__new__(System)
         changed.__dict__ = {**self.__dict__, "constants": {**self.constants, **values}}
         changed.__dict__.pop("corners", None)
-        changed.check_signs()
         return changed
 
     def values(self, t: float, state: Array | None = None, nodes: Any = ...) -> dict[str, Any]:
