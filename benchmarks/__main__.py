@@ -20,13 +20,22 @@ RATIOS = {
     "line-kernels": kernels.on_lines,
     "mesh-kernels": kernels.on_meshes,
 }
-FIGURES = {"sizes": scaling.sizes, "members": scaling.members, "own-model": scaling.own_model, "processes": scaling.processes}
+FIGURES = {
+    "sizes": scaling.sizes,
+    "members": scaling.members,
+    "own-model": scaling.own_model,
+    "processes": scaling.processes,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it all runs")
-    parser.add_argument("--only", nargs="+", choices=[*RATIOS, *FIGURES], default=[*RATIOS, *FIGURES])
+    parser.add_argument(
+        "--quick", action="store_true", help="small sizes, to check that it all runs"
+    )
+    parser.add_argument(
+        "--only", nargs="+", choices=[*RATIOS, *FIGURES], default=[*RATIOS, *FIGURES]
+    )
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     options = parser.parse_args()
     sys.stdout.reconfigure(errors="replace")

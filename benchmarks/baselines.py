@@ -36,7 +36,9 @@ def qdldl(matrix: Any) -> Solve:
     return Solver(matrix.tocsc()).solve
 
 
-def semi_implicit(problem: ss.Problem, solve: Solve, days: int, k: float, fields: bool = True) -> np.ndarray:
+def semi_implicit(
+    problem: ss.Problem, solve: Solve, days: int, k: float, fields: bool = True
+) -> np.ndarray:
     """Ferragut's scheme, saving S, I and R (or their sums) each day. Returns those of I."""
     s, i, r = (np.array(each) for each in problem.initial_state.values())
     growth, recovery = (k * problem.model.parameters[key] for key in ("beta", "gamma"))
@@ -51,17 +53,24 @@ def semi_implicit(problem: ss.Problem, solve: Solve, days: int, k: float, fields
     return saved[1]
 
 
-def on_line(problem: ss.Problem, solver: Callable[..., Solve], days: int, fields: bool = True) -> np.ndarray:
+def on_line(
+    problem: ss.Problem, solver: Callable[..., Solve], days: int, fields: bool = True
+) -> np.ndarray:
     """With I held at 0 at both ends."""
     k, size, ratio = 0.1, problem.domain.size, 0.1 / problem.domain.spacing**2
-    diagonal, off = np.full(size, 1 + k * problem.model.parameters["gamma"] + 2 * ratio), np.full(size - 1, -ratio)
+    diagonal, off = (
+        np.full(size, 1 + k * problem.model.parameters["gamma"] + 2 * ratio),
+        np.full(size - 1, -ratio),
+    )
     off[[0, -1]] = 0
     return semi_implicit(problem, solver(diagonal, off), days, k, fields)
 
 
 def assembled(mesh: ss.Mesh) -> tuple[Any, np.ndarray]:
     """The stiffness matrix and the lumped mass."""
-    basis = skfem.Basis(skfem.MeshTri(mesh.points.T.copy(), mesh.triangles.T.copy()), skfem.ElementTriP1())
+    basis = skfem.Basis(
+        skfem.MeshTri(mesh.points.T.copy(), mesh.triangles.T.copy()), skfem.ElementTriP1()
+    )
     return laplace.assemble(basis), unit_load.assemble(basis)
 
 
@@ -73,12 +82,19 @@ def on_mesh(problem: ss.Problem, solver: Callable[[Any], Solve], days: int) -> n
 
 def first_order_island(problem: ss.Problem, days: int, steps_a_day: int) -> np.ndarray:
     """The infected curve under population-weighted mobility: Euler, then backward Euler."""
-    beta, gamma, diffusion = (problem.model.parameters[key] / steps_a_day for key in ("beta", "gamma", "D"))
-    state, (stiffness, mass) = np.array(list(problem.initial_state.values())).T.copy("F"), assembled(problem.domain)
+    beta, gamma, diffusion = (
+        problem.model.parameters[key] / steps_a_day for key in ("beta", "gamma", "D")
+    )
+    state, (stiffness, mass) = (
+        np.array(list(problem.initial_state.values())).T.copy("F"),
+        assembled(problem.domain),
+    )
     people, edges = state.sum(axis=1), sparse.triu(stiffness, 1).tocoo()
     edges.data *= 2 / (1 / people[edges.row] + 1 / people[edges.col])
     edges = edges + edges.T
-    solve = superlu(sparse.diags(mass * people - diffusion * edges.sum(axis=1).A1) + diffusion * edges)
+    solve = superlu(
+        sparse.diags(mass * people - diffusion * edges.sum(axis=1).A1) + diffusion * edges
+    )
     curve = [mass @ state[:, 1]]
     for _ in range(days):
         for _ in range(steps_a_day):
@@ -99,16 +115,26 @@ def _sir(t: float, state: np.ndarray, beta: float, gamma: float) -> tuple[float,
 
 
 def odeint(beta: float, gamma: float, days: np.ndarray, rtol: float) -> np.ndarray:
-    return integrate.odeint(_sir, [1000.0, 5.0, 0.0], days, (beta, gamma), rtol=rtol, atol=rtol, tfirst=True)[:, 1]
+    return integrate.odeint(
+        _sir, [1000.0, 5.0, 0.0], days, (beta, gamma), rtol=rtol, atol=rtol, tfirst=True
+    )[:, 1]
 
 
 def solve_ivp(beta: float, gamma: float, days: np.ndarray, rtol: float) -> np.ndarray:
-    options = {"args": (beta, gamma), "rtol": rtol, "atol": rtol, "t_eval": days, "method": "DOP853"}
+    options = {
+        "args": (beta, gamma),
+        "rtol": rtol,
+        "atol": rtol,
+        "t_eval": days,
+        "method": "DOP853",
+    }
     return integrate.solve_ivp(_sir, (0, days[-1]), [1000.0, 5.0, 0.0], **options).y[1]
 
 
 def fit(days: np.ndarray, counts: np.ndarray, start: list[float]) -> np.ndarray:
-    return optimize.least_squares(lambda p: solve_ivp(*p, days, 1e-8) - counts, start, bounds=(0, 2)).x
+    return optimize.least_squares(
+        lambda p: solve_ivp(*p, days, 1e-8) - counts, start, bounds=(0, 2)
+    ).x
 
 
 def all_pairs(discs: ss.Discs, first: np.ndarray, steps: int) -> np.ndarray:

@@ -23,7 +23,9 @@ from spatialsir.scenarios.counts import Counts
 WEEK = pd.Timedelta(days=7)
 
 
-def scores(problem: ss.Problem, quantity: str, data: Any, first_day: int, stride: int, **options: Any) -> dict[str, float]:
+def scores(
+    problem: ss.Problem, quantity: str, data: Any, first_day: int, stride: int, **options: Any
+) -> dict[str, float]:
     """The mean absolute errors of the filter and of the naive forecast, and how many were made."""
     flow = quantity.removeprefix("new(").removesuffix(")")
     known = data.rolling(7).sum() if flow != quantity else data
@@ -33,8 +35,15 @@ def scores(problem: ss.Problem, quantity: str, data: Any, first_day: int, stride
         ahead = result.forecast(today + WEEK, every=7, by=by)[flow]["mean"]
         forecast = ahead.iloc[-1] - (ahead.iloc[0] if flow != quantity else 0)
         if by:
-            forecast = forecast.iloc[[problem.domain.district_of[problem.domain.within([name])][0] for name in data]].to_numpy()
-        errors.append([np.abs(guess - known.loc[today + WEEK]).mean() for guess in (forecast, known.loc[today])])
+            forecast = forecast.iloc[
+                [problem.domain.district_of[problem.domain.within([name])][0] for name in data]
+            ].to_numpy()
+        errors.append(
+            [
+                np.abs(guess - known.loc[today + WEEK]).mean()
+                for guess in (forecast, known.loc[today])
+            ]
+        )
     ours, naive = np.nanmean(errors, axis=0)
     return {"filter": float(ours), "same as last week": float(naive), "forecasts": len(errors)}
 
@@ -45,7 +54,15 @@ def scenario_scores(name: str, path: Path, stride: int = 7, **changes: Any) -> d
     options = scenario._method() | scenario._table["assimilate"] | changes
     del options["forecast"]
     ((quantity, data),) = observed.items()
-    return scores(scenario.problem, quantity, data, min(7, len(data) - 11), 1 if len(data) < 21 else stride, error=error, **options)
+    return scores(
+        scenario.problem,
+        quantity,
+        data,
+        min(7, len(data) - 11),
+        1 if len(data) < 21 else stride,
+        error=error,
+        **options,
+    )
 
 
 if __name__ == "__main__":

@@ -64,7 +64,11 @@ def bandwidth(in_use: float) -> float:
     repeats = 1 + int(2e7 / data.nbytes)
 
     def rate(work: Work) -> float:
-        return repeats * data.nbytes / min(timed(lambda: [work() for _ in range(repeats)])[0] for _ in range(5))
+        return (
+            repeats
+            * data.nbytes
+            / min(timed(lambda: [work() for _ in range(repeats)])[0] for _ in range(5))
+        )
 
     return max(rate(lambda: np.copyto(first, second)), rate(data.max))
 
@@ -87,7 +91,11 @@ def measure(case: Case, seconds: float) -> dict[str, Any]:
     row = {"name": case.name, "against": case.against, "seconds": ours, "baseline_seconds": theirs}
     row["first_seconds"] = first
     row |= {"ratio": ratio, "quartiles": [low, high], "turns": len(turns), "target": case.target}
-    row |= {"difference": gap, "compile_seconds": compile_seconds, "peak_megabytes": _peak_megabytes(case)}
+    row |= {
+        "difference": gap,
+        "compile_seconds": compile_seconds,
+        "peak_megabytes": _peak_megabytes(case),
+    }
     if case.units:
         row |= {"ns": 1e9 * ours / case.units, "baseline_ns": 1e9 * theirs / case.units}
     if case.traffic:

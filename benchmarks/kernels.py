@@ -51,10 +51,21 @@ class Bench:
 
         return work
 
-    def case(self, name: str, against: str, ops: list[Op], baseline: Any, moved: float, in_use: float) -> Case:
+    def case(
+        self, name: str, against: str, ops: list[Op], baseline: Any, moved: float, in_use: float
+    ) -> Case:
         nodes = self.start.shape[1]
         work = {"units": nodes * self.repeats, "traffic": (moved * self.repeats, in_use)}
-        return Case(f"{name}, {nodes:,} nodes", against, self.timed(ops), baseline, 1e-9, self.reset, self.infected, **work)
+        return Case(
+            f"{name}, {nodes:,} nodes",
+            against,
+            self.timed(ops),
+            baseline,
+            1e-9,
+            self.reset,
+            self.infected,
+            **work,
+        )
 
 
 def _heun(start: np.ndarray, repeats: int) -> np.ndarray:
@@ -62,7 +73,10 @@ def _heun(start: np.ndarray, repeats: int) -> np.ndarray:
     for _ in range(repeats):
         first, recovered = STEP * s * i, STEP * 0.5 * i
         middle = i + first - recovered
-        infected, recovered = (first + STEP * (s - first) * middle) / 2, (recovered + STEP * 0.5 * middle) / 2
+        infected, recovered = (
+            (first + STEP * (s - first) * middle) / 2,
+            (recovered + STEP * 0.5 * middle) / 2,
+        )
         s -= infected
         i += infected - recovered
         r += recovered
@@ -74,11 +88,25 @@ def on_lines(quick: bool, _: list[str]) -> Iterator[Case]:
         problem = problems.wave(nodes).replace(boundary="no-flux", domain=ss.Line(0, nodes - 1, 1))
         bench = Bench(problem, min(100, 1 + 4_000_000 // nodes))
         heun = bench.space.pointwise(reactions.heun(bench.space.equations))
-        yield bench.case("reaction", "NumPy", heun, lambda b=bench: _heun(b.start, b.repeats), 80 * nodes, 40 * nodes)
+        yield bench.case(
+            "reaction",
+            "NumPy",
+            heun,
+            lambda b=bench: _heun(b.start, b.repeats),
+            80 * nodes,
+            40 * nodes,
+        )
         mass = problem.domain.mass
         solve = baselines.dpttrs(mass * (1 + 2 * STEP), np.full(nodes - 1, -STEP))
         loop = bench.looped(lambda b, solve=solve, mass=mass: solve(mass * b))
-        yield bench.case("tridiagonal solve", "dpttrs", bench.matrix.solve([(1, 1)]), loop, 80 * nodes, 32 * nodes)
+        yield bench.case(
+            "tridiagonal solve",
+            "dpttrs",
+            bench.matrix.solve([(1, 1)]),
+            loop,
+            80 * nodes,
+            32 * nodes,
+        )
 
 
 def on_meshes(quick: bool, _: list[str]) -> Iterator[Case]:
@@ -92,7 +120,9 @@ def _on_mesh(problem: ss.Problem, solver: Any) -> Iterator[Case]:
     matrix, bench = sparse.diags(mass) + STEP * stiffness, Bench(problem, 1 + 400_000 // mesh.size)
     solve, factor = solver(matrix), 8.5 * bench.space.layout.factor_size
     ops, loop = bench.matrix.solve([(1, 1)]), bench.looped(lambda b: solve(mass * b))
-    yield bench.case("sparse solve", solver.__name__, ops, loop, 2 * factor + 64 * mesh.size, factor)
+    yield bench.case(
+        "sparse solve", solver.__name__, ops, loop, 2 * factor + 64 * mesh.size, factor
+    )
 
     def factorise(fresh: ss.Problem) -> Bench:
         own = Bench(fresh, 1)
@@ -109,7 +139,16 @@ def _on_mesh(problem: ss.Problem, solver: Any) -> Iterator[Case]:
         return solver(matrix)(mass * bench.start[1])
 
     name = f"ordering and factorisation, {mesh.size:,} nodes"
-    yield Case(name, solver.__name__, factorise, theirs, 1e-9, unordered, lambda own: own.infected(None), units=mesh.size)
+    yield Case(
+        name,
+        solver.__name__,
+        factorise,
+        theirs,
+        1e-9,
+        unordered,
+        lambda own: own.infected(None),
+        units=mesh.size,
+    )
     yield Case(
         f"assembly, {mesh.size:,} nodes",
         "scikit-fem",

@@ -33,7 +33,9 @@ for (int step = 0; step < {steps}; step++) {{
     work = k*beta*i; work += 1; s ./= work;
     r += k*gamma*i;
 }}
-{{ ofstream file("out.txt"); file.precision(17); for (int n = 0; n < Vh.ndof; n++) file << i[n] << endl; }}
+ofstream file("out.txt");
+file.precision(17);
+for (int n = 0; n < Vh.ndof; n++) file << i[n] << endl;
 """
 
 
@@ -42,9 +44,13 @@ def _py_pde(days: int) -> Case:
     import pde
 
     problem, grid = problems.wave(), pde.CartesianGrid([(-0.1, 200.1)], 1001)
-    start = pde.FieldCollection([pde.ScalarField(grid, values) for values in problem.initial_state.values()])
+    start = pde.FieldCollection(
+        [pde.ScalarField(grid, values) for values in problem.initial_state.values()]
+    )
     rates = {"s": "-s * i", "i": "s * i - 0.5 * i + laplace(i)", "r": "0.5 * i"}
-    stepper = pde.solvers.EulerSolver(pde.PDE(rates, bc={"value": 0}), backend="numba").make_stepper(start, dt=0.01)
+    stepper = pde.solvers.EulerSolver(
+        pde.PDE(rates, bc={"value": 0}), backend="numba"
+    ).make_stepper(start, dt=0.01)
 
     def theirs() -> float:
         state = start.copy()
@@ -52,7 +58,13 @@ def _py_pde(days: int) -> Case:
         return state[1].data.max()
 
     theirs()
-    return Case(f"wave, to day {days}", "py-pde", lambda _: ss.solve(problem, days, **WAVE)["I"][-1].max(), theirs, 0.1)
+    return Case(
+        f"wave, to day {days}",
+        "py-pde",
+        lambda _: ss.solve(problem, days, **WAVE)["I"][-1].max(),
+        theirs,
+        0.1,
+    )
 
 
 def _fipy(days: int) -> Case:
@@ -61,9 +73,14 @@ def _fipy(days: int) -> Case:
     problem, grid = problems.wave(), fipy.Grid1D(nx=1001, dx=0.2)
 
     def theirs() -> np.ndarray:
-        s, i, r = (fipy.CellVariable(grid, value=np.array(values)) for values in problem.initial_state.values())
+        s, i, r = (
+            fipy.CellVariable(grid, value=np.array(values))
+            for values in problem.initial_state.values()
+        )
         source = fipy.CellVariable(grid, value=0.0)
-        equation = fipy.TransientTerm() == fipy.DiffusionTerm(1.0) - fipy.ImplicitSourceTerm(0.5) + source
+        equation = (
+            fipy.TransientTerm() == fipy.DiffusionTerm(1.0) - fipy.ImplicitSourceTerm(0.5) + source
+        )
         solver = fipy.LinearLUSolver(tolerance=1e-12)
         for _ in range(10 * days):
             source.setValue(s.value * i.value)
@@ -72,7 +89,14 @@ def _fipy(days: int) -> Case:
             r.setValue(r.value + 0.05 * i.value)
         return i.value
 
-    return Case(f"wave, to day {days}", "FiPy", lambda _: ss.solve(problem, days, **WAVE)["I"][-1], theirs, 1e-6, units=10_010 * days)
+    return Case(
+        f"wave, to day {days}",
+        "FiPy",
+        lambda _: ss.solve(problem, days, **WAVE)["I"][-1],
+        theirs,
+        1e-6,
+        units=10_010 * days,
+    )
 
 
 def _freefem(days: int, folder: Path) -> Case:
@@ -84,21 +108,37 @@ def _freefem(days: int, folder: Path) -> Case:
         np.savetxt(file, mesh.points, "%.17g %.17g 0")
         np.savetxt(file, mesh.triangles + 1, "%d %d %d 0")
         np.savetxt(file, mesh._coast + 1, "%d %d 1")
-    np.savetxt(folder / "state.txt", np.column_stack([state["S"], np.where(state["I"] > 1e-300, state["I"], 0)]))
+    np.savetxt(
+        folder / "state.txt",
+        np.column_stack([state["S"], np.where(state["I"] > 1e-300, state["I"], 0)]),
+    )
     (folder / "run.edp").write_text(FREEFEM.format(steps=20 * days, **problem.model.parameters))
 
     def theirs() -> np.ndarray:
-        subprocess.run(["FreeFem++", "-nw", "-v", "0", "run.edp"], cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            ["FreeFem++", "-nw", "-v", "0", "run.edp"], cwd=folder, check=True, capture_output=True
+        )
         return np.loadtxt(folder / "out.txt")
 
     def ours(fresh: ss.Problem) -> np.ndarray:
         return ss.solve(fresh, days, **PUBLISHED)["I"][-1]
 
-    return Case("mallorca-published", "FreeFEM", ours, theirs, 1e-8, lambda: problems.afresh(problem), units=20 * days * mesh.size)
+    return Case(
+        "mallorca-published",
+        "FreeFEM",
+        ours,
+        theirs,
+        1e-8,
+        lambda: problems.afresh(problem),
+        units=20 * days * mesh.size,
+    )
 
 
 def peers(quick: bool, skipped: list[str]) -> Iterator[Case]:
-    for module, label, case, days in [("pde", "py-pde", _py_pde, 60), ("fipy", "FiPy", _fipy, 1 if quick else 60)]:
+    for module, label, case, days in [
+        ("pde", "py-pde", _py_pde, 60),
+        ("fipy", "FiPy", _fipy, 1 if quick else 60),
+    ]:
         if importlib.util.find_spec(module):
             yield case(days)
         else:

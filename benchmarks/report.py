@@ -13,15 +13,17 @@ from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 HEADER = (
-    "| Work | Against | Our ms (first of two) | Ratio (quartiles) | Target | ns per node and step | Difference | Peak MB | Compile s | Of bandwidth |\n"
-    + "|---" * 10
-    + "|"
+    "| Work | Against | Our ms (first of two) | Ratio (quartiles) | Target | ns per node and step "
+    "| Difference | Peak MB | Compile s | Of bandwidth |\n" + "|---" * 10 + "|"
 )
 
 
 def machine() -> str:
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
-    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}"
+    return (
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"{packages}"
+    )
 
 
 def line(row: Row) -> str:
@@ -30,7 +32,9 @@ def line(row: Row) -> str:
         row["name"],
         row["against"],
         f"{1000 * row['seconds']:.4g} ({1000 * row['first_seconds']:.4g})",
-        "{:.3g}× ({:.3g}-{:.3g})".format(row["ratio"], *row["quartiles"]) if row["turns"] > 1 else f"{row['ratio']:.3g}× (one turn)",
+        "{:.3g}× ({:.3g}-{:.3g})".format(row["ratio"], *row["quartiles"])
+        if row["turns"] > 1
+        else f"{row['ratio']:.3g}× (one turn)",
         f"{row['target']}×{missed}" if row["target"] else "",
         f"{row['ns']:.3g} against {row['baseline_ns']:.3g}" if "ns" in row else "",
         f"{row['difference']:.0e}",
@@ -41,15 +45,27 @@ def line(row: Row) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def write(folder: Path, rows: list[Row], figures: list[tuple[str, str, str]], skipped: list[str]) -> None:
+def write(
+    folder: Path, rows: list[Row], figures: list[tuple[str, str, str]], skipped: list[str]
+) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    others = ["| What | Figure | Target |", "|---|---|---|", *(f"| {' | '.join(each)} |" for each in figures)]
+    others = [
+        "| What | Figure | Target |",
+        "|---|---|---|",
+        *(f"| {' | '.join(each)} |" for each in figures),
+    ]
     text = [machine(), "", HEADER, *map(line, rows), "", *others, "", *skipped]
     (folder / "table.md").write_text("\n".join(text) + "\n", encoding="utf-8")
     content = {"machine": machine(), "rows": rows, "figures": figures, "skipped": skipped}
     (folder / "results.json").write_text(json.dumps(content, indent=2), encoding="utf-8")
     _bars(folder / "ratios.png", rows, "ratio", "times as fast as the baseline", "log")
-    _bars(folder / "bandwidth.png", rows, "share_of_bandwidth", "bytes a second, as a share of NumPy's streaming rate", "linear")
+    _bars(
+        folder / "bandwidth.png",
+        rows,
+        "share_of_bandwidth",
+        "bytes a second, as a share of NumPy's streaming rate",
+        "linear",
+    )
     for row in rows:
         if "errors" in row:
             _error_against_time(folder / "error-against-time.png", row)
@@ -73,6 +89,8 @@ def _error_against_time(path: Path, row: Row) -> None:
         _, seconds, errors = zip(*points, strict=True)
         ax.loglog(seconds, errors, "o-", color=colour, label=label)
     ax.axhline(1e-3, color="0.5", linestyle=":")
-    ax.set(xlabel="seconds", ylabel="error, as a share of the infected curve's peak", title="mallorca")
+    ax.set(
+        xlabel="seconds", ylabel="error, as a share of the infected curve's peak", title="mallorca"
+    )
     ax.legend(frameon=False)
     ax.figure.savefig(path, dpi=110)

@@ -47,7 +47,9 @@ def lines(quick: bool, _: Notes) -> Iterator[Case]:
         f"wave, {len(gammas)} members",
         "dpttrs loop",
         lambda _: ss.sweep(problem, {"gamma": gammas}, 120, **WAVE),
-        lambda: np.array([baselines.on_line(each, baselines.dpttrs, 120, False) for each in members]),
+        lambda: np.array(
+            [baselines.on_line(each, baselines.dpttrs, 120, False) for each in members]
+        ),
         1e-8,
         compare=_infected,
         target=10,
@@ -104,7 +106,9 @@ def accuracy(quick: bool, _: Notes) -> Iterator[Case]:
 
 def _loosest(solve: Any, exact: np.ndarray) -> float:
     """The loosest tolerance, in half decades, at which a solver's I is within 1e-6 of its peak."""
-    return next(rtol for rtol in 10 ** -np.arange(4, 13, 0.5) if difference(solve(rtol), exact) < 1e-6)
+    return next(
+        rtol for rtol in 10 ** -np.arange(4, 13, 0.5) if difference(solve(rtol), exact) < 1e-6
+    )
 
 
 def well_mixed(quick: bool, _: Notes) -> Iterator[Case]:
@@ -135,7 +139,9 @@ def well_mixed(quick: bool, _: Notes) -> Iterator[Case]:
 
 def fitting(*_: Any) -> Iterator[Case]:
     scenario = ss.read_scenario("navarro-inverse-sir")
-    days, counts = (np.array(scenario._table["observed"][0][key], float) for key in ("days", "values"))
+    days, counts = (
+        np.array(scenario._table["observed"][0][key], float) for key in ("days", "values")
+    )
     observed, bounds = {"I": pd.Series(counts, days)}, {"beta": (0, 2), "gamma": (0, 2)}
     yield Case(
         "SIR fit",

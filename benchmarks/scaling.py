@@ -21,7 +21,8 @@ Figure = tuple[str, str, str]  # What, the figure, and the target.
 _PEAK = """
 import atexit, pathlib
 status = pathlib.Path("/proc/self/status")
-atexit.register(lambda: print(status.read_text().split("VmHWM:")[1].split()[0] if status.exists() else "nan"))
+peak = lambda: status.read_text().split("VmHWM:")[1].split()[0] if status.exists() else "nan"
+atexit.register(lambda: print(peak()))
 """
 
 
@@ -33,7 +34,11 @@ def _best(work: Any, repeats: int = 3) -> float:
 def _growth(label: str, costs: dict[int, float], unit: str, target: str) -> Figure:
     steps = np.array(list(costs.values()))
     figures = ", ".join(f"{1e9 * cost:.3g} {unit} at {size:,}" for size, cost in costs.items())
-    return label, f"{figures}: at most {(steps[1:] / steps[:-1]).max():.2f}× from one to the next", target
+    return (
+        label,
+        f"{figures}: at most {(steps[1:] / steps[:-1]).max():.2f}× from one to the next",
+        target,
+    )
 
 
 def sizes(quick: bool) -> Iterator[Figure]:
@@ -44,8 +49,15 @@ def sizes(quick: bool) -> Iterator[Figure]:
     yield _growth("Line, per node and step", costs, "ns", "2.5×")
     costs, days = {}, 1 if quick else 30
     for nodes in [1000, 10_000] if quick else [1000, 10_000, 100_000, 1_000_000]:
-        problem = problems.on_disc(nodes) if nodes > 1000 else problems.on_disc(nodes).with_parameters(beta=0.2)
-        turns = [timed(lambda p: ss.solve(p, days, every=10, **PUBLISHED), problems.afresh(problem))[0] for _ in range(1 + 2 * (nodes < 1e6))]
+        problem = (
+            problems.on_disc(nodes)
+            if nodes > 1000
+            else problems.on_disc(nodes).with_parameters(beta=0.2)
+        )
+        turns = [
+            timed(lambda p: ss.solve(p, days, every=10, **PUBLISHED), problems.afresh(problem))[0]
+            for _ in range(1 + 2 * (nodes < 1e6))
+        ]
         costs[problem.domain.size] = min(turns) / (20 * days) / problem.domain.size
     yield _growth("Mesh, per node and step", costs, "ns", "2.5×")
     costs = {}
@@ -58,7 +70,13 @@ def sizes(quick: bool) -> Iterator[Figure]:
 def members(quick: bool) -> Iterator[Figure]:
     costs, problem = {}, problems.well_mixed()
     for count in [100, 1000] if quick else [10_000, 100_000]:
-        costs[count] = _best(lambda n=count: ss.sweep(problem, {"beta": np.linspace(0.1, 0.2, n)}, 360, every=10)) / count / 1000
+        costs[count] = (
+            _best(
+                lambda n=count: ss.sweep(problem, {"beta": np.linspace(0.1, 0.2, n)}, 360, every=10)
+            )
+            / count
+            / 1000
+        )
     yield _growth("Well-mixed sweep, per member", costs, "µs", "")
     costs = {}
     for frames in [100, 1000] if quick else [100_000, 1_000_000]:
@@ -67,19 +85,33 @@ def members(quick: bool) -> Iterator[Figure]:
 
 
 def own_model(quick: bool) -> Iterator[Figure]:
-    for place, options in {"on a line": {"domain": ss.Line(0, 200, 0.2), "diffusion": {"I": 1}}, "well mixed": {}}.items():
+    for place, options in {
+        "on a line": {"domain": ss.Line(0, 200, 0.2), "diffusion": {"I": 1}},
+        "well mixed": {},
+    }.items():
         costs = []
         for model in (problems.own_model(), ss.models.sir(1.0, 0.3)):
             problem = ss.Problem(model, {"S": 1.0, "I": 0.01}, **options)
             method = {"dt": 0.1} if options else {"dt": 0.01, "scheme": "rk4"}
-            costs.append(_best(lambda p=problem, m=method: ss.solve(p, 120, every=10, **m), 1 if quick else 20) / len(model.flows))
-        yield f"A user's five compartments, per flow, {place}", f"{costs[0] / costs[1]:.2f}× the catalogue's SIR", "1×"
+            costs.append(
+                _best(
+                    lambda p=problem, m=method: ss.solve(p, 120, every=10, **m), 1 if quick else 20
+                )
+                / len(model.flows)
+            )
+        yield (
+            f"A user's five compartments, per flow, {place}",
+            f"{costs[0] / costs[1]:.2f}× the catalogue's SIR",
+            "1×",
+        )
 
 
 def _in_new_process(code: str, cache: str | None = None) -> str:
     environment = os.environ | ({"SPATIALSIR_CACHE": cache} if cache else {})
     command = [sys.executable, "-c", _PEAK + code]
-    seconds, done = timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True, text=True))
+    seconds, done = timed(
+        lambda: subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
+    )
     return f"{seconds:.1f} s, {float(done.stdout.split()[-1]) * 1024 / 1e9:.2f} GB"
 
 
@@ -89,7 +121,9 @@ def filter_fifty() -> None:
     truth = ss.solve(problem, 60)
     counts = pd.DataFrame(truth.total("I", by="district"), truth.t, problem.domain.districts)
     spread = {"beta": 0.03, "I": 5}
-    ss.assimilate(problem, {"I": counts}, error={"I": "1 + 0.1 * predicted"}, spread=spread, members=50)
+    ss.assimilate(
+        problem, {"I": counts}, error={"I": "1 + 0.1 * predicted"}, spread=spread, members=50
+    )
 
 
 def million_nodes() -> None:
@@ -105,11 +139,16 @@ def processes(quick: bool) -> Iterator[Figure]:
         yield "New process, the wave run, cold cache", _in_new_process(wave, folder), "15 s"
         yield "The same with a warm cache", _in_new_process(wave, folder), "2 s"
         for name, target in [("wave", ""), ("mallorca", "10 s, 1 GB")]:
-            command = f"from spatialsir.cli import main; main(['run', {name!r}, '--force', '--out', {folder!r}])"
+            arguments = ["run", name, "--force", "--out", folder]
+            command = f"from spatialsir.cli import main; main({arguments!r})"
             _in_new_process(command)
             yield f"`spatialsir run {name}`, pictures included", _in_new_process(command), target
     for label, function, target in [
         ("Fifty members on Mallorca for sixty days", "filter_fifty", "60 s, 2 GB"),
         ("Meshing a million nodes and running ten days", "million_nodes", "4 GB"),
     ]:
-        yield label, _in_new_process(f"from benchmarks.scaling import {function}; {function}()"), target
+        yield (
+            label,
+            _in_new_process(f"from benchmarks.scaling import {function}; {function}()"),
+            target,
+        )

@@ -5,7 +5,7 @@ without the numerical libraries.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "1.0.0"
 

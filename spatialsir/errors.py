@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable
 from types import FrameType
 from typing import Any
 
-_REAL = (float, int, numbers.Real)
+_REAL: Any = (float, int, numbers.Real)
 
 
 class InputError(ValueError):

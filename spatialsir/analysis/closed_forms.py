@@ -16,7 +16,8 @@ from spatialsir.models.parameters import checked_value
 def _log_depletion(lam: Any, seed: float) -> Any:
     """The largest z with 1 + seed - exp(-z) = lam·z, by Newton's method from above.
 
-    In z = -log(S/S₀) nothing underflows, and there is no branch point as Lambert's W has at lam = 1.
+    In z = -log(S/S₀) nothing underflows, and there is no branch point as Lambert's W has at lam =
+    1.
     """
     z = (1 + seed) / np.maximum(lam, 1e-300)
     for _ in range(70):
@@ -58,10 +59,16 @@ class SIRTheory:
         one_of("incidence", self.incidence, ("frequency", "mass-action"))
 
     @classmethod
-    def from_scaled(cls, lam: float, time_scale: float, susceptible: float, infected: float) -> SIRTheory:
-        """The mass-action model with this λ, in which a unit of scaled time is `time_scale` days."""
+    def from_scaled(
+        cls, lam: float, time_scale: float, susceptible: float, infected: float
+    ) -> SIRTheory:
+        """The mass-action model with this λ, in which a unit of scaled time is
+        `time_scale` days.
+        """
         beta = 1 / (positive("time_scale", time_scale) * positive("susceptible", susceptible))
-        return cls(beta, positive("λ", lam) / time_scale, susceptible, infected, incidence="mass-action")
+        return cls(
+            beta, positive("λ", lam) / time_scale, susceptible, infected, incidence="mass-action"
+        )
 
     @property
     def threshold(self) -> float:
@@ -86,7 +93,12 @@ class SIRTheory:
     def orbit(self, susceptible: ArrayLike) -> Any:
         """The infected when this many are susceptible: I + S - (γ/β)·log S never changes."""
         left = np.asarray(susceptible, float)
-        return self.infected + self.susceptible - left + self.threshold * np.log(left / self.susceptible)
+        return (
+            self.infected
+            + self.susceptible
+            - left
+            + self.threshold * np.log(left / self.susceptible)
+        )
 
     @property
     def peak(self) -> float:
@@ -96,7 +108,9 @@ class SIRTheory:
     @property
     def final_susceptible(self) -> float:
         """Those who are never infected."""
-        return self.susceptible * math.exp(-_log_depletion(self.lam, self.infected / self.susceptible))
+        return self.susceptible * math.exp(
+            -_log_depletion(self.lam, self.infected / self.susceptible)
+        )
 
     @property
     def final_size(self) -> float:

@@ -63,7 +63,9 @@ def _conserved_and_free(system: System, people: float) -> tuple[Array, Array]:
     """Orthonormal rows: the sums of compartments that never change, and all other directions."""
     count = len(system.equations.compartments)
     # Any irregular states will do, and these need no seed.
-    states = people * (0.05 + np.sqrt(np.arange(2, 2 + 4 * count**2) * np.pi) * 97 % 1).reshape(count, -1)
+    states = people * (0.05 + np.sqrt(np.arange(2, 2 + 4 * count**2) * np.pi) * 97 % 1).reshape(
+        count, -1
+    )
     changes = np.nan_to_num(np.subtract(*_traffic(system, states / count)))
     directions, sizes, _ = np.linalg.svd(changes)
     free = int((sizes > 1e-12 * sizes[0]).sum())
@@ -94,11 +96,15 @@ def _endemic_states(problem: Problem, conserved: Array) -> Iterator[Array]:
     def imbalance(logarithms: Array) -> Array:
         state = state_of(logarithms)
         gained, lost = (np.log(each[occupied] + 1e-300) for each in _traffic(system, state))
-        return np.nan_to_num(np.append(gained - lost, conserved @ (state - start) / people), nan=1e3)
+        return np.nan_to_num(
+            np.append(gained - lost, conserved @ (state - start) / people), nan=1e3
+        )
 
     for prevalence in _STARTING_PREVALENCES if (occupied & infected).any() else ():
         guess = np.log(np.where(infected, prevalence, 1 - prevalence) / len(start))[occupied]
-        found = least_squares(imbalance, guess, bounds=(-60, 30), xtol=1e-15, ftol=1e-15, gtol=1e-15)
+        found = least_squares(
+            imbalance, guess, bounds=(-60, 30), xtol=1e-15, ftol=1e-15, gtol=1e-15
+        )
         if np.abs(found.fun).max() < 1e-11 and state_of(found.x)[infected].sum() > 1e-10 * people:
             yield state_of(found.x)
 

@@ -34,7 +34,9 @@ def vertex(t: Array, values: Array) -> Peak:
     before, after = np.diff(values[best - 1 : best + 2]) / np.diff(t[best - 1 : best + 2])
     curvature = (after - before) / (t[best + 1] - t[best - 1])
     slope = before + curvature * (t[best] - t[best - 1])
-    return Peak(float(values[best] - slope**2 / (4 * curvature)), float(t[best] - slope / (2 * curvature)))
+    return Peak(
+        float(values[best] - slope**2 / (4 * curvature)), float(t[best] - slope / (2 * curvature))
+    )
 
 
 def main_series(run: Curves) -> str:
@@ -79,10 +81,14 @@ class Indicators:
         return float(self._infections()[-1] / people) if people else np.nan
 
     def daily(self, flow: str | None = None) -> pd.Series:
-        """The new infections, or another flow's count, during the day that ends on each whole day."""
+        """The new infections, or another flow's count, during the day that ends on
+        each whole day.
+        """
         return self._over_window(flow, 1.0)
 
-    def incidence(self, flow: str | None = None, *, days: float = 14, per: float = 100_000) -> pd.Series:
+    def incidence(
+        self, flow: str | None = None, *, days: float = 14, per: float = 100_000
+    ) -> pd.Series:
         """The count in the last `days`, for every `per` people, on each whole day."""
         counts = self._over_window(flow, positive("`days`", days))
         people = np.interp(counts.index, self._run.t, self._population())
@@ -101,24 +107,42 @@ class Indicators:
             rates.append(domain.integrate(local) if domain else local[0])
         return self._as_series(np.array(rates), flow or "infections")
 
-    def first_day_above(self, name: str | pd.Series | None, threshold: float, *, after: When | None = None) -> float | None:
+    def first_day_above(
+        self, name: str | pd.Series | None, threshold: float, *, after: When | None = None
+    ) -> float | None:
         """When a total first exceeds a threshold, between saved times; or None if it never does.
 
         Given one of the series from here, such as `daily()`, it is the first of its own days.
         """
         series = name if isinstance(name, pd.Series) else self.series(name)
         earliest = -np.inf if after is None else as_day("`after`", after, self._run.start)
-        above = np.flatnonzero((series > finite("The threshold", threshold)) & (series.index > earliest))
+        above = np.flatnonzero(
+            (series > finite("The threshold", threshold)) & (series.index > earliest)
+        )
         if not len(above):
             return None
         first = int(above[0])
-        if isinstance(name, pd.Series) or not isinstance(self._run, Run) or not first or series.iloc[first - 1] > threshold:
+        if (
+            isinstance(name, pd.Series)
+            or not isinstance(self._run, Run)
+            or not first
+            or series.iloc[first - 1] > threshold
+        ):
             return float(series.index[first])
         t, values = self._closely(name, first - 1, first)
         crossing = max(1, int(np.append(values[:-1] > threshold, True).argmax()))
-        return max(earliest, float(np.interp(threshold, values[crossing - 1 : crossing + 1], t[crossing - 1 : crossing + 1])))
+        return max(
+            earliest,
+            float(
+                np.interp(
+                    threshold, values[crossing - 1 : crossing + 1], t[crossing - 1 : crossing + 1]
+                )
+            ),
+        )
 
-    def first_date_above(self, name: str | pd.Series | None, threshold: float, *, after: When | None = None) -> datetime.date | None:
+    def first_date_above(
+        self, name: str | pd.Series | None, threshold: float, *, after: When | None = None
+    ) -> datetime.date | None:
         """The same as a date, for a problem with a `start`."""
         day = self.first_day_above(name, threshold, after=after)
         return None if day is None else date_of(day, self._run.start)
@@ -139,18 +163,27 @@ class Indicators:
         if run.problem.domain and self._district is None:
             frames = (frame for piece in run._infections() for frame in piece)
             return _crossing_days(run.t, frames, share * run.problem._initial.values.sum(axis=0))
-        return float(_crossing_days(run.t, self._infections()[:, None], share * self._population()[:1])[0])
+        return float(
+            _crossing_days(run.t, self._infections()[:, None], share * self._population()[:1])[0]
+        )
 
     def by_district(self, capacity: float | None = None) -> pd.DataFrame:
-        """A row for each district, with its people, peak, attack rate, arrival and highest incidence."""
+        """A row for each district, with its people, peak, attack rate, arrival and highest
+        incidence.
+        """
         domain, rows = self._spatial()._domain("A table by district"), []
         for name in domain.districts if len(domain.district_of) else ():
             own = Indicators(self._run, name)
             own._by_district = self._by_district
-            row = {"people": own._population()[0], **dict(zip(("peak", "peak_day"), own.peak(), strict=True))}
+            row = {
+                "people": own._population()[0],
+                **dict(zip(("peak", "peak_day"), own.peak(), strict=True)),
+            }
             row |= {"attack_rate": own.attack_rate(), "arrival_day": own.arrival()}
             row["highest_incidence"] = own.incidence().max()
-            rows.append(row if capacity is None else row | {"area_above_capacity": own.area_above(capacity)})
+            rows.append(
+                row if capacity is None else row | {"area_above_capacity": own.area_above(capacity)}
+            )
         return pd.DataFrame(rows, pd.Index(domain.districts, name="district"))
 
     def _spatial(self) -> Run:
@@ -173,14 +206,24 @@ class Indicators:
         if name in self._run.names:
             return np.asarray(total(name))
         tree = parse_using(name, self._run.names, "the indicator")
-        return np.asarray(evaluate(tree, {key: total(key) for key in tree.names}) + 0 * total(self._run.names[0]))
+        return np.asarray(
+            evaluate(tree, {key: total(key) for key in tree.names}) + 0 * total(self._run.names[0])
+        )
 
     def _population(self) -> Array:
-        names = self._run.problem.model.compartments if isinstance(self._run, Run) else ("healthy", "infected", "cured", "dead")
+        names = (
+            self._run.problem.model.compartments
+            if isinstance(self._run, Run)
+            else ("healthy", "infected", "cured", "dead")
+        )
         return np.asarray(sum(map(self._total, names)))
 
     def _infections(self) -> Array:
-        names = self._run.problem.model._infection_counts if isinstance(self._run, Run) else ("infection",)
+        names = (
+            self._run.problem.model._infection_counts
+            if isinstance(self._run, Run)
+            else ("infection",)
+        )
         return np.asarray(sum(map(self._total, names), np.zeros(len(self._run.t))))
 
     def _over_window(self, flow: str | None, window: float) -> pd.Series:
@@ -189,10 +232,16 @@ class Indicators:
         t, count = self._run.t, self._total(flow) if flow else self._infections()
         days = np.arange(1.0, np.floor(t[-1] + 1e-9) + 1)
         at = PchipInterpolator(t, count) if len(t) > 1 else np.zeros_like
-        return pd.Series(at(days) - at(np.maximum(days - window, 0)), pd.Index(days, name="t"), name=flow or "infections")
+        return pd.Series(
+            at(days) - at(np.maximum(days - window, 0)),
+            pd.Index(days, name="t"),
+            name=flow or "infections",
+        )
 
     def _closely(self, name: str | None, first: int, last: int) -> tuple[Array, Array]:
-        """A series between two frames: solved again where that is cheap and exact, or else a spline."""
+        """A series between two frames: solved again where that is cheap and exact, or else a
+        spline.
+        """
         from scipy.interpolate import CubicSpline
 
         run = self._spatial()
@@ -200,7 +249,10 @@ class Indicators:
         if run.stats.rtol is None:
             near = slice(max(first - 2, 0), last + 3)
             return t, CubicSpline(run.t[near], self._evaluated(name, self._total)[near])(t)
-        totals, method = np.empty((len(run.names), 1, _FINE)), mixed.Method("adaptive", run.stats.dt, run.stats.rtol)
+        totals, method = (
+            np.empty((len(run.names), 1, _FINE)),
+            mixed.Method("adaptive", run.stats.dt, run.stats.rtol),
+        )
         mixed.integrate(run.problem._system, run._state(first), t, method, totals)
         return t, self._evaluated(name, lambda key: totals[run.names.index(key), 0])
 

@@ -40,10 +40,14 @@ class Linearised(NamedTuple):
         """The spectral radius of F·V⁻¹ at each node, without diffusion."""
         if self.infections.shape[-1] == 1:
             born, lost = self.infections[..., 0, 0], self.transitions[..., 0, 0]
-            return np.where(lost > 0, born / np.where(lost > 0, lost, 1), np.where(born > 0, np.inf, 0.0))
+            return np.where(
+                lost > 0, born / np.where(lost > 0, lost, 1), np.where(born > 0, np.inf, 0.0)
+            )
         # A compartment that nobody leaves matters only if it infects, and then without bound.
         leak = 1e-30 * np.eye(self.infections.shape[-1])
-        radius = np.abs(np.linalg.eigvals(self.infections @ np.linalg.inv(self.transitions + leak))).max(axis=-1)
+        radius = np.abs(
+            np.linalg.eigvals(self.infections @ np.linalg.inv(self.transitions + leak))
+        ).max(axis=-1)
         return np.where(radius > 1e20, np.inf, radius)
 
     def growth(self) -> Any:
@@ -63,7 +67,9 @@ def linearised(problem: Problem, state: Array, t: float = 0.0, nodes: Any = ...)
     for index, rate in enumerate(system.equations.rates):
         if form := linear_form(rate, model.infected):
             for column, compartment in enumerate(model.infected):
-                slopes[index, column] = evaluate(form[compartment], values) if compartment in form else 0
+                slopes[index, column] = (
+                    evaluate(form[compartment], values) if compartment in form else 0
+                )
     effects, infects = system.stoichiometry()[rows], np.array(system.equations.infections, bool)
     if not np.isfinite(slopes[effects.any(axis=0)]).all():
         raise InputError(
@@ -72,4 +78,6 @@ def linearised(problem: Problem, state: Array, t: float = 0.0, nodes: Any = ...)
         )
     parts = (effects > 0) & infects, (effects > 0) & ~infects, effects < 0
     matrices = [np.einsum("cf,fj...->...cj", part, np.nan_to_num(slopes)) for part in parts]
-    return Linearised(matrices[0], matrices[1], matrices[2], system.diffusivities(t, state, nodes)[rows].T)
+    return Linearised(
+        matrices[0], matrices[1], matrices[2], system.diffusivities(t, state, nodes)[rows].T
+    )

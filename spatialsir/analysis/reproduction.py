@@ -22,13 +22,18 @@ def _about(problem: Problem, state: str) -> Linearised:
     initial = checked_problem(problem)._initial.values
     if one_of("state", state, ("susceptible", "initial", "equilibrium")) == "initial":
         return linearised(problem, initial)
-    return linearised(problem, disease_free(problem) if state == "equilibrium" else all_susceptible(problem, initial))
+    return linearised(
+        problem,
+        disease_free(problem) if state == "equilibrium" else all_susceptible(problem, initial),
+    )
 
 
 def _by_node(matrices: Array) -> Any:
     """One sparse matrix over (compartment, node), from a small matrix at each node."""
     count = range(matrices.shape[1])
-    return sparse.block_array([[sparse.diags_array(matrices[:, i, j]) for j in count] for i in count])
+    return sparse.block_array(
+        [[sparse.diags_array(matrices[:, i, j]) for j in count] for i in count]
+    )
 
 
 def _spreading(problem: Problem, diffusivity: Array) -> Any:
@@ -44,7 +49,9 @@ def _spreading(problem: Problem, diffusivity: Array) -> Any:
 
 
 def _operators(problem: Problem, local: Linearised) -> tuple[Any, Any, Array]:
-    """F, V with diffusion, and a state that diffusion leaves alone, over the nodes that are free."""
+    """F, V with diffusion, and a state that diffusion leaves alone, over the nodes
+    that are free.
+    """
     assert problem.domain
     spreading = sparse.block_diag([_spreading(problem, each) for each in local.diffusivities.T])
     free = np.ones((len(problem.model.infected), problem.domain.size), bool)
@@ -52,21 +59,32 @@ def _operators(problem: Problem, local: Linearised) -> tuple[Any, Any, Array]:
         if problem.boundary == "absorbing" and compartment in problem.diffusion:
             free[row, problem.domain._boundary_nodes] = False
     keep = np.flatnonzero(free)
-    born, lost = (m.tocsr()[keep][:, keep] for m in (_by_node(local.infections), _by_node(local.transitions) + spreading))
+    born, lost = (
+        m.tocsr()[keep][:, keep]
+        for m in (_by_node(local.infections), _by_node(local.transitions) + spreading)
+    )
     return born, lost, np.tile(problem._capacity(), len(free))[keep]
 
 
 def _solver(matrix: Any) -> Any:
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    options = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0.0,
+        "options": {"SymmetricMode": True},
+    }
     return linalg.splu(matrix.tocsc(), **options).solve
 
 
 def _dominant(apply: Any, start: Array) -> float:
     """The largest eigenvalue of a positive operator."""
     if len(start) < 50:
-        return float(np.abs(np.linalg.eigvals(np.array([apply(e) for e in np.eye(len(start))]))).max())
+        return float(
+            np.abs(np.linalg.eigvals(np.array([apply(e) for e in np.eye(len(start))]))).max()
+        )
     operator = linalg.LinearOperator((len(start), len(start)), apply, dtype=float)
-    return float(np.abs(linalg.eigs(operator, 1, v0=start, tol=1e-10, return_eigenvectors=False)[0]))
+    return float(
+        np.abs(linalg.eigs(operator, 1, v0=start, tol=1e-10, return_eigenvectors=False)[0])
+    )
 
 
 def r0(problem: Problem, *, state: str = "susceptible") -> float:
@@ -87,7 +105,8 @@ def r0(problem: Problem, *, state: str = "susceptible") -> float:
         previous, vector = vector / vector.max(), generation(born @ (vector / vector.max()))
         if not vector.any():
             return 0.0
-    # The largest ratio bounds r0 from above. Shifting to it separates eigenvalues that crowd together.
+    # The largest ratio bounds r0 from above. Shifting to it separates eigenvalues that crowd
+    # together.
     reached = previous > 1e-200
     bound = 1.001 * (vector[reached] / previous[reached]).max()
     shifted = _solver(lost - born / bound)
@@ -96,13 +115,18 @@ def r0(problem: Problem, *, state: str = "susceptible") -> float:
 
 
 def growth_rate(problem: Problem, *, state: str = "susceptible") -> float:
-    """The rate per day at which a small outbreak grows, or if negative fades. `state` is as in `r0`."""
+    """The rate per day at which a small outbreak grows, or if negative fades.
+
+    `state` is as in `r0`.
+    """
     local = _about(problem, state)
     if not local.diffusivities.any():
         return float(local.growth().max())
     born, lost, vector = _operators(problem, local)
     bound = ((born - lost) @ vector / vector).max() + 1e-3 * (np.abs(local.jacobian).max() or 1.0)
-    return float(bound - 1 / _dominant(_solver(lost - born + bound * sparse.eye_array(len(vector))), vector))
+    return float(
+        bound - 1 / _dominant(_solver(lost - born + bound * sparse.eye_array(len(vector))), vector)
+    )
 
 
 def herd_immunity(problem: Problem) -> float:
@@ -118,7 +142,9 @@ def reproduction_number(run: Run) -> Array:
     problem, numbers = run.problem, []
     for frame, t in enumerate(run.t):
         state = run._state(frame)[: len(problem.model.compartments)]
-        weights = state[infected_rows(problem)].sum(axis=0) * (problem.domain.mass if problem.domain else 1)
+        weights = state[infected_rows(problem)].sum(axis=0) * (
+            problem.domain.mass if problem.domain else 1
+        )
         local = linearised(problem, state, t).reproduction()
         numbers.append(np.average(local, weights=weights if weights.any() else None))
     return np.array(numbers)

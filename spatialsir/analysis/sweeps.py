@@ -15,18 +15,27 @@ OUTCOMES = ("peak", "peak_day", "attack_rate")
 
 
 def outcomes(results: Any) -> pd.DataFrame:
-    """A row for each member: its parameters, its peak and the day, its attack rate and any error."""
+    """A row for each member: its parameters, its peak and the day, its attack rate
+    and any error.
+    """
     if "roles" not in getattr(results, "attrs", {}):
-        raise InputError(f"{shown(type(results))} is not a sweep's result. Give what `sweep` returns.")
+        raise InputError(
+            f"{shown(type(results))} is not a sweep's result. Give what `sweep` returns."
+        )
     roles = json.loads(results.attrs["roles"])
 
     def summed(names: list[str]) -> Any:
-        return sum((results[name].values for name in names), np.zeros(results[roles["compartments"][0]].shape))
+        return sum(
+            (results[name].values for name in names),
+            np.zeros(results[roles["compartments"][0]].shape),
+        )
 
     infected = ["I"] if "I" in roles["compartments"] else roles["infected"]
     peaks = np.array([vertex(results["t"].values, curve) for curve in summed(infected)])
     people = summed(roles["compartments"])[:, 0]
     attack = summed(roles["infections"])[:, -1] / np.where(people > 0, people, np.nan)
     columns = {name: results[name].values for name in roles["varied"]}
-    columns |= dict(zip(OUTCOMES, [*peaks.T, attack], strict=True)) | {"error": results["error"].values}
+    columns |= dict(zip(OUTCOMES, [*peaks.T, attack], strict=True)) | {
+        "error": results["error"].values
+    }
     return pd.DataFrame(columns, pd.Index(results["member"].values, name="member"))

@@ -26,7 +26,10 @@ _LEAST_FRAMES = 10
 
 @dataclass(frozen=True)
 class Wave:
-    """A measured wave. `front` is its distance from the first cases at the times `t` that were used."""
+    """A measured wave.
+
+    `front` is its distance from the first cases at the times `t` that were used.
+    """
 
     speed: float
     uncertainty: float
@@ -37,7 +40,9 @@ class Wave:
 
 def _domain_of(problem: Problem) -> Domain:
     if not checked_problem(problem).domain:
-        raise InputError("A wave needs a problem on a domain, with diffusion. Give it a Line or a Mesh.")
+        raise InputError(
+            "A wave needs a problem on a domain, with diffusion. Give it a Line or a Mesh."
+        )
     assert problem.domain
     return problem.domain
 
@@ -68,15 +73,21 @@ def _slowest(local: Linearised, growth: Callable[[float], float]) -> tuple[float
     if not (local.growth() > 1e-14 * np.abs(local.departures).max() and local.diffusivities.any()):
         return 0.0, np.nan
     steepness = np.sqrt(local.growth() / local.diffusivities.max()) * np.logspace(-2, 4, 121)
-    best = int(np.clip(np.argmin([growth(each) / each for each in steepness]), 1, len(steepness) - 2))
+    best = int(
+        np.clip(np.argmin([growth(each) / each for each in steepness]), 1, len(steepness) - 2)
+    )
     bounds, options = steepness[[best - 1, best + 1]], {"xatol": 1e-9 * steepness[best]}
-    found = minimize_scalar(lambda each: growth(each) / each, bounds=bounds, method="bounded", options=options)
+    found = minimize_scalar(
+        lambda each: growth(each) / each, bounds=bounds, method="bounded", options=options
+    )
     return float(found.fun), float(found.x)
 
 
 def _continuous(local: Linearised) -> tuple[float, float]:
     spreading = np.diag(local.diffusivities)
-    return _slowest(local, lambda theta: np.linalg.eigvals(local.jacobian + theta**2 * spreading).real.max())
+    return _slowest(
+        local, lambda theta: np.linalg.eigvals(local.jacobian + theta**2 * spreading).real.max()
+    )
 
 
 def _semi_implicit_speed(problem: Problem, local: Linearised, dt: float, spacing: float) -> float:
@@ -86,7 +97,9 @@ def _semi_implicit_speed(problem: Problem, local: Linearised, dt: float, spacing
 
     def growth(theta: float) -> float:
         curvature = (2 * np.sinh(min(theta * spacing, 200) / 2) / spacing) ** 2
-        implicit = identity + dt * (local.departures - curvature * np.diag(local.diffusivities) - inflow * updated_first)
+        implicit = identity + dt * (
+            local.departures - curvature * np.diag(local.diffusivities) - inflow * updated_first
+        )
         if (np.diag(implicit) <= 0).any():
             return 1e100
         step = np.linalg.solve(implicit, identity + dt * inflow * ~updated_first)
@@ -108,9 +121,9 @@ def wave_speed(
 ) -> float:
     """The speed of the epidemic's front in km a day, or 0 if no wave can form.
 
-    It is the least, over θ > 0, of the largest eigenvalue of J + θ²D, divided by θ. Where the density
-    varies, give a position as for `Outbreak`; otherwise it is taken at the median density. With
-    scheme="semi-implicit" and `dt`, it is that scheme's own speed on the problem's line.
+    It is the least, over θ > 0, of the largest eigenvalue of J + θ²D, divided by θ. Where the
+    density varies, give a position as for `Outbreak`; otherwise it is taken at the median density.
+    With scheme="semi-implicit" and `dt`, it is that scheme's own speed on the problem's line.
     """
     local = _ahead_of_front(problem, {"x": x, "y": y, "lon": lon, "lat": lat, "place": place})
     if scheme is None and dt is None:
@@ -122,7 +135,8 @@ def wave_speed(
 
 
 def _distances_and_room(domain: Domain, seeds: Array, margin: float) -> tuple[Array, float]:
-    """Each node's distance from the first cases, and that of the boundary which the front will meet.
+    """Each node's distance from the first cases, and that of the boundary which the front will
+    meet.
 
     On a line only the longer side is followed; the other is at an infinite distance.
     """
@@ -132,12 +146,19 @@ def _distances_and_room(domain: Domain, seeds: Array, margin: float) -> tuple[Ar
     distances, nearest = KDTree(points[seeds]).query(points)
     if not isinstance(domain, Mesh):
         end = 0 if distances[0] > distances[-1] * (1 + 1e-9) else -1
-        beyond = domain.points >= points[seeds].max() if end else domain.points <= points[seeds].min()
+        beyond = (
+            domain.points >= points[seeds].max() if end else domain.points <= points[seeds].min()
+        )
         return np.where(beyond, distances, np.inf), float(distances[end])
     first, second = domain._coast.T
     along, outward = points[second] - points[first], points[first] - points[seeds][nearest[first]]
-    facing = np.abs((along * outward).sum(axis=1)) < 0.5 * np.linalg.norm(along, axis=1) * distances[first]
-    return distances, float(distances[first][facing & (distances[first] > margin)].min(initial=distances.max()))
+    facing = (
+        np.abs((along * outward).sum(axis=1))
+        < 0.5 * np.linalg.norm(along, axis=1) * distances[first]
+    )
+    return distances, float(
+        distances[first][facing & (distances[first] > margin)].min(initial=distances.max())
+    )
 
 
 def _track(run: Run, distances: Array, level: float) -> Array:
@@ -148,8 +169,13 @@ def _track(run: Run, distances: Array, level: float) -> Array:
     nodes = nodes[np.argsort(distances[nodes], kind="stable")]
     ground = np.cumsum(domain.mass[nodes]) - domain.mass[nodes] / 2
     shells, shell_of = np.unique(distances[nodes].round(9), return_inverse=True)
-    ground = np.bincount(shell_of, ground * domain.mass[nodes]) / np.bincount(shell_of, domain.mass[nodes])
-    reached = [-np.expm1(-((cases[:, nodes] / (level * people[nodes])) ** 2)) @ domain.mass[nodes] for cases in run._infections()]
+    ground = np.bincount(shell_of, ground * domain.mass[nodes]) / np.bincount(
+        shell_of, domain.mass[nodes]
+    )
+    reached = [
+        -np.expm1(-((cases[:, nodes] / (level * people[nodes])) ** 2)) @ domain.mass[nodes]
+        for cases in run._infections()
+    ]
     return np.asarray(np.interp(np.concatenate(reached), ground, shells))
 
 
@@ -164,13 +190,16 @@ def _fitted_speed(t: Array, front: Array) -> tuple[float, float]:
 def _settled_speed(t: Array, front: Array, forming: float) -> tuple[float, float]:
     """The speed over the last three quarters, and how far the scatter and a later start move it."""
     first = max(int(np.argmax(front > front[0] + forming)), len(t) // 4)
-    first, later = (min(index, len(t) - least) for index, least in [(first, 7), ((2 * first + len(t)) // 3, 5)])
+    first, later = (
+        min(index, len(t) - least) for index, least in [(first, 7), ((2 * first + len(t)) // 3, 5)]
+    )
     speed, scatter = _fitted_speed(t[first:], front[first:])
     uncertainty = float(np.hypot(scatter, speed - _fitted_speed(t[later:], front[later:])[0]))
     if uncertainty > 0.1 * abs(speed):
         raise InputError(
-            f"The front has no steady speed: the fit gives {speed:.3g} ± {uncertainty:.2g} km a day. The "
-            "density may vary along its way, or the run is too short. Use even ground, or run longer."
+            f"The front has no steady speed: the fit gives {speed:.3g} ± {uncertainty:.2g} km a "
+            f"day. The density may vary along its way, or the run is too short. "
+            f"Use even ground, or run longer."
         )
     return speed, uncertainty
 
@@ -188,18 +217,24 @@ def measure_wave(run: Run) -> Wave:
     first_cases = problem._initial.values[infected_rows(problem)].sum(axis=0)
     if not speed or not first_cases.any() or not problem.model._infection_counts:
         raise InputError(
-            f"There is no wave: the local reproduction number is {local.reproduction():.3g}. A wave "
-            "needs it above 1, some first cases, and infected who diffuse."
+            f"There is no wave: the local reproduction number is {local.reproduction():.3g}. "
+            f"A wave needs it above 1, some first cases, and infected who diffuse."
         )
     margin = _MARGIN / steepness
-    distances, room = _distances_and_room(_domain_of(problem), first_cases >= first_cases.max() / 2, margin)
+    distances, room = _distances_and_room(
+        _domain_of(problem), first_cases >= first_cases.max() / 2, margin
+    )
     front = _track(run, distances, 0.1 * (1 - escape_fraction(1 / local.reproduction())))
     count = int(np.append(front > room - margin, True).argmax())
     t, front = run.t[:count], front[:count]
     _check_length(t, front, _LEAST_TRAVEL / steepness, count < len(run.t))
     speed, uncertainty = _settled_speed(t, front, _FORMING / steepness)
     susceptible, last = problem.model.susceptible, float(run.t[-1])
-    behind = (distances > 0.35 * front[-1]) & (distances < 0.55 * front[-1]) & (run.at(susceptible, 0) > 0)
+    behind = (
+        (distances > 0.35 * front[-1])
+        & (distances < 0.55 * front[-1])
+        & (run.at(susceptible, 0) > 0)
+    )
     escaped = np.median(run.at(susceptible, last)[behind] / run.at(susceptible, 0)[behind])
     return Wave(speed, uncertainty, float(escaped), t, front)
 
@@ -207,7 +242,9 @@ def measure_wave(run: Run) -> Wave:
 def _check_length(t: Array, front: Array, least: float, met_boundary: bool) -> None:
     travelled = front[-1] - front[0] if len(t) else 0.0
     if travelled < least:
-        remedy = "It then nears the boundary: use a larger domain." if met_boundary else "Run it longer."
+        remedy = (
+            "It then nears the boundary: use a larger domain." if met_boundary else "Run it longer."
+        )
         raise InputError(
             f"The run is too short to measure a wave: the front moves {travelled:.3g} km, and "
             f"{least:.3g} are needed. {remedy}"

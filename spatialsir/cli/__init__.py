@@ -10,18 +10,37 @@ from typing import Annotated
 import typer
 
 import spatialsir
-from spatialsir.cli import assimilate, export, fit, listing, mesh, movie, new, run, sweep, view, wave
+from spatialsir.cli import (
+    assimilate,
+    export,
+    fit,
+    listing,
+    mesh,
+    movie,
+    new,
+    run,
+    sweep,
+    view,
+    wave,
+)
 from spatialsir.cli.console import complain, show_warning
 from spatialsir.errors import InputError, SolverError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 app.command("list")(listing.command)
 for _module in (run, new, mesh, wave, sweep, fit, assimilate, movie, view, export):
     app.command(_module.__name__.rpartition(".")[2])(_module.command)
 
 
 @app.callback(invoke_without_command=True)
-def _top(version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
+def _top(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
     """Simulate how an epidemic moves across real geography. Try: spatialsir run mallorca"""
     if version:
         typer.echo(f"spatialsir {spatialsir.__version__}")
@@ -43,6 +62,10 @@ def main(arguments: list[str] | None = None) -> None:
         except SolverError as error:
             complain(str(error), 1)
         except OSError as error:
-            complain(f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check the folder's permissions and free space.", 1)
+            complain(
+                f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. "
+                f"Check the folder's permissions and free space.",
+                1,
+            )
         except MemoryError:
             complain("The machine ran out of memory. Use fewer nodes, members or saved frames.", 1)

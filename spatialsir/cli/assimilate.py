@@ -16,7 +16,10 @@ def command(
     data: options.Data = None,
     out: options.Out = None,
     changes: options.Set = None,
-    resume: Annotated[bool, Option("--resume", help="Go on from the ensemble in the folder, with the newer counts.")] = False,
+    resume: Annotated[
+        bool,
+        Option("--resume", help="Go on from the ensemble in the folder, with the newer counts."),
+    ] = False,
     force: options.Force = False,
 ) -> None:
     """Follow case counts day by day with an ensemble Kalman filter, and forecast from there."""
@@ -28,12 +31,26 @@ def command(
 
     scenario = options.scenario_from(name, changes)
     if "assimilate" not in scenario._table:
-        raise InputError(f"{scenario.name} does not describe an ensemble. Add [assimilate]; balearic-filter is an example.")
+        raise InputError(
+            f"{scenario.name} does not describe an ensemble. Add [assimilate]; balearic-filter is "
+            f"an example."
+        )
     folder = options.results_folder(out, scenario.name, force or resume, ", go on with --resume")
-    section, (observed, error) = scenario._method() | scenario._table["assimilate"], Counts(scenario, data).observed()
+    section, (observed, error) = (
+        scenario._method() | scenario._table["assimilate"],
+        Counts(scenario, data).observed(),
+    )
     ahead = positive("The days to forecast", section.pop("forecast", 14))
     earlier = open_ensemble(folder.path / "ensemble.nc") if resume else None
-    result = build(assimilate, section, "[assimilate]", problem=scenario.problem, observed=observed, error=error, resume=earlier)
+    result = build(
+        assimilate,
+        section,
+        "[assimilate]",
+        problem=scenario.problem,
+        observed=observed,
+        error=error,
+        resume=earlier,
+    )
     forecast = result.forecast(result.day + ahead)
     result.save(folder.file("ensemble.nc"))
     folder.table("estimates.csv", result.mean.join(result.std.add_suffix(" sd")))

@@ -14,10 +14,22 @@ from spatialsir.errors import InputError, one_of
 
 def command(
     result: options.Result,
-    to: Annotated[str, Option(metavar="paraview|geotiff|csv", help="A ParaView series, a GeoTIFF, or CSV by district.")],
-    out: Annotated[Path | None, Option(metavar="DIR", help="The folder to write to. [default: export beside RUN]")] = None,
-    name: Annotated[str | None, Option(help="The compartment for the GeoTIFF. [default: the last infected one]")] = None,
-    pixel: Annotated[float | None, Option(help="The GeoTIFF's pixel size in km. [default: half the mesh's]")] = None,
+    to: Annotated[
+        str,
+        Option(
+            metavar="paraview|geotiff|csv", help="A ParaView series, a GeoTIFF, or CSV by district."
+        ),
+    ],
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="The folder to write to. [default: export beside RUN]"),
+    ] = None,
+    name: Annotated[
+        str | None, Option(help="The compartment for the GeoTIFF. [default: the last infected one]")
+    ] = None,
+    pixel: Annotated[
+        float | None, Option(help="The GeoTIFF's pixel size in km. [default: half the mesh's]")
+    ] = None,
     force: options.Force = False,
 ) -> None:
     """Write a stored run in a format that other tools open."""

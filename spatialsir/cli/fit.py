@@ -29,7 +29,10 @@ def command(
 
     began, scenario = time.perf_counter(), options.scenario_from(name, changes, until)
     if not scenario._table.keys() & {"fit", "empirical"}:
-        raise InputError(f"{scenario.name} does not say what to estimate. Add [fit]; navarro-inverse-sir is an example.")
+        raise InputError(
+            f"{scenario.name} does not say what to estimate. Add [fit]; navarro-inverse-sir is an "
+            f"example."
+        )
     folder, counts = options.results_folder(out, scenario.name, force), Counts(scenario, data)
     if "empirical" in scenario._table:
         _forecast(scenario, counts, folder, began)
@@ -56,10 +59,20 @@ def _fit(scenario: Scenario, counts: Counts, folder: Folder, until: Any) -> None
     folder.table("residuals.csv", result.residuals, index=False)
     folder.table("prediction.csv", result.predict(until), index=False)
     folder.picture("fit.png", plot.fit(result, until), scenario.title)
-    figures = {"values": result.values, "intervals": result.intervals, "sse": result.sse, "rms": rms}
-    folder.summary({"scenario": scenario.name, **figures, "correlations": result.correlations.to_dict()})
+    figures = {
+        "values": result.values,
+        "intervals": result.intervals,
+        "sse": result.sse,
+        "rms": rms,
+    }
+    folder.summary(
+        {"scenario": scenario.name, **figures, "correlations": result.correlations.to_dict()}
+    )
     say(scenario.title)
-    rows = [(key, f"{row.estimate:.8g}  (95%: {row.low:.5g} to {row.high:.5g})") for key, row in estimates.iterrows()]
+    rows = [
+        (key, f"{row.estimate:.8g}  (95%: {row.low:.5g} to {row.high:.5g})")
+        for key, row in estimates.iterrows()
+    ]
     say_rows([*rows, ("SSE", figure(result.sse)), ("rms error", figure(rms))])
     say_written(folder.path, folder.written)
 
@@ -70,7 +83,11 @@ def _forecast(scenario: Scenario, counts: Counts, folder: Folder, began: float) 
     from spatialsir.solver.description import build
 
     section = dict(scenario._table["empirical"])
-    section |= {key: counts.column(section[key]) for key in ("confirmed", "dead", "recovered") if key in section}
+    section |= {
+        key: counts.column(section[key])
+        for key in ("confirmed", "dead", "recovered")
+        if key in section
+    }
     rates = build(empirical_rates, section, "[empirical]", start=scenario.problem.start)
     say("Rates read from the counts")
     say_rows((key, f"{value:.6g}") for key, value in rates.coefficients.items())

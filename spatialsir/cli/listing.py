@@ -13,7 +13,9 @@ def command() -> None:
     for name, path in bundled_scenarios().items():
         table = read_table(path)
         groups.setdefault(table["group"], []).append((name, table["title"]))
-    for group, rows in sorted(groups.items(), key=lambda item: (not item[0].startswith("In space"), item[0])):
+    for group, rows in sorted(
+        groups.items(), key=lambda item: (not item[0].startswith("In space"), item[0])
+    ):
         say(group)
         say_rows(rows)
         say("")

@@ -13,7 +13,12 @@ from spatialsir.cli.console import say
 
 def command(
     result: options.Result,
-    out: Annotated[Path | None, Option(metavar="FILE", help="A .gif, or with ffmpeg an .mp4. [default: movie.gif beside RUN]")] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="A .gif, or with ffmpeg an .mp4. [default: movie.gif beside RUN]"
+        ),
+    ] = None,
     name: options.Shown = None,
     frames: Annotated[int, Option(help="The most frames to show.")] = 60,
     force: options.Force = False,

@@ -16,17 +16,28 @@ from spatialsir.errors import InputError, one_of
 
 def command(
     file: Annotated[Path, Argument(metavar="FILE", help="The scenario file to write.")],
-    source: Annotated[str | None, Option("--from", metavar="NAME", help="The bundled scenario to copy. [default: mallorca]")] = None,
-    outline: Annotated[Path | None, Option(metavar="FILE", help="GeoJSON, a shapefile or a GeoPackage.")] = None,
+    source: Annotated[
+        str | None,
+        Option("--from", metavar="NAME", help="The bundled scenario to copy. [default: mallorca]"),
+    ] = None,
+    outline: Annotated[
+        Path | None, Option(metavar="FILE", help="GeoJSON, a shapefile or a GeoPackage.")
+    ] = None,
     where: options.Where = None,
-    size: Annotated[float | None, Option(help="The mesh size in km. [default: for 10,000 nodes]")] = None,
+    size: Annotated[
+        float | None, Option(help="The mesh size in km. [default: for 10,000 nodes]")
+    ] = None,
     mesh: options.MeshFile = None,
     crs: options.Crs = None,
     unit: options.Unit = None,
     population: options.Population = None,
     population_crs: options.PopulationCrs = None,
-    outbreak: Annotated[str | None, Option(metavar="PLACE", help="The town or district of the first cases.")] = None,
-    run: Annotated[bool, Option("--run", help="Also run it, with a movie if it has a map.")] = False,
+    outbreak: Annotated[
+        str | None, Option(metavar="PLACE", help="The town or district of the first cases.")
+    ] = None,
+    run: Annotated[
+        bool, Option("--run", help="Also run it, with a movie if it has a map.")
+    ] = False,
     out: options.Out = None,
     force: options.Force = False,
 ) -> None:
@@ -38,23 +49,38 @@ def command(
     if file.exists() and not force:
         raise InputError(f"{file} already exists. Choose another name, or replace it with --force.")
     if sum(map(bool, (source, outline, mesh))) > 1:
-        raise InputError("--from, --outline and --mesh each say where the scenario takes place. Give one.")
+        raise InputError(
+            "--from, --outline and --mesh each say where the scenario takes place. Give one."
+        )
     folder = options.results_folder(out, file.stem, force) if run else None
-    people = population and options.given(file=templates.relative_to(file.parent, population), crs=population_crs)
+    people = population and options.given(
+        file=templates.relative_to(file.parent, population), crs=population_crs
+    )
     domain = options.given(where=options.picked(where), size=size, crs=crs, unit=unit)
     if region := outline or mesh:
-        domain = {"outline" if outline else "mesh": templates.relative_to(file.parent, region)} | domain
+        domain = {
+            "outline" if outline else "mesh": templates.relative_to(file.parent, region)
+        } | domain
         file.parent.mkdir(parents=True, exist_ok=True)
         table = templates.for_region(file.parent, domain, people or None, outbreak)
     elif domain:
-        raise InputError(f"--{next(iter(domain))} describes your own region. Give --outline or --mesh too.")
+        raise InputError(
+            f"--{next(iter(domain))} describes your own region. Give --outline or --mesh too."
+        )
     else:
         known = library.bundled_scenarios()
         table = library.read_table(known[one_of("scenario", source or "mallorca", known)])
-        table |= options.given(population=people, outbreaks=outbreak and [{"place": outbreak, "people": 10}])
+        table |= options.given(
+            population=people, outbreaks=outbreak and [{"place": outbreak, "people": 10}]
+        )
         table.pop("group")
     with replacing(file) as draft:
         draft.write_text(schema.as_toml(table), encoding="utf-8")
     say(f"Wrote {file}. Edit it as you like, then: spatialsir run {file}")
     if folder:
-        run_scenario(options.scenario_from(str(file), None), folder, movie="gif" if "domain" in table else None, began=began)
+        run_scenario(
+            options.scenario_from(str(file), None),
+            folder,
+            movie="gif" if "domain" in table else None,
+            began=began,
+        )

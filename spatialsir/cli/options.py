@@ -15,20 +15,30 @@ if TYPE_CHECKING:
     from spatialsir.scenarios.results import Folder
     from spatialsir.scenarios.scenario import Scenario
 
-Name = Annotated[str, Argument(metavar="NAME_OR_FILE", help="A bundled scenario or a scenario file.")]
+Name = Annotated[
+    str, Argument(metavar="NAME_OR_FILE", help="A bundled scenario or a scenario file.")
+]
 Result = Annotated[Path, Argument(metavar="RUN", help="A run.nc, or the folder that holds it.")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results. [default: results/NAME]")]
-Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter. Repeatable.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The folder for the results. [default: results/NAME]")
+]
+Set = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter. Repeatable.")
+]
 Until = Annotated[str | None, Option(metavar="DAY", help="The last day or date.")]
 Force = Annotated[bool, Option("--force", help="Replace earlier results.")]
 Data = Annotated[Path | None, Option(metavar="FILE", help="The table of case counts.")]
-Where = Annotated[list[str] | None, Option(metavar="FIELD=VALUE", help="Pick features. Repeatable.")]
+Where = Annotated[
+    list[str] | None, Option(metavar="FIELD=VALUE", help="Pick features. Repeatable.")
+]
 Crs = Annotated[str | None, Option(help="The CRS of the mesh or outline, such as EPSG:25831.")]
 Unit = Annotated[str | None, Option(help="The unit of the mesh file: km, m, ft, mi or degrees.")]
 MeshFile = Annotated[Path | None, Option(metavar="FILE", help="Run on this mesh.")]
 Population = Annotated[Path | None, Option(metavar="FILE", help="A table or GeoTIFF of people.")]
 PopulationCrs = Annotated[str | None, Option(help="The population's CRS, if its file has none.")]
-Shown = Annotated[str | None, Option("--name", help="The compartment to show. [default: the infected]")]
+Shown = Annotated[
+    str | None, Option("--name", help="The compartment to show. [default: the infected]")
+]
 
 _RESULTS = ("run.nc", "summary.json", "totals.csv", "ensemble.nc")
 
@@ -38,7 +48,10 @@ def pairs(texts: list[str] | None, flag: str) -> list[tuple[str, str]]:
     for text in texts or ():
         if not all(part.strip() for part in text.partition("=")):
             raise InputError(f"{flag} is {text!r}. Write NAME=VALUE.")
-    return [(name.strip(), value.strip()) for name, _, value in (text.partition("=") for text in texts or ())]
+    return [
+        (name.strip(), value.strip())
+        for name, _, value in (text.partition("=") for text in texts or ())
+    ]
 
 
 def number_or_text(text: str) -> Any:
@@ -59,7 +72,9 @@ def numbers(text: str, flag: str) -> list[float]:
         if count < 2 or not count.is_integer():
             raise ValueError(text)
     except ValueError:
-        raise InputError(f"{flag} has {text!r}. Write numbers as 0.1,0.2,0.5 or as FIRST:LAST:COUNT.") from None
+        raise InputError(
+            f"{flag} has {text!r}. Write numbers as 0.1,0.2,0.5 or as FIRST:LAST:COUNT."
+        ) from None
     limits.check("members", count, limits.MEMBERS, "Use fewer values.")
     return [float(f"{first + (last - first) * i / (count - 1):.15g}") for i in range(int(count))]
 
@@ -89,7 +104,9 @@ def scenario_from(name: str, changes: list[str] | None, until: str | None = None
 def check_free(path: Path, force: bool, remedy: str = "") -> None:
     """Refuse to replace a file unasked."""
     if path.exists() and not force:
-        raise InputError(f"{path} already exists. Choose another with --out{remedy}, or replace it with --force.")
+        raise InputError(
+            f"{path} already exists. Choose another with --out{remedy}, or replace it with --force."
+        )
 
 
 def results_folder(out: Path | None, name: str, force: bool, remedy: str = "") -> Folder:
@@ -101,5 +118,8 @@ def results_folder(out: Path | None, name: str, force: bool, remedy: str = "") -
         check_free(path / file, force, remedy)
     nearest = next(each for each in [path, *path.absolute().parents] if each.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"Cannot write to {path}: {nearest} is not a writable folder. Choose another with --out.")
+        raise InputError(
+            f"Cannot write to {path}: {nearest} is not a writable folder. "
+            f"Choose another with --out."
+        )
     return Folder(path)

@@ -18,12 +18,17 @@ _ROWS_SHOWN = 20
 
 def command(
     name: options.Name,
-    vary: Annotated[list[str], Option(metavar="NAME=VALUES", help="As beta=0.1,0.2 or beta=0.1:0.5:9. Repeatable.")],
+    vary: Annotated[
+        list[str],
+        Option(metavar="NAME=VALUES", help="As beta=0.1,0.2 or beta=0.1:0.5:9. Repeatable."),
+    ],
     grid: Annotated[bool, Option("--grid", help="Run every combination of the values.")] = False,
     out: options.Out = None,
     changes: options.Set = None,
     until: options.Until = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
     force: options.Force = False,
 ) -> None:
     """Run a scenario at many values of its parameters, and draw the outcomes against them."""
@@ -36,14 +41,25 @@ def command(
     values = {key: options.numbers(text, "--vary") for key, text in options.pairs(vary, "--vary")}
     folder, problem = options.results_folder(out, f"{scenario.name}-sweep", force), scenario.problem
     with _executor(scheduler) as executor:
-        results = build(sweep, scenario._settings, "[solve]", problem=problem, values=values, grid=grid, executor=executor)
+        results = build(
+            sweep,
+            scenario._settings,
+            "[solve]",
+            problem=problem,
+            values=values,
+            grid=grid,
+            executor=executor,
+        )
     table = outcomes(results)
     folder.table("sweep.csv", table)
     folder.picture("sweep.png", plot.sweep(results), scenario.title)
     failed = int((table["error"] != "").sum())
     folder.summary({"scenario": scenario.name, "members": len(table), "failed": failed})
     say(table.drop(columns="error").to_string(index=False, max_rows=_ROWS_SHOWN, na_rep="failed"))
-    say(f"{len(table):,} members, of which {failed} failed. Took {time.perf_counter() - began:.1f} s.")
+    say(
+        f"{len(table):,} members, of which {failed} failed. "
+        f"Took {time.perf_counter() - began:.1f} s."
+    )
     say_written(folder.path, folder.written)
 
 
@@ -56,7 +72,9 @@ def _executor(address: str | None) -> Iterator[Any]:
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}. Check that it runs there.") from error
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address}: {error}. Check that it runs there."
+        ) from error
     with client:
         if not client.nthreads():
             say("The scheduler has no workers yet. Waiting for one.", error=True)

@@ -15,7 +15,9 @@ def command(
     result: options.Result,
     name: options.Shown = None,
     day: Annotated[str | None, Option(help="The day or date to open at.")] = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Write a .png instead of opening a window.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a .png instead of opening a window.")
+    ] = None,
     force: options.Force = False,
 ) -> None:
     """Show a stored run in 3D, with a slider for time. Needs the extra 'view'."""

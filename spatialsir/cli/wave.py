@@ -16,9 +16,14 @@ if TYPE_CHECKING:
 
 
 def command(
-    lambdas: Annotated[list[str] | None, Argument(metavar="[LAMBDA]...", help="Values of λ = 1/R₀. [default: 0.2 0.4 0.5 0.6 0.8]")] = None,
+    lambdas: Annotated[
+        list[str] | None,
+        Argument(metavar="[LAMBDA]...", help="Values of λ = 1/R₀. [default: 0.2 0.4 0.5 0.6 0.8]"),
+    ] = None,
     spacing: Annotated[float, Option(help="The distance between nodes.")] = 0.1,
-    scheme: Annotated[str | None, Option(help="split, semi-implicit or semi-implicit-consistent.")] = None,
+    scheme: Annotated[
+        str | None, Option(help="split, semi-implicit or semi-implicit-consistent.")
+    ] = None,
     dt: Annotated[float | None, Option(help="The time step.")] = None,
     out: options.Out = None,
     force: options.Force = False,
@@ -29,20 +34,26 @@ def command(
     from spatialsir import plot
     from spatialsir.analysis.closed_forms import escape_fraction
 
-    values = [positive("λ", each) for text in lambdas or ["0.2,0.4,0.5,0.6,0.8"] for each in options.numbers(text, "λ")]
+    values = [
+        positive("λ", each)
+        for text in lambdas or ["0.2,0.4,0.5,0.6,0.8"]
+        for each in options.numbers(text, "λ")
+    ]
     folder = options.results_folder(out, "wave-theory", force)
     waves = {lam: _measured(lam, spacing, scheme, dt) for lam in values if lam < 1}
     rows: list[dict[str, Any]] = []
     for lam in values:
         measured = vars(waves[lam]) if lam in waves else {}
-        rows.append({
-            "lambda": lam,
-            "speed": measured.get("speed", math.nan),
-            "uncertainty": measured.get("uncertainty", math.nan),
-            "speed_in_theory": 2 * math.sqrt(max(0, 1 - lam)),
-            "escape_fraction": measured.get("escape_fraction", math.nan),
-            "escape_in_theory": escape_fraction(lam),
-        })
+        rows.append(
+            {
+                "lambda": lam,
+                "speed": measured.get("speed", math.nan),
+                "uncertainty": measured.get("uncertainty", math.nan),
+                "speed_in_theory": 2 * math.sqrt(max(0, 1 - lam)),
+                "escape_fraction": measured.get("escape_fraction", math.nan),
+                "escape_in_theory": escape_fraction(lam),
+            }
+        )
     say(pd.DataFrame(rows).to_string(index=False, na_rep="no wave", float_format="{:.5f}".format))
     folder.table("waves.csv", pd.DataFrame(rows), index=False)
     folder.picture("waves.png", plot.wave_theory(waves))
@@ -65,4 +76,12 @@ def _measured(lam: float, spacing: float, scheme: str | None, dt: float | None) 
         domain=Line(0, math.ceil(320 * width), spacing),
         diffusion={"I": 1.0},
     )
-    return measure_wave(solve(problem, math.ceil(until / 200) * 200, every=math.ceil(until / 200), scheme=scheme, dt=dt))
+    return measure_wave(
+        solve(
+            problem,
+            math.ceil(until / 200) * 200,
+            every=math.ceil(until / 200),
+            scheme=scheme,
+            dt=dt,
+        )
+    )

@@ -46,20 +46,28 @@ class Discs:
         for key in ("count", "illness", *(["immunity"] * (self.immunity is not None))):
             object.__setattr__(self, key, whole(f"`{key}`", getattr(self, key)))
             limit = limits.DISCS if key == "count" else limits.STEPS
-            limits.check("discs" if key == "count" else f"steps of {key}", getattr(self, key), limit, "Use fewer.")
+            limits.check(
+                "discs" if key == "count" else f"steps of {key}",
+                getattr(self, key),
+                limit,
+                "Use fewer.",
+            )
         for key in ("mortality", "quarantined", "gap", "still"):
             share(f"`{key}`", getattr(self, key))
         positive("`box`", self.box)
         if not_negative("`speed`", self.speed) > positive("`radius`", self.radius) / 2:
             raise InputError(
-                f"At a speed of {self.speed:g} a step, discs of radius {self.radius:g} would jump over "
-                f"each other. Use a speed of at most {self.radius / 2:g}."
+                f"At a speed of {self.speed:g} a step, discs of radius {self.radius:g} would "
+                f"jump over each other. Use a speed of at most {self.radius / 2:g}."
             )
         for count, _, width in self._rooms():
-            if count > (room := int(width / (2.1 * self.radius)) * int(self.box / (2.1 * self.radius))):
+            if count > (
+                room := int(width / (2.1 * self.radius)) * int(self.box / (2.1 * self.radius))
+            ):
                 raise InputError(
-                    f"{count} discs of radius {self.radius:g} do not fit in {width:g} by {self.box:g}, "
-                    f"which holds {room}. Use a smaller count or radius, or a larger box."
+                    f"{count} discs of radius {self.radius:g} do not fit in {width:g} by "
+                    f"{self.box:g}, which holds {room}. Use a smaller count or radius, or a "
+                    f"larger box."
                 )
 
     @property
@@ -67,15 +75,33 @@ class Discs:
         """Where the quarantine's wall stands, if there is one."""
         return self.quarantined * self.box if 0 < self.quarantined < 1 else None
 
-    def run(self, steps: int, *, runs: int = 6, every: int = 10, seed: int | None = 0, threads: int | None = None, tracks: bool = False) -> DiscRuns:
-        """Simulate several replicates, saving every so many steps. `tracks` keeps the first one's discs."""
+    def run(
+        self,
+        steps: int,
+        *,
+        runs: int = 6,
+        every: int = 10,
+        seed: int | None = 0,
+        threads: int | None = None,
+        tracks: bool = False,
+    ) -> DiscRuns:
+        """Simulate several replicates, saving every so many steps.
+
+        `tracks` keeps the first one's discs.
+        """
         limits.check("steps", steps := whole("`steps`", steps), limits.STEPS, "Take fewer.")
         limits.check("runs", runs := whole("`runs`", runs), limits.MEMBERS, "Take fewer.")
         times = saved_times(steps, whole("`every`", every)).astype(np.int64)
-        limits.check_memory("results", len(times) * (len(NAMES) * runs + 5 * self.count * tracks), "Save less often with `every`.")
+        limits.check_memory(
+            "results",
+            len(times) * (len(NAMES) * runs + 5 * self.count * tracks),
+            "Save less often with `every`.",
+        )
         counts = np.empty((runs, len(NAMES), len(times)))
         kept = np.empty((len(times) * bool(tracks), self.count, 5))
-        seeds = np.random.SeedSequence(None if seed is None else whole("`seed`", seed, 0)).spawn(runs)
+        seeds = np.random.SeedSequence(None if seed is None else whole("`seed`", seed, 0)).spawn(
+            runs
+        )
 
         def replicate(index: int, _: int, check: Check) -> None:
             box = Box(self, np.random.default_rng(seeds[index]))
@@ -99,7 +125,8 @@ class Discs:
 class DiscRuns(Curves):
     """The mean of several replicates. "infection" counts the infections so far.
 
-    tracks: if asked for, x, y, vx, vy and the status of the first replicate's discs, by [frame, disc].
+    tracks: if asked for, x, y, vx, vy and the status of the first replicate's discs, by [frame,
+        disc].
     """
 
     def __init__(self, discs: Discs, t: Array, counts: Array, tracks: Array | None) -> None:
@@ -116,13 +143,22 @@ class DiscRuns(Curves):
         return np.asarray(np.quantile(self.replicates(name), [tail, 1 - tail], axis=0))
 
 
-def _scattered(discs: Discs, count: int, left: float, width: float, random: np.random.Generator) -> Array:
-    """Random places that cannot overlap: each disc lies somewhere inside its own cell of a lattice."""
+def _scattered(
+    discs: Discs, count: int, left: float, width: float, random: np.random.Generator
+) -> Array:
+    """Random places that cannot overlap: each disc lies somewhere inside its own
+    cell of a lattice.
+    """
     pitch = max(2.1 * discs.radius, math.sqrt(width * discs.box / (4 * count + 4)))
     columns, rows = max(1, int(width / pitch)), max(1, int(discs.box / pitch))
     cell = np.array([width / columns, discs.box / rows])
     chosen = np.column_stack(np.divmod(random.choice(columns * rows, count, replace=False), rows))
-    return np.asarray([left, 0] + chosen * cell + discs.radius + random.random((count, 2)) * (cell - 2 * discs.radius))
+    return np.asarray(
+        [left, 0]
+        + chosen * cell
+        + discs.radius
+        + random.random((count, 2)) * (cell - 2 * discs.radius)
+    )
 
 
 class Box:
@@ -132,12 +168,17 @@ class Box:
         count, rooms = discs.count, discs._rooms()
         angles = random.uniform(0, 2 * np.pi, count)
         places = np.concatenate([_scattered(discs, *room, random) for room in rooms])
-        self.motion = np.column_stack([places, discs.speed * np.cos(angles), discs.speed * np.sin(angles)])
+        self.motion = np.column_stack(
+            [places, discs.speed * np.cos(angles), discs.speed * np.sin(angles)]
+        )
         self.health = np.tile(np.array([kernel.HEALTHY, 0, kernel.NEVER, 0], np.int32), (count, 1))
         self.health[0, :3] = kernel.INFECTED, 0, discs.illness
         held = slice(max(1, count - round(discs.still * rooms[-1][0])), count)
         self.health[held, kernel.HELD], self.motion[held, kernel.VX :] = 1, 0.0
-        self._progress, self._last = np.array([0, 0, 0, discs.illness], np.int64), np.zeros(1, np.int64)
+        self._progress, self._last = (
+            np.array([0, 0, 0, discs.illness], np.int64),
+            np.zeros(1, np.int64),
+        )
         skin = 3 * discs.radius
         wall = discs.wall or -discs.box, discs.gap * discs.box / 2 - discs.radius
         settings = np.array([discs.box, discs.radius, *wall, skin, discs.mortality, np.inf], float)
@@ -145,16 +186,25 @@ class Box:
         cells = side, np.zeros((side + 2) ** 2, np.int32), np.zeros(count, np.int32)
         pairs = _PAIRS_A_DISC * count, np.zeros(2 * _PAIRS_A_DISC * count, np.int32)
         state = count, self.motion, self.health, random.integers(2**63, size=count), settings
-        self._call = kernel.advance.bind(*state, discs.illness, discs.immunity or 0, *cells, *pairs, self._progress, self._last)
+        self._call = kernel.advance.bind(
+            *state, discs.illness, discs.immunity or 0, *cells, *pairs, self._progress, self._last
+        )
 
     def advance(self, step: int, check: Check = lambda: None) -> None:
         """Go on to a step."""
         while self._last[0] < step:
             check()
-            self._last[0] = min(step, self._last[0] + 1 + _DISC_STEPS_BETWEEN_PAUSES // len(self.motion))
+            self._last[0] = min(
+                step, self._last[0] + 1 + _DISC_STEPS_BETWEEN_PAUSES // len(self.motion)
+            )
             if not self._call():
-                raise SolverError(f"The discs jammed together at step {self._progress[kernel.STEP]}. Use fewer.")
+                raise SolverError(
+                    f"The discs jammed together at step {self._progress[kernel.STEP]}. Use fewer."
+                )
 
     def counts(self) -> list[int]:
         """The healthy, infected, cured and dead, and the infections so far."""
-        return [*np.bincount(self.health[:, kernel.STATUS], minlength=4), self._progress[kernel.INFECTIONS]]
+        return [
+            *np.bincount(self.health[:, kernel.STATUS], minlength=4),
+            self._progress[kernel.INFECTIONS],
+        ]

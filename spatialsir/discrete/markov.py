@@ -54,15 +54,28 @@ class MarkovChain:
         rules: Sequence[Rule] = (),
         groups: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        self.states, self.groups = tuple(states), {key: tuple(each) for key, each in (groups or {}).items()}
+        self.states, self.groups = (
+            tuple(states),
+            {key: tuple(each) for key, each in (groups or {}).items()},
+        )
         self._names = (*self.groups, *self.states)
-        if not self.states or len({"t", *self._names}) <= len(self._names) or not all(isinstance(n, str) for n in self._names):
-            raise InputError(f"The states and groups are {listed(self._names)}. Give each its own name, other than t.")
+        if (
+            not self.states
+            or len({"t", *self._names}) <= len(self._names)
+            or not all(isinstance(n, str) for n in self._names)
+        ):
+            raise InputError(
+                f"The states and groups are {listed(self._names)}. "
+                f"Give each its own name, other than t."
+            )
         limits.check("states", len(self.states), 10 * limits.COMPARTMENTS, "Merge some.")
         named = matrices if isinstance(matrices, Mapping) else {"matrix": matrices}
         self.matrices = {name: self._checked_matrix(name, matrix) for name, matrix in named.items()}
         one_of("matrix", next(iter(self.matrices), None), self.matrices)
-        sums = [self._vector(dict.fromkeys(members, 1.0), f"the group {key}") for key, members in self.groups.items()]
+        sums = [
+            self._vector(dict.fromkeys(members, 1.0), f"the group {key}")
+            for key, members in self.groups.items()
+        ]
         self._totals = np.vstack([*sums, np.eye(len(self.states))])
         self.rules = tuple(rules)
         self._conditions = [self._checked_rule(rule) for rule in self.rules]
@@ -72,13 +85,22 @@ class MarkovChain:
         history, _ = self._follow(self._vector(initial, "the initial state"), steps)
         return Curves(np.arange(len(history), dtype=float), self._names, self._totals @ history.T)
 
-    def origin(self, target: Mapping[str, float], steps: int, *, among: Sequence[str] | None = None, normalised: bool = False) -> Origin:
+    def origin(
+        self,
+        target: Mapping[str, float],
+        steps: int,
+        *,
+        among: Sequence[str] | None = None,
+        normalised: bool = False,
+    ) -> Origin:
         """The non-negative initial state that best gives `target`, states or groups, after `steps`.
 
-        Only the states `among` may be occupied at first. If `normalised`, they sum to 1. Where rules
-        depend on the state the problem is not linear, and this is the best of a local search.
+        Only the states `among` may be occupied at first. If `normalised`, they sum to 1. Where
+        rules depend on the state the problem is not linear, and this is the best of a local search.
         """
-        rows = self._totals[[self._names.index(one_of("state or group", key, self._names)) for key in target]]
+        rows = self._totals[
+            [self._names.index(one_of("state or group", key, self._names)) for key in target]
+        ]
         wanted = np.array([finite(f"The target for {key}", value) for key, value in target.items()])
         free = self._vector(dict.fromkeys(among or self.states, 1.0), "`among`") > 0
         if not len(wanted):
@@ -106,14 +128,20 @@ class MarkovChain:
     def _matrix_at(self, step: int, state: Array) -> Array:
         for rule, condition in zip(self.rules[::-1], self._conditions[::-1], strict=True):
             if rule.start <= step and (rule.end is None or step < rule.end):
-                values = dict(zip(self._names, self._totals @ state, strict=True), t=step) if condition else {}
+                values = (
+                    dict(zip(self._names, self._totals @ state, strict=True), t=step)
+                    if condition
+                    else {}
+                )
                 if condition is None or evaluate(condition, values):
                     return self.matrices[rule.matrix]
         return next(iter(self.matrices.values()))
 
     def _vector(self, amounts: Mapping[str, float], where: str) -> Array:
         if not isinstance(amounts, Mapping):
-            raise InputError(f"Found {shown(amounts)} for {where}. Give a mapping from state to number.")
+            raise InputError(
+                f"Found {shown(amounts)} for {where}. Give a mapping from state to number."
+            )
         vector = np.zeros(len(self.states))
         for state, amount in amounts.items():
             index = self.states.index(one_of("state", state, self.states, where))
@@ -130,16 +158,40 @@ class MarkovChain:
     def _checked_matrix(self, name: str, given: Any) -> Array:
         size = len(self.states)
         if isinstance(given, Mapping):
-            columns = {one_of("state", key, self.states, f"the matrix {name!r}"): each for key, each in given.items()}
+            columns = {
+                one_of("state", key, self.states, f"the matrix {name!r}"): each
+                for key, each in given.items()
+            }
         elif np.array(given, object).shape == (size, size):
-            columns = {source: {to: row[j] for to, row in zip(self.states, given, strict=True)} for j, source in enumerate(self.states)}
+            columns = {
+                source: {to: row[j] for to, row in zip(self.states, given, strict=True)}
+                for j, source in enumerate(self.states)
+            }
         else:
-            raise InputError(f"The matrix {name!r} is not {size} by {size}. Give a row and a column for each state.")
-        matrix = np.array([self._vector(columns.get(s, {}), f"the probabilities in the column {s} of the matrix {name!r}") for s in self.states]).T
+            raise InputError(
+                f"The matrix {name!r} is not {size} by {size}. "
+                f"Give a row and a column for each state."
+            )
+        matrix = np.array(
+            [
+                self._vector(
+                    columns.get(s, {}),
+                    f"the probabilities in the column {s} of the matrix {name!r}",
+                )
+                for s in self.states
+            ]
+        ).T
         for state, total in zip(self.states, matrix.sum(axis=0), strict=True):
             if abs(total - 1) > 1e-9:
-                hint = " Its rows do: transpose it." if np.allclose(matrix.sum(axis=1), 1) else " Correct it."
-                raise InputError(f"The column {state} of the matrix {name!r} sums to {total:.10g}, but must sum to 1.{hint}")
+                hint = (
+                    " Its rows do: transpose it."
+                    if np.allclose(matrix.sum(axis=1), 1)
+                    else " Correct it."
+                )
+                raise InputError(
+                    f"The column {state} of the matrix {name!r} sums to {total:.10g}, but must "
+                    f"sum to 1.{hint}"
+                )
         return matrix
 
 
@@ -149,5 +201,7 @@ def _least_squares(effect: Array, wanted: Array, normalised: bool) -> Array:
     if not normalised:
         return np.asarray(nnls(effect, wanted)[0])
     # With a sum of 1 the misfit is (A - b1ᵀ)x, whose best direction a soft sum finds exactly.
-    direction = nnls(np.vstack([effect - wanted[:, None], np.ones(effect.shape[1])]), np.append(0 * wanted, 1))[0]
+    direction = nnls(
+        np.vstack([effect - wanted[:, None], np.ones(effect.shape[1])]), np.append(0 * wanted, 1)
+    )[0]
     return np.asarray(direction / direction.sum())

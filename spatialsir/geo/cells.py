@@ -111,8 +111,12 @@ def spread_cells(mesh: Mesh, nodes: Array, cells: Array, people: Array) -> Sprea
     beyond = (covered == 0) & (distance > reach)
     share = np.where(beyond, 0.0, 1.0)
     if beyond.any():
-        coast = KDTree(np.concatenate([nodes[mesh._boundary_nodes], nodes[mesh._coast].mean(axis=1)]))
-        cut = np.flatnonzero(~beyond & ((covered == 0) | ((covered < 0.95) & (coast.query(centres)[0] < reach))))
+        coast = KDTree(
+            np.concatenate([nodes[mesh._boundary_nodes], nodes[mesh._coast].mean(axis=1)])
+        )
+        cut = np.flatnonzero(
+            ~beyond & ((covered == 0) | ((covered < 0.95) & (coast.query(centres)[0] < reach)))
+        )
         inland = cut[KDTree(centres[beyond]).query(centres[cut])[0] < reach + 2]
         share[inland] = covered[inland]
     kept = people * share

@@ -9,7 +9,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatialsir.errors import InputError, listed, one_of, warn
-from spatialsir.geo.cells import Spread, block_size, cell_width, node_indices, offshore_reach, spread_cells
+from spatialsir.geo.cells import (
+    Spread,
+    block_size,
+    cell_width,
+    node_indices,
+    offshore_reach,
+    spread_cells,
+)
 from spatialsir.io.rasters import Grid
 from spatialsir.io.tables import Table, says_total
 from spatialsir.space import projection
@@ -18,7 +25,10 @@ from spatialsir.space.mesh import Mesh
 
 _PEOPLE = ("population", "people", "pop", "poblacion", "poblacio", "habitantes", "inhabitants")
 _PEOPLE += ("populacao", "t", "tot_p", "tot_p_2021", "obs_value", "total")  # type: ignore[assignment]
-_LONGITUDE, _LATITUDE = ("lon", "longitude", "long", "lng", "longitud"), ("lat", "latitude", "latitud")
+_LONGITUDE, _LATITUDE = (
+    ("lon", "longitude", "long", "lng", "longitud"),
+    ("lat", "latitude", "latitud"),
+)
 _X, _Y = ("x", "x_llc", "easting"), ("y", "y_llc", "northing")
 _GRID_ID = re.compile(r"CRS(\d+)RES(\d+)mN(\d+)E(\d+)", re.IGNORECASE)
 _EUROSTAT_CRS = "EPSG:3035"
@@ -40,7 +50,9 @@ def without_totals(table: Table) -> Table:
         return table
     unplaced = np.flatnonzero([not re.search(r"\d", cell) for cell in table.text(column)])
     labels = [table.picked(unplaced).text(name) for name in table.names]
-    totals = [row for row, *cells in zip(unplaced, *labels, strict=True) if any(map(says_total, cells))]
+    totals = [
+        row for row, *cells in zip(unplaced, *labels, strict=True) if any(map(says_total, cells))
+    ]
     return table.picked(~np.isin(np.arange(len(table.rows)), totals))
 
 
@@ -48,7 +60,11 @@ def people_in(table: Table, column: str | None) -> Array:
     """The head counts."""
     column = table.name(column) if column else table.find(_PEOPLE)
     if column is None:
-        others = [n for n in table.names if n not in (position_columns(table) or ()) and table.is_numeric(n)]
+        others = [
+            n
+            for n in table.names
+            if n not in (position_columns(table) or ()) and table.is_numeric(n)
+        ]
         if len(others) != 1:
             raise InputError(
                 f"Cannot tell which of the columns {listed(table.names)} of {table.where} counts "
@@ -57,7 +73,9 @@ def people_in(table: Table, column: str | None) -> Array:
         column = others[0]
     people = table.complete_numbers(column)
     if people.min() < 0:
-        raise InputError(f"In {table.where}, {column!r} holds {people.min():g} people. Give 0 or more.")
+        raise InputError(
+            f"In {table.where}, {column!r} holds {people.min():g} people. Give 0 or more."
+        )
     return people
 
 
@@ -65,7 +83,9 @@ def _in_km(points: Array, crs: Any, mesh: Mesh) -> Array:
     if crs is None:
         return points
     if mesh.crs is None:
-        raise InputError("The mesh has no CRS, so the population cannot be placed on it. Give the mesh a crs.")
+        raise InputError(
+            "The mesh has no CRS, so the population cannot be placed on it. Give the mesh a crs."
+        )
     return np.nan_to_num(projection.to_km(points, crs, mesh.crs), posinf=1e9, neginf=-1e9, nan=1e9)
 
 
@@ -93,14 +113,25 @@ def positions_in(table: Table, columns: tuple[str, str], mesh: Mesh, crs: Any) -
 
 
 def _only_fitting_crs(points: Array, mesh: Mesh, where: str) -> Any:
-    fitting = [crs for crs in dict.fromkeys([mesh.crs, _EUROSTAT_CRS, projection.LON_LAT]) if _meets(points, crs, mesh)]
+    fitting = [
+        crs
+        for crs in dict.fromkeys([mesh.crs, _EUROSTAT_CRS, projection.LON_LAT])
+        if _meets(points, crs, mesh)
+    ]
     if len(fitting) != 1:
-        raise InputError(f"{where} has x and y but no CRS. Give the one that they are in, as crs='EPSG:3035'.")
-    warn(f"{where} names no CRS. It is read as {fitting[0]}, which puts it on the mesh; give crs= to be sure.")
+        raise InputError(
+            f"{where} has x and y but no CRS. Give the one that they are in, as crs='EPSG:3035'."
+        )
+    warn(
+        f"{where} names no CRS. It is read as {fitting[0]}, which puts it on the mesh; give crs= "
+        f"to be sure."
+    )
     return fitting[0]
 
 
-def lattice(points: Array, crs: Any, cell: float | None, anchor: str | None) -> tuple[Grid, Array] | None:
+def lattice(
+    points: Array, crs: Any, cell: float | None, anchor: str | None
+) -> tuple[Grid, Array] | None:
     """The grid that points lie on and their cells in it, or None if they are scattered places."""
     gaps = [np.diff(np.unique(axis)) for axis in points.T]
     step = cell or min((each.min() for each in gaps if len(each)), default=0)
@@ -108,15 +139,22 @@ def lattice(points: Array, crs: Any, cell: float | None, anchor: str | None) -> 
         return None
     if not cell:  # Rounded coordinates give a better step over many cells than over one.
         span = np.ptp(points, axis=0).max()
-        step = span / max(np.round(each / np.median(each[each < 1.5 * step].tolist() or [step])).sum() for each in gaps)
+        step = span / max(
+            np.round(each / np.median(each[each < 1.5 * step].tolist() or [step])).sum()
+            for each in gaps
+        )
     indices = (points - points.min(axis=0)) / step
     regular = np.abs(indices - np.round(indices)).max() < 0.02
     if cell and not regular:
-        raise InputError(f"The rows are not on a grid of cells {cell:g} wide. Give `cell` in their CRS's unit.")
+        raise InputError(
+            f"The rows are not on a grid of cells {cell:g} wide. Give `cell` in their CRS's unit."
+        )
     if not cell and not (regular and len(points) >= 4 and _mostly_adjacent(indices)):
         return None
     on_corners = np.abs(points[0] / step - np.round(points[0] / step)).max() < 1e-3
-    anchor = one_of("anchor", anchor or ("corner" if on_corners else "centre"), ("corner", "centre"))
+    anchor = one_of(
+        "anchor", anchor or ("corner" if on_corners else "centre"), ("corner", "centre")
+    )
     origin = points.min(axis=0) - (step / 2 if anchor == "centre" else 0)
     return Grid(origin, step * np.eye(2), crs), np.round(indices)
 
@@ -130,7 +168,8 @@ def grid_of_ids(table: Table, column: str) -> tuple[Grid, Array]:
     matches = [(_GRID_ID.search(cell), cell) for cell in table.text(column)]
     if wrong := [cell for match, cell in matches if not match]:
         raise InputError(
-            f"In {table.where}, {wrong[0]!r} is not a cell like CRS3035RES1000mN1827000E3719000. Remove that row."
+            f"In {table.where}, {wrong[0]!r} is not a cell like CRS3035RES1000mN1827000E3719000. "
+            f"Remove that row."
         )
     codes = np.array([match.groups() for match, _ in matches if match], float)
     if np.ptp(codes[:, :2], axis=0).any() or not codes[0, 1]:
@@ -153,7 +192,9 @@ def spread_places(mesh: Mesh, points: Array, crs: Any, people: Array, countrysid
     distances = tree.query(points)[0]
     inside = distances <= offshore_reach(mesh)
     at_nodes = countryside * people[inside].sum() * mesh.mass / mesh.area
-    for point, count, distance in zip(points[inside], people[inside], distances[inside], strict=True):
+    for point, count, distance in zip(
+        points[inside], people[inside], distances[inside], strict=True
+    ):
         radius = max(_LEAST_RADIUS, np.sqrt(count / (2 * np.pi * _TOWN_DENSITY)))
         near = np.array(tree.query_ball_point(point, distance + 6 * radius))
         squares = ((mesh.points[near] - point) ** 2).sum(axis=1)
@@ -162,9 +203,14 @@ def spread_places(mesh: Mesh, points: Array, crs: Any, people: Array, countrysid
     return Spread(at_nodes, float(people[~inside].sum()))
 
 
-def towns_in(table: Table, mesh: Mesh, crs: Any, column: str | None) -> dict[str, tuple[float, float]]:
+def towns_in(
+    table: Table, mesh: Mesh, crs: Any, column: str | None
+) -> dict[str, tuple[float, float]]:
     """The named places of a table that lie on the mesh, the largest first."""
-    columns, names = position_columns(table), table.find(["name", "place", "town", "city", "nombre"])
+    columns, names = (
+        position_columns(table),
+        table.find(["name", "place", "town", "city", "nombre"]),
+    )
     if not columns or not names:
         return {}
     points = _in_km(*positions_in(table, columns, mesh, crs), mesh)
@@ -180,22 +226,30 @@ def towns_in(table: Table, mesh: Mesh, crs: Any, column: str | None) -> dict[str
 def spread_districts(mesh: Mesh, table: Table, people: Array) -> Spread:
     """Spread each district's total evenly over it."""
     index_of = {words_of(name): index for index, name in enumerate(mesh.districts)}
-    column = max(table.names, key=lambda name: len({*map(words_of, table.text(name))} & index_of.keys()))
+    column = max(
+        table.names, key=lambda name: len({*map(words_of, table.text(name))} & index_of.keys())
+    )
     names = table.text(column)
     rows = np.array([index_of.get(words_of(name), -1) for name in names])
     if (rows < 0).all():
         raise InputError(
-            f"{table.where} has the columns {listed(table.names)}: no lon and lat, x and y or GRD_ID, "
-            f"and no names of the mesh's districts ({listed(mesh.districts, 5)}). Add one of those."
+            f"{table.where} has the columns {listed(table.names)}: no lon and lat, x and y or "
+            f"GRD_ID, and no names of the mesh's districts ({listed(mesh.districts, 5)}). "
+            f"Add one of those."
         )
     counts = np.bincount(rows[rows >= 0], minlength=len(mesh.districts))
-    strangers = {name: count for name, count, row in zip(names, people, rows, strict=True) if row < 0}
-    strangers = {k: v for k, v in strangers.items() if not says_total(k) and v != people[rows >= 0].sum()}
+    strangers = {
+        name: count for name, count, row in zip(names, people, rows, strict=True) if row < 0
+    }
+    strangers = {
+        k: v for k, v in strangers.items() if not says_total(k) and v != people[rows >= 0].sum()
+    }
     if (counts != 1).any():
         wrong = [name for name, count in zip(mesh.districts, counts, strict=True) if count != 1]
         raise InputError(
-            f"{table.where} does not have exactly one row for the districts {listed(wrong, 20)}. Rows "
-            f"that match no district: {listed(strangers, 20)}. Correct the names, or pick rows with where=."
+            f"{table.where} does not have exactly one row for the districts "
+            f"{listed(wrong, 20)}. Rows that match no district: {listed(strangers, 20)}. "
+            f"Correct the names, or pick rows with where=."
         )
     totals = np.bincount(rows[rows >= 0], people[rows >= 0])
     density = totals / mesh.integrate(1.0, by_district=True)

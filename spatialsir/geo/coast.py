@@ -1,4 +1,6 @@
-"""Making an outline fit to mesh: valid, in one piece where it should be, and no finer than needed."""
+"""Making an outline fit to mesh: valid, in one piece where it should be, and no
+finer than needed.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +18,11 @@ _MOST_AREA_CHANGE = 0.004
 def polygons_of(shapes: Any) -> Array:
     """The polygons in geometries of any kind."""
     parts = shapely.get_parts(shapely.get_parts(shapes))
-    return np.asarray(parts[(shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)])
+    return np.asarray(
+        parts[
+            (shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)
+        ]
+    )
 
 
 def repaired(shapes: Array) -> tuple[Array, list[str]]:
@@ -35,7 +41,9 @@ def simplified(shapes: Array, size: float) -> tuple[Any, list[str]]:
     # On a grid, neighbours whose common border differs by round-off are joined.
     extent = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).min()
     grid = 2.0 ** np.floor(np.log2(min(size, extent) / 2000)) if extent > 0 else 0
-    land = shapely.union_all(polygons_of(shapely.set_precision(polygons_of(shapes), grid)), grid_size=grid)
+    land = shapely.union_all(
+        polygons_of(shapely.set_precision(polygons_of(shapes), grid)), grid_size=grid
+    )
     if not land.area > 0:
         raise InputError("The outline encloses no area. Give polygons that do.")
     for detail in size / 2.0 ** np.arange(12):

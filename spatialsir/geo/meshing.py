@@ -48,7 +48,12 @@ def mesh_outline(
     shapes, notes = coast.repaired(shapes)
     area, perimeter = shapely.area(shapes).sum(), shapely.length(shapes).sum()
     estimate = _NODES_PER_SQUARED_SIZE * area / size / size + perimeter / size
-    limits.check(f"nodes for {area:,.0f} km² at {size:g} km", estimate, limits.NODES, "Use a larger size, in km.")
+    limits.check(
+        f"nodes for {area:,.0f} km² at {size:g} km",
+        estimate,
+        limits.NODES,
+        "Use a larger size, in km.",
+    )
     region, dropped = coast.simplified(shapes, size)
     triangles = triangulate(region, size)
 
@@ -58,7 +63,9 @@ def mesh_outline(
 
     for _ in range(3 if population else 0):
         assert population
-        triangles = refined(triangles, size * _relative_sizes(finished(triangles), population), size)
+        triangles = refined(
+            triangles, size * _relative_sizes(finished(triangles), population), size
+        )
     mesh = finished(triangles)
     if missed := sorted({*(features.names or ())} - {*mesh.districts}):
         dropped.append(f"left out the districts that hold no node ({listed(missed, 10)})")
@@ -67,19 +74,31 @@ def mesh_outline(
     return mesh
 
 
-def outline_area(outline: Any, where: Mapping[str, Any] | None, crs: Any, layer: str | None) -> float:
+def outline_area(
+    outline: Any, where: Mapping[str, Any] | None, crs: Any, layer: str | None
+) -> float:
     """The km² that an outline covers."""
-    return float(shapely.area(coast.repaired(_projected(_features(outline, where, None, layer), crs)[0])[0]).sum())
+    return float(
+        shapely.area(
+            coast.repaired(_projected(_features(outline, where, None, layer), crs)[0])[0]
+        ).sum()
+    )
 
 
-def _features(outline: Any, where: Mapping[str, Any] | None, name: str | None, layer: str | None) -> Outline:
+def _features(
+    outline: Any, where: Mapping[str, Any] | None, name: str | None, layer: str | None
+) -> Outline:
     if isinstance(outline, str | os.PathLike):
         return read_outline(outline, where, name, layer)
     if where or name or layer:
-        raise InputError("`where`, `name` and `layer` pick from a file. Leave them out for a polygon.")
+        raise InputError(
+            "`where`, `name` and `layer` pick from a file. Leave them out for a polygon."
+        )
     try:
         if isinstance(outline, Mapping) or hasattr(outline, "__geo_interface__"):
-            return Outline(np.array([shapely.force_2d(shapely.geometry.shape(outline))]), None, None)
+            return Outline(
+                np.array([shapely.force_2d(shapely.geometry.shape(outline))]), None, None
+            )
         return Outline(np.array([shapely.Polygon(outline)]), None, None)
     except (TypeError, ValueError, AttributeError, shapely.errors.ShapelyError):
         raise InputError(f"{shown(outline)} is not an outline. Give a file or a polygon.") from None
@@ -98,21 +117,31 @@ def _projected(features: Outline, crs: Any) -> tuple[Array, str | None]:
         elif crs is not None:
             source, target = crs, None
         elif features.from_file:
-            raise InputError("The outline has no CRS; a shapefile needs its .prj. Give it, as crs='EPSG:25831'.")
+            raise InputError(
+                "The outline has no CRS; a shapefile needs its .prj. Give it, as crs='EPSG:25831'."
+            )
         else:
             return features.shapes, None
     chosen = projection.flat_crs(points, source)
     if target is not None and projection.as_crs(target).is_projected:
         chosen = projection.crs_text(target)
-        if (stretch := projection.distortion(projection.transform(points, source, chosen), chosen)) > 0.02:
-            raise InputError(f"The CRS {shown(crs)} changes distances here by {stretch:.0%}. Leave it out.")
-    return shapely.set_coordinates(features.shapes.copy(), projection.to_km(points, source, chosen)), chosen
+        if (
+            stretch := projection.distortion(projection.transform(points, source, chosen), chosen)
+        ) > 0.02:
+            raise InputError(
+                f"The CRS {shown(crs)} changes distances here by {stretch:.0%}. Leave it out."
+            )
+    return shapely.set_coordinates(
+        features.shapes.copy(), projection.to_km(points, source, chosen)
+    ), chosen
 
 
 def nearest_shape(points: Array, shapes: Array) -> Array:
     """For each point, the index of the shape that holds it, or else of the nearest."""
     labels = np.full(len(points), -1)
-    for index in np.argsort(-shapely.area(shapes)):  # So that a shape inside another keeps its nodes.
+    for index in np.argsort(
+        -shapely.area(shapes)
+    ):  # So that a shape inside another keeps its nodes.
         west, south, east, north = shapes[index].bounds
         near = np.flatnonzero(((points >= [west, south]) & (points <= [east, north])).all(axis=1))
         shapely.prepare(shapes[index])
@@ -128,7 +157,9 @@ def _districts(points: Array, shapes: Array, names: list[str] | None) -> list[st
 
 def _relative_sizes(mesh: Mesh, population: Callable[[Mesh], ArrayLike]) -> Array:
     if not callable(population):
-        raise InputError(f"`population` is {shown(population)}. Give lambda mesh: read_population(path, mesh).")
+        raise InputError(
+            f"`population` is {shown(population)}. Give lambda mesh: read_population(path, mesh)."
+        )
     density = np.asarray(population(mesh), float)
     crowding = density * mesh.area / mesh.integrate(density)
     return np.asarray(np.clip(np.maximum(crowding, 1e-9) ** -0.5, _FINEST, 1))

@@ -10,7 +10,14 @@ import numpy as np
 
 from spatialsir.errors import InputError, positive, share, shown, warn
 from spatialsir.geo import census
-from spatialsir.geo.cells import Spread, block_size, cell_width, node_indices, offshore_reach, spread_cells
+from spatialsir.geo.cells import (
+    Spread,
+    block_size,
+    cell_width,
+    node_indices,
+    offshore_reach,
+    spread_cells,
+)
 from spatialsir.io.files import PathLike, existing
 from spatialsir.io.rasters import Grid, is_tiff, open_raster
 from spatialsir.io.tables import Table
@@ -54,9 +61,13 @@ def read_population(
     elif density:
         raise InputError(f"{path} is a table, and density=True is for rasters. Give head counts.")
     else:
-        table = census.without_totals(Table(path, encoding=encoding, sheet=sheet, decimal=decimal).matching(where))
+        table = census.without_totals(
+            Table(path, encoding=encoding, sheet=sheet, decimal=decimal).matching(where)
+        )
         width = None if cell is None else positive("`cell`", cell)
-        spread = _from_table(table, mesh, crs, column, (width, anchor), share("`countryside`", countryside))
+        spread = _from_table(
+            table, mesh, crs, column, (width, anchor), share("`countryside`", countryside)
+        )
     inside = spread.people.sum()
     if not inside > 0:
         raise InputError(
@@ -65,11 +76,16 @@ def read_population(
         )
     if spread.outside > 1e-9 * inside:
         near = " near it" if is_tiff(path) else ""
-        warn(f"{spread.outside:,.0f} people in {path} live outside the region{near} and are left out; {inside:,.0f} are inside.")
+        warn(
+            f"{spread.outside:,.0f} people in {path} live outside the region{near} and are left "
+            f"out; {inside:,.0f} are inside."
+        )
     return np.asarray(spread.people / mesh.mass)
 
 
-def read_towns(path: Path, mesh: Mesh, options: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+def read_towns(
+    path: Path, mesh: Mesh, options: Mapping[str, Any]
+) -> dict[str, tuple[float, float]]:
     """The named places, if any, in a file that `read_population` has read with these options."""
     if is_tiff(path):
         return {}
@@ -79,7 +95,12 @@ def read_towns(path: Path, mesh: Mesh, options: Mapping[str, Any]) -> dict[str, 
 
 
 def _from_table(
-    table: Table, mesh: Mesh, crs: Any, column: str | None, cells: tuple[float | None, str | None], countryside: float
+    table: Table,
+    mesh: Mesh,
+    crs: Any,
+    column: str | None,
+    cells: tuple[float | None, str | None],
+    countryside: float,
 ) -> Spread:
     people = census.people_in(table, column)
     if ids := table.find(["grd_id"]):
@@ -93,18 +114,27 @@ def _from_table(
 
 
 def _cell_areas(grid: Grid, cells: Array, mesh: Mesh) -> Array:
-    corners = [projection.to_km(grid.positions(cells + d), grid.crs, mesh.crs) for d in ([0, 0], [1, 0], [0, 1])]
-    return np.asarray(np.abs(np.linalg.det(np.stack([corners[1] - corners[0], corners[2] - corners[0]], 1))))
+    corners = [
+        projection.to_km(grid.positions(cells + d), grid.crs, mesh.crs)
+        for d in ([0, 0], [1, 0], [0, 1])
+    ]
+    return np.asarray(
+        np.abs(np.linalg.det(np.stack([corners[1] - corners[0], corners[2] - corners[0]], 1)))
+    )
 
 
 def _from_raster(path: Path, mesh: Mesh, crs: Any, density: bool) -> Spread:
     if mesh.crs is None:
-        raise InputError(f"The mesh has no CRS, so {path} cannot be placed on it. Give the mesh a crs.")
+        raise InputError(
+            f"The mesh has no CRS, so {path} cannot be placed on it. Give the mesh a crs."
+        )
     with open_raster(path, crs) as raster:
         nodes = node_indices(mesh, raster.grid)
         width = cell_width(mesh, nodes)
         block = block_size(mesh, width)
         margin = 1.5 * offshore_reach(mesh) / width + 4 * block
         window = nodes.min(axis=0) - margin, nodes.max(axis=0) + margin
-        cells, people = raster.read(*window, block, lambda at: _cell_areas(raster.grid, at, mesh) if density else 1.0)
+        cells, people = raster.read(
+            *window, block, lambda at: _cell_areas(raster.grid, at, mesh) if density else 1.0
+        )
     return spread_cells(mesh, nodes / block, cells, people)

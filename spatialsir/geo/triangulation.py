@@ -28,7 +28,9 @@ class Triangles(NamedTuple):
 
 def _delaunay(points: Array, segments: Array, size: float | None) -> Triangles:
     """The constrained Delaunay triangulation inside the segments, refined if there is a size."""
-    mesher = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0)
+    mesher = cdt.Triangulation(
+        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
+    )
     mesher.insert_vertices(np.ascontiguousarray(points, float))
     mesher.insert_edges(np.ascontiguousarray(segments, np.uintc))
     outside = mesher.collect_outer_triangles_and_holes()
@@ -38,7 +40,10 @@ def _delaunay(points: Array, segments: Array, size: float | None) -> Triangles:
             mesher.refine_triangles(limits.NODES, criterion, bound, outside, size / 200)
     mesher.finalize_triangulation(outside)
     used, corners = np.unique(mesher.triangles_array()["vertices"], return_inverse=True)
-    return Triangles(structured_to_unstructured(mesher.vertices_array())[used], corners.reshape(-1, 3).astype(np.int64))
+    return Triangles(
+        structured_to_unstructured(mesher.vertices_array())[used],
+        corners.reshape(-1, 3).astype(np.int64),
+    )
 
 
 def _split(mesh: Triangles, chosen: Array, at: Array, size: float | None) -> Triangles:
@@ -48,7 +53,9 @@ def _split(mesh: Triangles, chosen: Array, at: Array, size: float | None) -> Tri
     new = len(mesh.points) + np.arange(len(chosen))
     halves = [np.column_stack([sides.ends[chosen, k], new])[on_coast[chosen]] for k in (0, 1)]
     on_coast[chosen] = False
-    return _delaunay(np.concatenate([mesh.points, at]), np.concatenate([sides.ends[on_coast], *halves]), size)
+    return _delaunay(
+        np.concatenate([mesh.points, at]), np.concatenate([sides.ends[on_coast], *halves]), size
+    )
 
 
 def _without_obtuse_coast(mesh: Triangles) -> Triangles:
@@ -56,12 +63,16 @@ def _without_obtuse_coast(mesh: Triangles) -> Triangles:
     for _ in range(_MOST_REPAIRS):
         sides = sides_of(mesh.corners)
         bad = assemble(*mesh, sides).conductance < 0
-        triangle, corner = np.nonzero((bad & (np.bincount(sides.facing.ravel()) == 1))[sides.facing])
+        triangle, corner = np.nonzero(
+            (bad & (np.bincount(sides.facing.ravel()) == 1))[sides.facing]
+        )
         if not len(triangle):
             break
         chosen, apex = sides.facing[triangle, corner], mesh.points[mesh.corners[triangle, corner]]
         first, second = mesh.points[sides.ends[chosen].T]
-        along = ((apex - first) * (second - first)).sum(axis=1) / ((second - first) ** 2).sum(axis=1)
+        along = ((apex - first) * (second - first)).sum(axis=1) / ((second - first) ** 2).sum(
+            axis=1
+        )
         mesh = _split(mesh, chosen, first + along[:, None] * (second - first), None)
     return mesh
 
@@ -72,7 +83,9 @@ def triangulate(region: Any, size: float) -> Triangles:
     coordinates, ring = shapely.get_coordinates(rings, return_index=True)
     points, index = np.unique(coordinates, axis=0, return_inverse=True)
     index = index.ravel()
-    segments = np.column_stack([index[:-1], index[1:]])[(ring[:-1] == ring[1:]) & (index[:-1] != index[1:])]
+    segments = np.column_stack([index[:-1], index[1:]])[
+        (ring[:-1] == ring[1:]) & (index[:-1] != index[1:])
+    ]
     return _without_obtuse_coast(_delaunay(points, segments, size))
 
 

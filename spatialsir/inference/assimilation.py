@@ -49,16 +49,31 @@ def assimilate(
     observations = Observations(checked_problem(problem), observed)
     errors = _error_trees(observations, error)
     if finite("`inflation`", inflation) < 1:
-        raise InputError(f"`inflation` is {inflation:g}, which would shrink the ensemble. Give 1 or a little more.")
-    length = _default_length(problem) if localisation is None else positive("`localisation`", localisation)
+        raise InputError(
+            f"`inflation` is {inflation:g}, which would shrink the ensemble. "
+            f"Give 1 or a little more."
+        )
+    length = (
+        _default_length(problem)
+        if localisation is None
+        else positive("`localisation`", localisation)
+    )
     if resume is not None:
         _check_same(problem, resume)
         ensemble, history, method = resume._ensemble.copy(), resume._history.copy(), resume._method
     elif not isinstance(spread, Mapping) or not spread:
-        raise InputError(f"`spread` is {shown(spread)}, so the members would all be alike. Give, say, {{'beta': 0.05, 'I': 5}}.")
+        raise InputError(
+            f"`spread` is {shown(spread)}, so the members would all be alike. "
+            f"Give, say, {{'beta': 0.05, 'I': 5}}."
+        )
     else:
-        method = with_step(checked_method(problem, scheme, dt, None), problem, observations.days.max())
-        ensemble, history = drawn(problem, spread, whole("`members`", members, 2), length, seed), History()
+        method = with_step(
+            checked_method(problem, scheme, dt, None), problem, observations.days.max()
+        )
+        ensemble, history = (
+            drawn(problem, spread, whole("`members`", members, 2), length, seed),
+            History(),
+        )
     batch = Batch(problem, {}, method, threads)
     batch.warn()
     _Filter(ensemble, batch, observations, errors, inflation, length).run(history)
@@ -67,30 +82,54 @@ def assimilate(
 
 def _error_trees(observations: Observations, error: Any) -> dict[str, Node]:
     if not isinstance(error, Mapping) or (observations.quantities.keys() - error.keys()):
-        raise InputError(f"`error` is {shown(error)}. Give a standard deviation for each of {listed(observations.quantities)}.")
+        raise InputError(
+            f"`error` is {shown(error)}. Give a standard deviation for each of "
+            f"{listed(observations.quantities)}."
+        )
     trees = {}
     for key, value in error.items():
         what = f"error of {one_of('observed series', key, observations.quantities, '`error`')}"
-        trees[key] = parse_using(value, ["observed", "predicted"], f"the {what}") if isinstance(value, str) else number(positive(f"The {what}", value))
+        trees[key] = (
+            parse_using(value, ["observed", "predicted"], f"the {what}")
+            if isinstance(value, str)
+            else number(positive(f"The {what}", value))
+        )
     return trees
 
 
 def _default_length(problem: Problem) -> float:
     if not (domain := problem.domain):
         return 1.0
-    return float(2 * (domain.mass.sum() / (len(domain.districts) or 50)) ** (1 / domain.points.ndim))
+    return float(
+        2 * (domain.mass.sum() / (len(domain.districts) or 50)) ** (1 / domain.points.ndim)
+    )
 
 
 def _check_same(problem: Problem, earlier: Any) -> None:
     if not isinstance(earlier, Assimilation):
-        raise InputError(f"`resume` is {shown(earlier)}. Give an earlier result, or open_ensemble(path).")
+        raise InputError(
+            f"`resume` is {shown(earlier)}. Give an earlier result, or open_ensemble(path)."
+        )
     ours, theirs = problem, earlier._ensemble.problem
-    if describe(ours)[0] != describe(theirs)[0] or not np.array_equal(ours._initial.values, theirs._initial.values):
-        raise InputError("The ensemble to resume is of another problem. Give the same one, which is its `.problem`.")
+    if describe(ours)[0] != describe(theirs)[0] or not np.array_equal(
+        ours._initial.values, theirs._initial.values
+    ):
+        raise InputError(
+            "The ensemble to resume is of another problem. "
+            "Give the same one, which is its `.problem`."
+        )
 
 
 class _Filter:
-    def __init__(self, ensemble: Ensemble, batch: Batch, observations: Observations, errors: dict[str, Node], inflation: float, length: float) -> None:
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        batch: Batch,
+        observations: Observations,
+        errors: dict[str, Node],
+        inflation: float,
+        length: float,
+    ) -> None:
         self.ensemble, self.batch, self.observations = ensemble, batch, observations
         self.errors, self.inflation = errors, inflation
         self.tapers = _tapers(ensemble.problem, length) if observations.by_district else None
@@ -98,7 +137,8 @@ class _Filter:
     def run(self, history: History) -> None:
         ensemble, observations = self.ensemble, self.observations
         times, by_district = observations.times(ensemble.day), observations.by_district
-        # What the model alone has moved by each day: a count of new cases must leave out corrections.
+        # What the model alone has moved by each day: a count of new cases must leave out
+        # corrections.
         moved = {ensemble.day: np.zeros_like(ensemble.totals(by_district))}
         for day in times[1:] if history.days else times:
             chosen = np.flatnonzero(observations.days == day)
@@ -108,24 +148,36 @@ class _Filter:
             if len(chosen):
                 since = np.maximum(observations.since[chosen], times[0])
                 starts, frames = np.unique(since, return_inverse=True)
-                new = observations.gather(np.stack([moved[day] - moved[s] for s in starts], axis=2), frames, chosen)
+                new = observations.gather(
+                    np.stack([moved[day] - moved[s] for s in starts], axis=2), frames, chosen
+                )
                 predicted = self._analyse(chosen, new)
-                history.record(ensemble, observations.table().iloc[chosen].assign(predicted=predicted))
+                history.record(
+                    ensemble, observations.table().iloc[chosen].assign(predicted=predicted)
+                )
 
     def _analyse(self, chosen: Array, new: Array) -> Array:
         ensemble, observations = self.ensemble, self.observations
-        now = observations.gather(ensemble.totals(observations.by_district)[:, :, None], 0 * chosen, chosen)
+        now = observations.gather(
+            ensemble.totals(observations.by_district)[:, :, None], 0 * chosen, chosen
+        )
         system = ensemble.problem._system.with_constants(ensemble.parameters)
         predicted = observations.predicted(system, chosen, now, new).T
         if self.inflation != 1:
             ensemble.inflate(self.inflation)
             predicted = predicted + (self.inflation - 1) * (predicted - predicted.mean(axis=0))
-        data = predicted, observations.values[chosen], self._variances(chosen, predicted.mean(axis=0))
+        data = (
+            predicted,
+            observations.values[chosen],
+            self._variances(chosen, predicted.mean(axis=0)),
+        )
         taper: tuple[Any, Any] = (1.0, 1.0)
         if self.tapers:
             places = observations.districts[chosen]
             taper = self.tapers[0][places], self.tapers[1][np.ix_(places, places)]
-        states = np.stack([denkf(rows, *data, taper=taper) for rows in ensemble.states.swapaxes(0, 1)], axis=1)
+        states = np.stack(
+            [denkf(rows, *data, taper=taper) for rows in ensemble.states.swapaxes(0, 1)], axis=1
+        )
         # A parameter is the same everywhere, so every district informs it in full.
         ensemble.accept(states, denkf(ensemble.values, *data))
         return np.asarray(predicted.mean(axis=0))
@@ -136,7 +188,9 @@ class _Filter:
         for key, tree in self.errors.items():
             own = self.observations.keys[chosen] == key
             deviations[own] = (evaluate(tree, values) + 0 * predicted)[own]
-            positive(f"The error of {key} on day {self.ensemble.day:g}", deviations[own].min(initial=1))
+            positive(
+                f"The error of {key} on day {self.ensemble.day:g}", deviations[own].min(initial=1)
+            )
         return deviations**2
 
 
@@ -148,8 +202,11 @@ def _tapers(problem: Problem, length: float) -> tuple[Array, Array]:
     assert domain
     weighted = domain.integrate(np.vstack([domain.points.T * people, people]), by_district=True)
     centres = (weighted[:2] / weighted[2]).T
-    to_nodes, among = (gaspari_cohn(cdist(centres, others) / length) for others in (domain.points, centres))
-    # A total is taken to be independent of the districts' counts, which keeps the taper a correlation.
+    to_nodes, among = (
+        gaspari_cohn(cdist(centres, others) / length) for others in (domain.points, centres)
+    )
+    # A total is taken to be independent of the districts' counts, which keeps the taper a
+    # correlation.
     among = np.pad(among, (0, 1))
     among[-1, -1] = 1.0
     return np.vstack([to_nodes, np.ones(domain.size)]), among

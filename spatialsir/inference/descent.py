@@ -1,6 +1,7 @@
 """Bounded least squares by the Levenberg-Marquardt method.
 
-SciPy's `least_squares` finds the same minima, but each of its iterations costs more than our solves.
+SciPy's `least_squares` finds the same minima, but each of its iterations costs more than our
+solves.
 """
 
 from __future__ import annotations
@@ -36,8 +37,12 @@ def _step(curvature: Array, gradient: Array, radius: float) -> Array:
     return np.asarray(-vectors @ step)
 
 
-def minimise(linearise: Callable[[Array], tuple[Array, Array]], start: Array, bounds: Array, tolerance: float) -> Minimum:
-    """Descend from `start`, given the residuals and their Jacobian at any point within the bounds."""
+def minimise(
+    linearise: Callable[[Array], tuple[Array, Array]], start: Array, bounds: Array, tolerance: float
+) -> Minimum:
+    """Descend from `start`, given the residuals and their Jacobian at any point
+    within the bounds.
+    """
     (low, high), point, radius = bounds, start, 0.5
     # Steps are relative, so that a rate of 1e-7 and a head count of 1e5 are treated alike.
     least = np.where(start != 0, 0.1 * np.abs(start), 0.1 * np.minimum(high - low, 1))
@@ -49,7 +54,9 @@ def minimise(linearise: Callable[[Array], tuple[Array, Array]], start: Array, bo
         # Coleman and Li's term slows the approach to a bound, and vanishes at a minimum inside.
         room = np.where(gradient > 0, point - low, high - point) / unit
         free = room > tolerance
-        curvature = (scaled * free).T @ (scaled * free) + np.diag(np.abs(gradient) / np.where(free, room, 1))
+        curvature = (scaled * free).T @ (scaled * free) + np.diag(
+            np.abs(gradient) / np.where(free, room, 1)
+        )
         trial = np.clip(point + unit * _step(curvature, gradient * free, radius), low, high)
         step = (trial - point) / unit
         promised, length = -2 * gradient @ step - np.sum((scaled @ step) ** 2), np.sqrt(step @ step)
@@ -58,7 +65,12 @@ def minimise(linearise: Callable[[Array], tuple[Array, Array]], start: Array, bo
         new_residuals, new_jacobian = linearise(trial)
         gained = cost - new_residuals @ new_residuals
         if gained > 0:
-            point, residuals, jacobian, cost = trial, new_residuals, new_jacobian, new_residuals @ new_residuals
+            point, residuals, jacobian, cost = (
+                trial,
+                new_residuals,
+                new_jacobian,
+                new_residuals @ new_residuals,
+            )
         if not gained > 0.25 * abs(promised):
             radius = length / 3
         elif gained > 0.75 * promised:

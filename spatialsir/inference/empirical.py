@@ -16,7 +16,8 @@ _DAYS_FOR_GAMMA = 20
 
 @dataclass(frozen=True)
 class EmpiricalRates:
-    """beta = beta_floor + exp(a·t + b) for mass action, and a death rate death_floor + exp(c·t + d).
+    """beta = beta_floor + exp(a·t + b) for mass action, and a death rate death_floor + exp(c·t +
+    d).
 
     table: the rates of each day from the start.
     coefficients: a, b, c, d, gamma, beta_floor and death_floor.
@@ -33,16 +34,24 @@ class EmpiricalRates:
         return {
             "beta": "{beta_floor!r} + exp({a!r} * t + {b!r})".format(**self.coefficients),
             "gamma": self.coefficients["gamma"],
-            "disease_death_rate": "{death_floor!r} + exp({c!r} * t + {d!r})".format(**self.coefficients),
+            "disease_death_rate": "{death_floor!r} + exp({c!r} * t + {d!r})".format(
+                **self.coefficients
+            ),
         }
 
 
 def _line_through_logarithm(rates: pd.Series, floor: float) -> list[float]:
     above = rates[rates > floor]
     if len(above) < 3:
-        raise InputError(f"Only {len(above)} days have a {rates.name} above its floor, {floor:g}. Lower it, or use more days.")
+        raise InputError(
+            f"Only {len(above)} days have a {rates.name} above its floor, {floor:g}. "
+            f"Lower it, or use more days."
+        )
     if len(above) < len(rates):
-        warn(f"{len(rates) - len(above)} days have no {rates.name} above its floor, and are left out.")
+        warn(
+            f"{len(rates) - len(above)} days have no {rates.name} above its floor, and are "
+            f"left out."
+        )
     return list(np.polyfit(above.index, np.log(above - floor), 1).tolist())
 
 
@@ -59,28 +68,47 @@ def empirical_rates(
 ) -> EmpiricalRates:
     """Estimate rates from cumulative counts by date, over the `days` after `start`, as Averno does.
 
-    With I the active cases, beta(t + 1) = new cases(t + 1)/(I(t)·population), and likewise the death
-    rate. gamma is the mean of recoveries(t)/I(t) over the last 20 days. The floors are what the
-    rates decay to; that of beta defaults to 0.005/population.
+    With I the active cases, beta(t + 1) = new cases(t + 1)/(I(t)·population), and likewise the
+    death rate. gamma is the mean of recoveries(t)/I(t) over the last 20 days. The floors are what
+    the rates decay to; that of beta defaults to 0.005/population.
     """
     population, days = positive("`population`", population), whole("`days`", days, 3)
     floors = {
-        "beta_floor": 0.005 / population if beta_floor is None else not_negative("`beta_floor`", beta_floor),
+        "beta_floor": 0.005 / population
+        if beta_floor is None
+        else not_negative("`beta_floor`", beta_floor),
         "death_floor": not_negative("`death_floor`", death_floor),
     }
     counts = pd.DataFrame({"confirmed": confirmed, "dead": dead, "recovered": recovered})
     dates = pd.date_range(as_date("`start`", start), periods=days + 1)
-    if not isinstance(counts.index, pd.DatetimeIndex) or dates[0] not in counts.dropna().index or dates[-1] > counts.index.max():
+    if (
+        not isinstance(counts.index, pd.DatetimeIndex)
+        or dates[0] not in counts.dropna().index
+        or dates[-1] > counts.index.max()
+    ):
         raise InputError(
-            f"The rates need counts from {dates[0].date()} to {dates[-1].date()}, and those available "
-            f"run from {counts.index.min()} to {counts.index.max()}. Change `start` or `days`."
+            f"The rates need counts from {dates[0].date()} to {dates[-1].date()}, and those "
+            f"available run from {counts.index.min()} to {counts.index.max()}. "
+            f"Change `start` or `days`."
         )
     counts = counts.reindex(dates).set_axis(pd.RangeIndex(days + 1, name="t"))
     active, new = counts["confirmed"] - counts["dead"] - counts["recovered"], counts.diff()
     active = active.where(active > 0)
-    rates = {"beta": new["confirmed"] / active.shift() / population, "disease_death_rate": new["dead"] / active.shift()}
+    rates = {
+        "beta": new["confirmed"] / active.shift() / population,
+        "disease_death_rate": new["dead"] / active.shift(),
+    }
     table = pd.DataFrame(rates | {"gamma": new["recovered"] / active}).iloc[1:]
-    lines = [*_line_through_logarithm(table["beta"], floors["beta_floor"]), *_line_through_logarithm(table["disease_death_rate"], floors["death_floor"])]
-    coefficients = dict(zip("abcd", lines, strict=True)) | {"gamma": float(table["gamma"].tail(_DAYS_FOR_GAMMA).mean())}
+    lines = [
+        *_line_through_logarithm(table["beta"], floors["beta_floor"]),
+        *_line_through_logarithm(table["disease_death_rate"], floors["death_floor"]),
+    ]
+    coefficients = dict(zip("abcd", lines, strict=True)) | {
+        "gamma": float(table["gamma"].tail(_DAYS_FOR_GAMMA).mean())
+    }
     infected, immune = float(active[0]), float(counts["recovered"][0])
-    return EmpiricalRates(table, coefficients | floors, {"S": population - infected - immune, "I": infected, "R": immune})
+    return EmpiricalRates(
+        table,
+        coefficients | floors,
+        {"S": population - infected - immune, "I": infected, "R": immune},
+    )

@@ -55,12 +55,25 @@ class Assimilation:
     day: the last day seen.
     """
 
-    def __init__(self, ensemble: Ensemble, history: History, method: Method, dated: bool, threads: int | None = None) -> None:
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        history: History,
+        method: Method,
+        dated: bool,
+        threads: int | None = None,
+    ) -> None:
         self._ensemble, self._history, self._method = ensemble, history, method
         self._dated, self._threads = dated, threads
         self.problem, self.day = ensemble.problem, ensemble.day
-        index, names = self._index(np.array(history.days)), [*self.problem.model.compartments, *ensemble.learnt]
-        self.mean, self.std = pd.DataFrame(history.means, index, names), pd.DataFrame(history.deviations, index, names)
+        index, names = (
+            self._index(np.array(history.days)),
+            [*self.problem.model.compartments, *ensemble.learnt],
+        )
+        self.mean, self.std = (
+            pd.DataFrame(history.means, index, names),
+            pd.DataFrame(history.deviations, index, names),
+        )
         self.predictions = pd.DataFrame(history.predictions)
 
     def members(self, name: str) -> Array:
@@ -71,31 +84,57 @@ class Assimilation:
         values = ensemble.states[:, rows.index(name)]
         return np.array(values if self.problem.domain else values[:, 0])
 
-    def forecast(self, until: When, *, every: float = 1.0, quantiles: Sequence[float] = (0.05, 0.5, 0.95), by: str | None = None) -> pd.DataFrame:
+    def forecast(
+        self,
+        until: When,
+        *,
+        every: float = 1.0,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        by: str | None = None,
+    ) -> pd.DataFrame:
         """Run the members on to a day or date. Columns are (name, "mean"), (name, "5%") and so on.
 
         With by="district" they are (name, statistic, district).
         """
         last = as_day("`until`", until, self.problem.start)
         if last <= self.day:
-            raise InputError(f"`until` is day {last:g}, but the ensemble is at day {self.day:g}. Give a later one.")
+            raise InputError(
+                f"`until` is day {last:g}, but the ensemble is at day {self.day:g}. "
+                f"Give a later one."
+            )
         levels = [share("A quantile", each) for each in quantiles]
         times = self.day + saved_times(last - self.day, positive("`every`", every))
-        labels = [self.problem._system.equations.rows, ["mean", *(f"{100 * each:g}%" for each in levels)]]
+        labels = [
+            self.problem._system.equations.rows,
+            ["mean", *(f"{100 * each:g}%" for each in levels)],
+        ]
         if by is not None:
-            one_of("`by`", by, ["district"] if self.problem.domain and self.problem.domain.districts else [])
+            one_of(
+                "`by`",
+                by,
+                ["district"] if self.problem.domain and self.problem.domain.districts else [],
+            )
             assert self.problem.domain
             labels.append(self.problem.domain.districts)
-        totals = self._ensemble.copy().advance(Batch(self.problem, {}, self._method, self._threads), times, bool(by))
+        totals = self._ensemble.copy().advance(
+            Batch(self.problem, {}, self._method, self._threads), times, bool(by)
+        )
         statistics = np.stack([totals.mean(axis=1), *np.quantile(totals, levels, axis=1)], axis=1)
         columns = pd.MultiIndex.from_product(labels)
-        return pd.DataFrame(np.moveaxis(statistics, 2, 0).reshape(len(times), -1), self._index(times), columns)
+        return pd.DataFrame(
+            np.moveaxis(statistics, 2, 0).reshape(len(times), -1), self._index(times), columns
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the ensemble, its problem and its history, for `open_ensemble`."""
         ensemble = self._ensemble
         contents, variables = conventions.fixed_part(self.problem)
-        contents["ensemble"] = {"day": self.day, "learnt": ensemble.learnt, "values": ensemble.values.tolist(), "dated": self._dated}
+        contents["ensemble"] = {
+            "day": self.day,
+            "learnt": ensemble.learnt,
+            "values": ensemble.values.tolist(),
+            "dated": self._dated,
+        }
         contents |= {"solve": self._method._asdict(), "history": vars(self._history)}
         rows = {"rows": json.dumps(self.problem._system.equations.rows)}
         variables["state"] = Variable(("member", "row", "node"), ensemble.states, rows)
@@ -103,7 +142,9 @@ class Assimilation:
 
     def _index(self, days: Array) -> pd.Index:
         if self._dated:
-            return pd.DatetimeIndex(pd.Timestamp(self.problem.start) + pd.to_timedelta(days, unit="D"), name="date")
+            return pd.DatetimeIndex(
+                pd.Timestamp(self.problem.start) + pd.to_timedelta(days, unit="D"), name="date"
+            )
         return pd.Index(days, name="t")
 
     def __repr__(self) -> str:
@@ -116,9 +157,16 @@ def open_ensemble(path: PathLike) -> Assimilation:
     if "ensemble" not in contents:
         raise InputError(f"{path} holds a run, not an ensemble. Open it with open_run.")
     with storage.understanding(Path(path)):
-        problem, own, states = storage.stored_problem(file, contents), contents["ensemble"], file.read("state")
+        problem, own, states = (
+            storage.stored_problem(file, contents),
+            contents["ensemble"],
+            file.read("state"),
+        )
         values = np.array(own["values"], float).reshape(len(states), len(own["learnt"]))
-        if states.shape[1:] != (len(problem._system.equations.rows), problem._initial.values.shape[1]):
+        if states.shape[1:] != (
+            len(problem._system.equations.rows),
+            problem._initial.values.shape[1],
+        ):
             raise ValueError("its states do not match its problem")
         method = checked_method(problem, contents["solve"]["scheme"], contents["solve"]["dt"], None)
         ensemble = Ensemble(problem, float(own["day"]), states, list(own["learnt"]), values)

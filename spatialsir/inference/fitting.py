@@ -43,7 +43,9 @@ class Fit:
             noise = dataclasses.replace(noise, scale=noise.scale * max(np.sqrt(misfit), 1e-150))
         self._noise, self.dispersion = noise, noise.dispersion
         self._factor = float(special.stdtrit(freedom, 0.975))
-        self._covariance = _inverse_information(jacobian / np.sqrt(noise.variance(self._fitted))[:, None])
+        self._covariance = _inverse_information(
+            jacobian / np.sqrt(noise.variance(self._fitted))[:, None]
+        )
         reach = self._factor * np.sqrt(np.diag(self._covariance))
         ends = np.clip([point - reach, point + reach], *predictor.bounds).T.tolist()
         self.values = dict(zip(names, point.tolist(), strict=True))
@@ -69,22 +71,39 @@ class Fit:
         is over intervals of `every` days, by default the usual one between its observations.
         """
         old = self._predictor
-        usual = np.median(np.diff(old.times)) if any(q.is_count for q in old.observations.quantities.values()) else 1.0
-        days = checked_times(self.problem, old.times[-1] if until is None else until, every or min(usual, old.times[-1]))
+        usual = (
+            np.median(np.diff(old.times))
+            if any(q.is_count for q in old.observations.quantities.values())
+            else 1.0
+        )
+        days = checked_times(
+            self.problem,
+            old.times[-1] if until is None else until,
+            every or min(usual, old.times[-1]),
+        )
         future = old.observations.on_days(days)
         mean, jacobian = Predictor(old.batch, future, old.names, old.bounds)(self._point)
         scale_of = dict(zip(old.observations.keys, self._noise.scale, strict=True))
-        noise = dataclasses.replace(self._noise, scale=np.array([scale_of[key] for key in future.keys]))
-        reach = self._factor * np.sqrt(np.abs(((jacobian @ self._covariance) * jacobian).sum(axis=1)) + noise.variance(mean))
+        noise = dataclasses.replace(
+            self._noise, scale=np.array([scale_of[key] for key in future.keys])
+        )
+        reach = self._factor * np.sqrt(
+            np.abs(((jacobian @ self._covariance) * jacobian).sum(axis=1)) + noise.variance(mean)
+        )
         low = np.where(mean >= 0, np.maximum(mean - reach, 0), mean - reach)
-        return future.table().drop(columns="observed").assign(fitted=mean, low=low, high=mean + reach)
+        return (
+            future.table().drop(columns="observed").assign(fitted=mean, low=low, high=mean + reach)
+        )
 
     def _correlations(self) -> Array:
         deviations = np.sqrt(np.diag(self._covariance)) + 1e-300
         return np.asarray(np.clip(self._covariance / deviations / deviations[:, None], -1, 1))
 
     def __repr__(self) -> str:
-        parts = (f"{k} = {v:.6g} ({self.intervals[k][0]:.4g} to {self.intervals[k][1]:.4g})" for k, v in self.values.items())
+        parts = (
+            f"{k} = {v:.6g} ({self.intervals[k][0]:.4g} to {self.intervals[k][1]:.4g})"
+            for k, v in self.values.items()
+        )
         return f"<Fit {', '.join(parts)}; SSE {self.sse:.4g}>"
 
 
@@ -112,7 +131,8 @@ def fit(
     """Estimate parameters within bounds, starting from the problem's own values.
 
     observed: by expression of totals, a series indexed by day or date, or a table with a column for
-        each district. In the expression, `new(infection)` is that flow's count since the row before.
+        each district. In the expression, `new(infection)` is that flow's count since the row
+        before.
     likelihood: "least-squares", or for counts "poisson" or "negative-binomial".
     error: for least squares, how noisy each series is beside the others. The default is 1.
     starts: how many starts to try. The others are spread over the bounds, drawn with `seed`.
@@ -126,12 +146,18 @@ def fit(
     predictor = Predictor(batch, observations, names, bounds)
     point = _best_of(predictor, noise, _starts(start, bounds, whole("`starts`", starts), seed))
     # The default step follows the rates, so the estimates may call for another than the start did.
-    method = with_step(chosen, problem.with_parameters(**dict(zip(names, point, strict=True))), last) if batch.method.dt else chosen
+    method = (
+        with_step(chosen, problem.with_parameters(**dict(zip(names, point, strict=True))), last)
+        if batch.method.dt
+        else chosen
+    )
     if method != batch.method:
         predictor = Predictor(Batch(problem, {}, method, threads), observations, names, bounds)
         point = _best_of(predictor, noise, [point])
     for _ in range(4 if likelihood == "negative-binomial" else 0):
-        noise = dataclasses.replace(noise, dispersion=best_dispersion(predictor(point)[0], observations.values, len(point)))
+        noise = dataclasses.replace(
+            noise, dispersion=best_dispersion(predictor(point)[0], observations.values, len(point))
+        )
         point = _best_of(predictor, noise, [point])
     result = Fit(predictor, noise, point)
     _warn_if_doubtful(result, predictor(point)[1], bounds)
@@ -147,7 +173,9 @@ def _start_and_bounds(problem: Problem, estimate: Any, count: int) -> tuple[Arra
     start = constants_among(problem, estimate, "estimate")
     for name, pair in estimate.items():
         if np.shape(pair) != (2,) or np.array(pair).dtype.kind not in "if" or not pair[0] < pair[1]:
-            raise InputError(f"The bounds of {name} are {shown(pair)}. Give a lower and a higher number.")
+            raise InputError(
+                f"The bounds of {name} are {shown(pair)}. Give a lower and a higher number."
+            )
         if not pair[0] <= start[name] <= pair[1]:
             raise InputError(
                 f"{name} starts at {start[name]:g}, outside its bounds {pair[0]:g} to {pair[1]:g}. "
@@ -155,8 +183,8 @@ def _start_and_bounds(problem: Problem, estimate: Any, count: int) -> tuple[Arra
             )
     if count <= len(start):
         raise InputError(
-            f"There are too few observations: {count}, for the {len(start)} parameters {listed(start)}. "
-            f"Give at least {len(start) + 1}, or estimate fewer."
+            f"There are too few observations: {count}, for the {len(start)} parameters "
+            f"{listed(start)}. Give at least {len(start) + 1}, or estimate fewer."
         )
     bounds = np.array(list(estimate.values()), float).T
     rates = [name in problem._system.equations.signs for name in start]
@@ -170,16 +198,24 @@ def _noise(observations: Observations, likelihood: str, error: Mapping[str, floa
         raise InputError(f"The {likelihood} likelihood sets its own errors. Leave out `error`.")
     if counts and (lowest := observations.values.min()) < 0:
         raise InputError(
-            f"A count on day {observations.days[observations.values.argmin()]:g} is {lowest:g}, which "
-            f"the {likelihood} likelihood cannot give. Use daily_counts(..., corrections='backdate')."
+            f"A count on day {observations.days[observations.values.argmin()]:g} is {lowest:g}, "
+            f"which the {likelihood} likelihood cannot give. "
+            f"Use daily_counts(..., corrections='backdate')."
         )
-    scales = {one_of("observed series", k, observations.quantities): positive(f"The error of {k}", v) for k, v in error.items()}
+    scales = {
+        one_of("observed series", k, observations.quantities): positive(f"The error of {k}", v)
+        for k, v in error.items()
+    }
     noise = Noise(counts, np.array([scales.get(key, 1.0) for key in observations.keys]))
-    return dataclasses.replace(noise, dispersion=10.0) if likelihood == "negative-binomial" else noise
+    return (
+        dataclasses.replace(noise, dispersion=10.0) if likelihood == "negative-binomial" else noise
+    )
 
 
 def _starts(first: Array, bounds: Array, count: int, seed: int | None) -> list[Array]:
-    """The problem's own values, then a Latin hypercube that favours the lower part of wide bounds."""
+    """The problem's own values, then a Latin hypercube that favours the lower part
+    of wide bounds.
+    """
     if count == 1:
         return [first]
     if not np.isfinite(bounds).all():
@@ -191,7 +227,10 @@ def _starts(first: Array, bounds: Array, count: int, seed: int | None) -> list[A
 
 
 def _best_of(predictor: Predictor, noise: Noise, starts: list[Array]) -> Array:
-    observed, tolerance = predictor.observations.values, 1e-7 if predictor.batch.problem.domain else 1e-9
+    observed, tolerance = (
+        predictor.observations.values,
+        1e-7 if predictor.batch.problem.domain else 1e-9,
+    )
 
     def linearise(point: Array) -> tuple[Array, Array]:
         mean, slopes = predictor(point)
@@ -201,7 +240,10 @@ def _best_of(predictor: Predictor, noise: Noise, starts: list[Array]) -> Array:
         usable = (start for start in starts if np.isfinite(predictor(start)[0]).all())
         found = [minimise(linearise, start, predictor.bounds, tolerance) for start in usable]
     if not found:
-        raise SolverError(f"The model gives no finite prediction at the start. {predictor.failure} Try another start.")
+        raise SolverError(
+            f"The model gives no finite prediction at the start. "
+            f"{predictor.failure} Try another start."
+        )
     best = min(found, key=lambda each: each.cost)
     if not best.converged:
         warn("The fit stopped before it converged. Try other starts, or estimate fewer parameters.")
@@ -214,8 +256,13 @@ def _warn_if_doubtful(result: Fit, jacobian: Array, bounds: Array) -> None:
         low, high = result.intervals[name]
         if not jacobian[:, index].any():
             warn(f"The observations do not depend on {name}, so the data cannot tell its value.")
-        elif np.abs(bounds[:, index] - value).min() <= 1e-6 * abs(value) + 1e-6 * min(high - low, 1e3):
-            warn(f"The estimate of {name}, {value:.6g}, sits on a bound, so its interval is not reliable. Widen the bounds if they allow.")
+        elif np.abs(bounds[:, index] - value).min() <= 1e-6 * abs(value) + 1e-6 * min(
+            high - low, 1e3
+        ):
+            warn(
+                f"The estimate of {name}, {value:.6g}, sits on a bound, so its interval is not "
+                f"reliable. Widen the bounds if they allow."
+            )
         for other in np.flatnonzero(np.abs(correlations[index, :index]) > _TOO_ALIKE):
             warn(
                 f"The data cannot tell {names[other]} and {name} apart: their correlation is "

@@ -36,7 +36,9 @@ def denkf(
 
 
 def _checked(members: Any, predicted: Any, observed: Any, covariance: Any) -> tuple[Array, ...]:
-    members, predicted, observed, errors = (np.asarray(each, float) for each in (members, predicted, observed, covariance))
+    members, predicted, observed, errors = (
+        np.asarray(each, float) for each in (members, predicted, observed, covariance)
+    )
     observed, count = np.atleast_1d(observed), observed.size
     predicted = predicted[:, None] if predicted.ndim == 1 else predicted
     if (
@@ -46,17 +48,26 @@ def _checked(members: Any, predicted: Any, observed: Any, covariance: Any) -> tu
         or errors.shape not in [(), (count,), (count, count)]
     ):
         raise InputError(
-            f"The shapes {members.shape}, {predicted.shape}, {observed.shape} and {errors.shape} do not "
-            "fit. Give (members, state), (members, p), (p,) and (p, p), with two members or more."
+            f"The shapes {members.shape}, {predicted.shape}, {observed.shape} and {errors.shape} "
+            f"do not fit. Give (members, state), (members, p), (p,) and (p, p), with two members "
+            f"or more."
         )
     errors = errors if errors.ndim == 2 else errors * np.eye(count)
-    if not all(np.isfinite(each).all() for each in (members, predicted, observed, errors)) or (np.diag(errors) < 0).any():
-        raise InputError("The analysis was given a value that is not finite, or a negative variance. Leave gaps out.")
+    if (
+        not all(np.isfinite(each).all() for each in (members, predicted, observed, errors))
+        or (np.diag(errors) < 0).any()
+    ):
+        raise InputError(
+            "The analysis was given a value that is not finite, or a negative variance. "
+            "Leave gaps out."
+        )
     return members, predicted, observed, errors
 
 
 def gaspari_cohn(distance: Array) -> Array:
     """A bell that is a valid correlation, and is 0 from a distance of 2 on."""
     near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], distance)
-    far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], distance) - 2 / (3 * np.maximum(distance, 1))
+    far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], distance) - 2 / (
+        3 * np.maximum(distance, 1)
+    )
     return np.where(distance < 1, near, np.where(distance < 2, far, 0.0))

@@ -43,7 +43,9 @@ class Noise:
             return 1 / self.scale
         residuals, variance = self.residuals(mean, observed), self.variance(mean)
         far = np.abs(residuals) > 1e-4
-        return np.where(far, (mean - observed) / (variance * np.where(far, residuals, 1)), variance**-0.5)
+        return np.where(
+            far, (mean - observed) / (variance * np.where(far, residuals, 1)), variance**-0.5
+        )
 
 
 def _divergence(observed: Array, mean: Array) -> Array:
@@ -52,7 +54,9 @@ def _divergence(observed: Array, mean: Array) -> Array:
 
 
 def best_dispersion(mean: Array, observed: Array, parameters: int) -> float:
-    """The negative binomial's most likely size, allowing for the parameters fitted (Cox and Reid)."""
+    """The negative binomial's most likely size, allowing for the parameters fitted
+    (Cox and Reid).
+    """
     mean = np.maximum(mean, 0) + _LEAST_MEAN
 
     def cost(logarithm: float) -> float:

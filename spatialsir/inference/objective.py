@@ -16,12 +16,18 @@ class Predictor:
     Well-mixed members share their steps, so their differences are free of the step control's noise.
     """
 
-    def __init__(self, batch: Batch, observations: Observations, names: list[str], bounds: Array) -> None:
+    def __init__(
+        self, batch: Batch, observations: Observations, names: list[str], bounds: Array
+    ) -> None:
         self.batch, self.observations, self.names, self.bounds = batch, observations, names, bounds
         self.times = observations.times()
         if len(self.times) < 2:
-            raise InputError("All the observations are on day 0, so there are too few. Give later ones.")
-        self._frames = [np.searchsorted(self.times, days) for days in (observations.days, observations.since)]
+            raise InputError(
+                "All the observations are on day 0, so there are too few. Give later ones."
+            )
+        self._frames = [
+            np.searchsorted(self.times, days) for days in (observations.days, observations.since)
+        ]
         typical = np.abs([batch.problem.model.parameters[name] for name in names])
         self._least = 0.01 * np.where(typical > 0, typical, np.minimum(bounds[1] - bounds[0], 1))
         self._neighbours = np.eye(len(names) + 1)[:, 1:]
@@ -37,11 +43,15 @@ class Predictor:
     def at(self, points: Array) -> Array:
         """The predictions by [observation, member], for parameters by [member, parameter]."""
         observations, values = self.observations, dict(zip(self.names, points.T, strict=True))
-        totals, errors = self.batch.run(values, len(points), self.times, by_district=observations.by_district)
+        totals, errors = self.batch.run(
+            values, len(points), self.times, by_district=observations.by_district
+        )
         self.failure = next(iter(errors.values()), "")
         chosen = np.arange(len(observations.values))
         now, before = (observations.gather(totals, frames, chosen) for frames in self._frames)
-        return observations.predicted(self.batch.problem._system.with_constants(values), chosen, now, now - before)
+        return observations.predicted(
+            self.batch.problem._system.with_constants(values), chosen, now, now - before
+        )
 
     def _differences(self, point: Array) -> tuple[Array, Array]:
         high, scale = self.bounds[1], np.maximum(np.abs(point), self._least)

@@ -33,10 +33,23 @@ class Quantity:
         """Read the expression."""
         system, model = problem._system, problem.model
         scalars = [name for name in model.parameters if name not in system.fields]
-        known = [*system.equations.rows, *(f"new({flow})" for flow in model.flow_names), "N", "t", *scalars]
-        tree = expand(parse_using(str(key), known, "the observed quantity", True), system.equations.definitions, key)
+        known = [
+            *system.equations.rows,
+            *(f"new({flow})" for flow in model.flow_names),
+            "N",
+            "t",
+            *scalars,
+        ]
+        tree = expand(
+            parse_using(str(key), known, "the observed quantity", True),
+            system.equations.definitions,
+            key,
+        )
         if varying := tree.names & system.fields.keys():
-            raise InputError(f"The observed {key!r} depends on {listed(varying)}, which varies by node. Use totals.")
+            raise InputError(
+                f"The observed {key!r} depends on {listed(varying)}, which varies by node. "
+                f"Use totals."
+            )
         return cls(key, tree)
 
     @property
@@ -48,7 +61,9 @@ class Quantity:
         """The value by [point, member], from totals and their increases by [row, point, member]."""
         values: dict[str, Any] = {**system.constants, "t": days[:, None]}
         for key in self.tree.names & system.tables.keys():
-            values[key] = np.array([np.broadcast_to(system.values(day)[key], now.shape[2:]) for day in days])
+            values[key] = np.array(
+                [np.broadcast_to(system.values(day)[key], now.shape[2:]) for day in days]
+            )
         for row, name in enumerate(system.equations.rows):
             values[name], values[f"new({name})"] = now[row], new[row]
         return np.broadcast_to(ex.evaluate(self.tree, values), now.shape[1:])
@@ -74,7 +89,9 @@ class Observations:
         self.quantities = {key: Quantity.of(key, problem) for key in observed}
         self._keep([part for key, data in observed.items() for part in self._rows(key, data)])
         if not len(self.values):
-            raise InputError(f"There are no observations in {listed(observed)}, only gaps. Give some numbers.")
+            raise InputError(
+                f"There are no observations in {listed(observed)}, only gaps. Give some numbers."
+            )
         self.by_district = bool((self.districts >= 0).any())
 
     def times(self, after: float = 0.0) -> Array:
@@ -87,11 +104,15 @@ class Observations:
         result = np.empty(now.shape[1:])
         for key, quantity in self.quantities.items():
             own = self.keys[chosen] == key
-            result[own] = quantity.predicted(system, self.days[chosen][own], now[:, own], new[:, own])
+            result[own] = quantity.predicted(
+                system, self.days[chosen][own], now[:, own], new[:, own]
+            )
         return result
 
     def gather(self, totals: Array, frames: Array, chosen: Array) -> Array:
-        """From `totals[row, member, frame(, district)]`, those of the chosen rows' own districts."""
+        """From `totals[row, member, frame(, district)]`, those of the chosen rows'
+        own districts.
+        """
         if totals.ndim == 3:
             return totals[:, :, frames].swapaxes(1, 2)
         with_whole = np.concatenate([totals, totals.sum(axis=3, keepdims=True)], axis=3)
@@ -112,7 +133,9 @@ class Observations:
         """The rows, for people to read."""
         table = pd.DataFrame({"quantity": self.keys, "t": self.days, "observed": self.values})
         if self.by_district and self.problem.domain:
-            table.insert(1, "district", np.array([*self.problem.domain.districts, ""])[self.districts])
+            table.insert(
+                1, "district", np.array([*self.problem.domain.districts, ""])[self.districts]
+            )
         return table
 
     def _rows(self, key: str, data: Any) -> Iterator[tuple[Array, ...]]:
@@ -128,17 +151,26 @@ class Observations:
         if not isinstance(data, pd.DataFrame):
             yield self._series_rows(key, -1, data)
             return
-        places = [districts.index(matching("district", name, districts, f"the table for {key!r}")) for name in data]
+        places = [
+            districts.index(matching("district", name, districts, f"the table for {key!r}"))
+            for name in data
+        ]
         if len(set(places)) < len(places):
-            raise InputError(f"The table for {key!r} has two columns for one district. Add them up.")
+            raise InputError(
+                f"The table for {key!r} has two columns for one district. Add them up."
+            )
         for place, name in zip(places, data, strict=True):
             yield self._series_rows(key, place, data[name])
 
     def _series_rows(self, key: str, district: int, data: Any) -> tuple[Array, ...]:
         if not isinstance(data, pd.Series | Mapping):
-            raise InputError(f"The observed {key!r} is {shown(data)}. Give a pandas Series indexed by day or date.")
-        days = np.array([as_day(f"A day of {key!r}", when, self.problem.start) for when in data.keys()])  # noqa: SIM118
-        self.dated |= any(isinstance(when, str | datetime.date) for when in data.keys())  # noqa: SIM118
+            raise InputError(
+                f"The observed {key!r} is {shown(data)}. Give a pandas Series indexed by day "
+                f"or date."
+            )
+        labels = list(data.keys())
+        days = np.array([as_day(f"A day of {key!r}", when, self.problem.start) for when in labels])
+        self.dated |= any(isinstance(when, str | datetime.date) for when in labels)
         values = _numbers(key, data)[np.argsort(days)]
         days = np.sort(days)
         if len(days) and days[0] < 0:
@@ -148,7 +180,9 @@ class Observations:
                 f"Use observations from {first} on, or move `start`."
             )
         if (np.diff(days) == 0).any():
-            raise InputError(f"{key!r} has several values for day {days[np.diff(days).argmin()]:g}. Keep one.")
+            raise InputError(
+                f"{key!r} has several values for day {days[np.diff(days).argmin()]:g}. Keep one."
+            )
         since, keep = days, ~np.isnan(values)
         if self.quantities[key].is_count and len(days):
             since = np.append(max(0.0, 2 * days[0] - days[1]) if len(days) > 1 else 0.0, days[:-1])
@@ -156,14 +190,24 @@ class Observations:
                 keep[0] = False
                 if values[0]:
                     warn(f"The {key!r} of day 0 happened before the run starts, and is left out.")
-        return np.full(keep.sum(), key, object), np.full(keep.sum(), district), days[keep], since[keep], values[keep]
+        return (
+            np.full(keep.sum(), key, object),
+            np.full(keep.sum(), district),
+            days[keep],
+            since[keep],
+            values[keep],
+        )
 
 
 def _numbers(key: str, data: Any) -> Array:
     try:
-        values = pd.Series(list(data.values()) if isinstance(data, Mapping) else data).to_numpy(float, na_value=np.nan)
+        values = pd.Series(list(data.values()) if isinstance(data, Mapping) else data).to_numpy(
+            float, na_value=np.nan
+        )
     except (TypeError, ValueError) as error:
-        raise InputError(f"The observed {key!r} are not all numbers ({error}). Use NaN for a gap.") from None
+        raise InputError(
+            f"The observed {key!r} are not all numbers ({error}). Use NaN for a gap."
+        ) from None
     if np.isinf(values).any():
         raise InputError(f"The observed {key!r} hold an infinite value. Use NaN for a gap.")
     return np.asarray(values)
@@ -176,7 +220,10 @@ def constants_among(problem: Problem, names: Any, purpose: str) -> dict[str, flo
         parameters = problem.model.parameters
         if name not in parameters:
             hint = f" To {purpose} an initial value, name it: initial={{{name!r}: '{name}0'}}."
-            raise InputError(str(unknown("parameter", name, parameters)) + hint * (name in problem.model.compartments))
+            raise InputError(
+                str(unknown("parameter", name, parameters))
+                + hint * (name in problem.model.compartments)
+            )
         if not isinstance(parameters[name], float):
             raise InputError(
                 f"Cannot {purpose} {name}, which is not a plain number. Name the numbers in it as "

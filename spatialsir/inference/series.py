@@ -38,9 +38,14 @@ def active_cases(confirmed: Any, *removed: Any) -> Any:
     A gap in any of them is a gap in the result.
     """
     if not removed:
-        raise InputError("Active cases need those who are no longer ill. Give the dead and the recovered.")
+        raise InputError(
+            "Active cases need those who are no longer ill. Give the dead and the recovered."
+        )
     active = confirmed - sum(removed)
     if np.any(active < 0):
         first = active.index[np.argwhere(np.asarray(active < 0))[0][0]]
-        warn(f"More are dead or recovered than confirmed, first on {_label(first)}. Are all cumulative?")
+        warn(
+            f"More are dead or recovered than confirmed, first on {_label(first)}. "
+            f"Are all cumulative?"
+        )
     return active

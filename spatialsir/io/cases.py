@@ -45,7 +45,9 @@ def read_cases(
     if date is None and sum(bool(readings(name)) for name in table.names) > 1:
         frame = _wide(table.matching(where), where or {}, by, dayfirst)
     else:
-        frame = _long(table, where, by, column, table.name(date) if date else _date_column(table), dayfirst)
+        frame = _long(
+            table, where, by, column, table.name(date) if date else _date_column(table), dayfirst
+        )
     return frame.sort_index()
 
 
@@ -56,7 +58,9 @@ def read_schedule(
 
     `options` are those of `read_cases`.
     """
-    table = Table(path, **{k: options[k] for k in options.keys() & {"encoding", "sheet", "decimal"}})
+    table = Table(
+        path, **{k: options[k] for k in options.keys() & {"encoding", "sheet", "decimal"}}
+    )
     days = table.find(["day", "days", "t"])
     if days and not any(map(readings, table.text(days))):
         table = table.matching(options.get("where"))
@@ -86,8 +90,8 @@ def _values(table: Table, name: str, fractional: bool = False) -> Array:
     values, unreadable = table.numbers(name, fractional=fractional)
     if unreadable:
         warn(
-            f"In {table.where}, {len(unreadable)} cells of {name!r} are not numbers and are left as "
-            f"gaps: {listed(map(repr, dict.fromkeys(unreadable)), 5)}."
+            f"In {table.where}, {len(unreadable)} cells of {name!r} are not numbers and are "
+            f"left as gaps: {listed(map(repr, dict.fromkeys(unreadable)), 5)}."
         )
     return values
 
@@ -110,12 +114,23 @@ def _date_column(table: Table) -> str:
 
 
 def _long(
-    table: Table, where: Mapping[str, Any] | None, by: str | None, column: str | None, date: str, dayfirst: bool | None
+    table: Table,
+    where: Mapping[str, Any] | None,
+    by: str | None,
+    column: str | None,
+    date: str,
+    dayfirst: bool | None,
 ) -> pd.DataFrame:
     table = table.picked(np.array([not says_total(cell) for cell in table.text(date)]))
     # The whole file settles the order of day and month, not just the rows that are picked.
     cells = list(dict.fromkeys(table.text(date)))
-    dates = dict(zip(cells, parse_dates(cells, dayfirst, f"the column {date!r} of {table.where}"), strict=True))
+    dates = dict(
+        zip(
+            cells,
+            parse_dates(cells, dayfirst, f"the column {date!r} of {table.where}"),
+            strict=True,
+        )
+    )
     table = table.matching(where)
     days = [dates[cell] for cell in table.text(date)]
     by = by and table.name(by)
@@ -124,7 +139,9 @@ def _long(
     if by or column:
         names = [_only_column(column, names, table.where)]
     if not names:
-        raise InputError(f"{table.where} has no column of numbers among {listed(table.names)}. Check it.")
+        raise InputError(
+            f"{table.where} has no column of numbers among {listed(table.names)}. Check it."
+        )
     frame = pd.DataFrame({name: _values(table, name) for name in names}, _index(days))
     if not by:
         return frame
@@ -137,26 +154,39 @@ def _refuse_repeats(table: Table, keys: list[tuple[Any, Any]], date: str) -> Non
     if count == 1:
         return
     same = table.picked(np.array([each == key for each in keys]))
-    differing = [n for n in table.names if len(set(same.text(n))) > 1 and n != date and not table.is_numeric(n)]
+    differing = [
+        n
+        for n in table.names
+        if len(set(same.text(n))) > 1 and n != date and not table.is_numeric(n)
+    ]
     remedy = "Remove the repeats from the file."
     if differing:
         values = listed(dict.fromkeys(same.text(differing[0])))
         remedy = (
-            f"They differ in {differing[0]!r}: {values}. Pick one with where={{{differing[0]!r}: ...}}, "
-            f"or get a column for each with by={differing[0]!r}."
+            f"They differ in {differing[0]!r}: {values}. "
+            f"Pick one with where={{{differing[0]!r}: ...}}, or get a column for each with "
+            f"by={differing[0]!r}."
         )
     raise InputError(f"{table.where} has {count} rows for the date {key[0]}. {remedy}")
 
 
-def _wide(table: Table, where: Mapping[str, Any], by: str | None, dayfirst: bool | None) -> pd.DataFrame:
+def _wide(
+    table: Table, where: Mapping[str, Any], by: str | None, dayfirst: bool | None
+) -> pd.DataFrame:
     dated = [name for name in table.names if readings(name.partition(" (")[0])]
-    dates = parse_dates([n.partition(" (")[0] for n in dated], dayfirst, f"the header of {table.where}")
+    dates = parse_dates(
+        [n.partition(" (")[0] for n in dated], dayfirst, f"the header of {table.where}"
+    )
     if len(set(dates)) < len(dates):
         repeated = collections.Counter(dates).most_common(1)[0][0]
         raise InputError(f"{table.where} has several columns for the date {repeated}. Keep one.")
     others = [name for name in table.names if name not in dated]
-    labels = [table.name(by)] if by else [n for n in others if not table.is_numeric(n)] or others[:1]
-    fixed = {table.name(key) for key, value in where.items() if not isinstance(value, list | tuple | set)}
+    labels = (
+        [table.name(by)] if by else [n for n in others if not table.is_numeric(n)] or others[:1]
+    )
+    fixed = {
+        table.name(key) for key, value in where.items() if not isinstance(value, list | tuple | set)
+    }
     names = []
     for row, cells in enumerate(zip(*map(table.text, labels or dated[:1]), strict=True)):
         parts = {label: cell for label, cell in zip(labels, cells, strict=False) if cell}

@@ -24,9 +24,13 @@ _MONTH_NAMES = (
     "november noviembre novembre novembro",
     "december diciembre desembre dezembro decembre dezember dicembre",
 )
-_TIME = re.compile(r"[t ,]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[-+]\d\d:?\d\d)?$")
+_TIME = re.compile(
+    r"[t ,]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[-+]\d\d:?\d\d)?$"
+)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
-_NUMERIC = re.compile(r"(\d{1,4}) ?([-/.]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?|((?:19|20)\d\d)(\d\d)(\d\d)")
+_NUMERIC = re.compile(
+    r"(\d{1,4}) ?([-/.]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?|((?:19|20)\d\d)(\d\d)(\d\d)"
+)
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 Readings = dict[str, datetime.date]
 
@@ -56,7 +60,11 @@ def readings(cell: str) -> Readings:
             return {name: date for name, date in dates.items() if date}
         date = _date(*parts)
     else:
-        words = [w for w in re.findall("[a-z]+", text) if w not in ("de", "d", "of", "st", "nd", "rd", "th")]
+        words = [
+            w
+            for w in re.findall("[a-z]+", text)
+            if w not in ("de", "d", "of", "st", "nd", "rd", "th")
+        ]
         digits = sorted(re.findall("[0-9]+", text), key=lambda each: len(each) == 4)
         month = _month(words[0]) if len(words) == 1 and len(digits) == 2 else None
         date = _date(digits[1], month, digits[0]) if month else None

@@ -66,8 +66,8 @@ def decoded(content: bytes, path: PathLike, encoding: str | None = None) -> str:
             if "\0" not in text:
                 return text.replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(
-        f"{path} is not text in the encoding {encoding or marked or 'UTF-8 or Windows-1252'}; it may "
-        "be cut short or of another kind. Save it as UTF-8."
+        f"{path} is not text in the encoding {encoding or marked or 'UTF-8 or Windows-1252'}; "
+        f"it may be cut short or of another kind. Save it as UTF-8."
     )
 
 

@@ -47,8 +47,14 @@ def read_mesh(path: PathLike, *, crs: Any = None, unit: str | None = None) -> Me
 def write_mesh(mesh: Mesh, path: PathLike) -> None:
     """Write a mesh as a Gmsh .msh file in km, with its CRS, districts and towns."""
     if Path(path).suffix.lower() != ".msh":
-        raise InputError(f"Cannot write {path}: only Gmsh's format keeps a CRS and districts. Use .msh.")
-    notes: dict[str, Any] = {"crs": mesh.crs, "unit": None if mesh._doubt else "km", "towns": mesh.towns}
+        raise InputError(
+            f"Cannot write {path}: only Gmsh's format keeps a CRS and districts. Use .msh."
+        )
+    notes: dict[str, Any] = {
+        "crs": mesh.crs,
+        "unit": None if mesh._doubt else "km",
+        "towns": mesh.towns,
+    }
     if mesh.districts:
         notes |= {"districts": mesh.districts, "district_of_node": mesh.district_of.tolist()}
     with replacing(path) as draft:
@@ -62,7 +68,9 @@ def _content(path: Path) -> bytes:
 
 def _parsed(path: Path) -> RawMesh:
     if path.suffix.lower() in (".node", ".ele"):
-        return plain.read_triangle(*(_content(path.with_suffix(each)) for each in (".node", ".ele")))
+        return plain.read_triangle(
+            *(_content(path.with_suffix(each)) for each in (".node", ".ele"))
+        )
     content = _content(path)
     head = content[:4000]
     if b"$MeshFormat" in head:
@@ -81,10 +89,14 @@ def _parsed(path: Path) -> RawMesh:
 
 
 def _triangles(points: Array, polygons: Array) -> Array:
-    """Polygons cut into fans, a quadrilateral along the diagonal that gives the better triangles."""
+    """Polygons cut into fans, a quadrilateral along the diagonal that gives the
+    better triangles.
+    """
     corners = polygons.shape[1]
     if corners == 4:
-        polygons = np.where(_cut_other_way(points, polygons)[:, None], np.roll(polygons, 1, axis=1), polygons)
+        polygons = np.where(
+            _cut_other_way(points, polygons)[:, None], np.roll(polygons, 1, axis=1), polygons
+        )
     fans = np.concatenate([polygons[:, [0, k, k + 1]] for k in range(1, corners - 1)])
     signs = np.sign(signed_areas(points, fans)).reshape(corners - 2, -1)
     if (np.ptp(signs, axis=0) == 2).any():
@@ -106,7 +118,9 @@ def _as_mesh(raw: RawMesh, crs: Any, unit: str | None) -> Mesh:
         raise InputError("It is a 3-D volume mesh. Give a 2-D mesh of a flat region.")
     polygons = [cells for cells in raw.polygons if cells.size]
     if not polygons:
-        raise InputError("It has no 2-D cells, neither triangles nor quadrilaterals. Mesh its surface first.")
+        raise InputError(
+            "It has no 2-D cells, neither triangles nor quadrilaterals. Mesh its surface first."
+        )
     if any(cells.min() < 0 or cells.max() >= len(raw.points) for cells in polygons):
         raise ValueError("a cell refers to a node that is not there")
     if not (np.abs(raw.points) < 1e100).all():
@@ -117,14 +131,30 @@ def _as_mesh(raw: RawMesh, crs: Any, unit: str | None) -> Mesh:
     districts = None
     if "districts" in notes:
         districts = np.array(notes["districts"])[np.array(notes["district_of_node"])[used]].tolist()
-    relief = np.ptp(points[:, 2:]) / np.ptp(points[:, :2], axis=0).max(initial=1e-300) if points.shape[1] > 2 else 0
+    relief = (
+        np.ptp(points[:, 2:]) / np.ptp(points[:, :2], axis=0).max(initial=1e-300)
+        if points.shape[1] > 2
+        else 0
+    )
     known = {"crs": notes.get("crs") if crs is None else crs, "unit": unit or notes.get("unit")}
     try:
-        mesh = Mesh(points[:, :2], triangles.reshape(-1, 3), districts=districts, towns=notes.get("towns"), **known)
+        mesh = Mesh(
+            points[:, :2],
+            triangles.reshape(-1, 3),
+            districts=districts,
+            towns=notes.get("towns"),
+            **known,
+        )
     except InputError as error:
         if relief > 1e-6 and re.search("overlap|no area", str(error)):
-            raise InputError("It is a curved 3-D surface, such as a sphere, not a flat region. Project it onto a map first.") from None
+            raise InputError(
+                "It is a curved 3-D surface, such as a sphere, not a flat region. "
+                "Project it onto a map first."
+            ) from None
         raise
     if 0.2 < relief < 5:  # Far more than that is height in another unit, as metres over degrees.
-        warn("The mesh is not flat. Its z coordinates are left out, and it is taken as seen from above.")
+        warn(
+            "The mesh is not flat. Its z coordinates are left out, and it is taken as seen from "
+            "above."
+        )
     return mesh

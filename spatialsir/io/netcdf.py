@@ -52,7 +52,8 @@ def _listing(tag: int, entries: list[bytes]) -> bytes:
 
 def _attributes(attributes: Mapping[str, Any]) -> bytes:
     entries = [
-        _text(key) + (_ints(_CHAR) + _text(value) if isinstance(value, str) else _ints(_INT, 1, value))
+        _text(key)
+        + (_ints(_CHAR) + _text(value) if isinstance(value, str) else _ints(_INT, 1, value))
         for key, value in attributes.items()
     ]
     return _listing(_ATTRIBUTES, entries)
@@ -64,20 +65,32 @@ def _kind(values: Array) -> int:
 
 def _header(attributes: Mapping[str, Any], variables: Mapping[str, Variable], offset: int) -> bytes:
     """The header, for data that starts at `offset`. Fixed variables must come first."""
-    sizes = {k: n for v in variables.values() for k, n in zip(v.dimensions, v.values.shape, strict=True)}
+    sizes = {
+        k: n for v in variables.values() for k, n in zip(v.dimensions, v.values.shape, strict=True)
+    }
     entries = []
     for name, variable in variables.items():
-        kind, ids = _kind(variable.values), [list(sizes).index(each) for each in variable.dimensions]
-        size = math.prod(variable.values.shape[variable.is_record :]) * np.dtype(_TYPES[kind]).itemsize
+        kind, ids = (
+            _kind(variable.values),
+            [list(sizes).index(each) for each in variable.dimensions],
+        )
+        size = (
+            math.prod(variable.values.shape[variable.is_record :]) * np.dtype(_TYPES[kind]).itemsize
+        )
         place = _ints(kind, size) + struct.pack(">Q", offset)
-        entries.append(_text(name) + _ints(len(ids), *ids) + _attributes(variable.attributes) + place)
+        entries.append(
+            _text(name) + _ints(len(ids), *ids) + _attributes(variable.attributes) + place
+        )
         offset += size
     dimensions = _listing(_DIMENSIONS, [_text(key) + _ints(size) for key, size in sizes.items()])
     return _MAGIC + _ints(0) + dimensions + _attributes(attributes) + _listing(_VARIABLES, entries)
 
 
 def create(
-    path: Path, attributes: Mapping[str, Any], variables: Mapping[str, Variable], frames: Mapping[str, Array]
+    path: Path,
+    attributes: Mapping[str, Any],
+    variables: Mapping[str, Variable],
+    frames: Mapping[str, Array],
 ) -> NetCDF:
     """Write a file, with any first frames, and put it in place in one step."""
     variables = dict(sorted(variables.items(), key=lambda item: item[1].is_record))
@@ -134,7 +147,9 @@ class NetCDF:
                 file.seek(8)
                 self._identity = file.read(length - 8)
         except (ValueError, KeyError, IndexError, OverflowError, OSError) as error:
-            raise InputError(f"Cannot read {path}: {error}. Give a file as spatialsir wrote it.") from error
+            raise InputError(
+                f"Cannot read {path}: {error}. Give a file as spatialsir wrote it."
+            ) from error
 
     def _parse(self, header: _HeaderReader) -> None:
         if (magic := header.take(4)) not in (b"CDF\x01", _MAGIC):
@@ -145,12 +160,18 @@ class NetCDF:
         self.variables: dict[str, Variable] = {}
         self._offsets: dict[str, int] = {}
         for _ in header.entries():
-            name, axes = header.name(), [dimensions[header.number()] for _ in range(header.number())]
+            name, axes = (
+                header.name(),
+                [dimensions[header.number()] for _ in range(header.number())],
+            )
             attributes, kind, _size = header.attributes(), _TYPES[header.number()], header.number()
             shape = np.broadcast_to(np.zeros((), kind), [size for _, size in axes])
             self.variables[name] = Variable(tuple(key for key, _ in axes), shape, attributes)
             self._offsets[name] = header.number(8 if magic == _MAGIC else 4)
-            if not self.variables[name].is_record and self._offsets[name] + shape.nbytes > header.size:
+            if (
+                not self.variables[name].is_record
+                and self._offsets[name] + shape.nbytes > header.size
+            ):
                 raise ValueError("it is cut short")
         records = {key: each.values for key, each in self.variables.items() if each.is_record}
         self._record = np.dtype([(key, v.dtype, v.shape[1:]) for key, v in records.items()])
@@ -163,13 +184,21 @@ class NetCDF:
         variable, offset = self.variables[name], self._offsets[name]
         chosen = range(self.frames)[frames] if variable.is_record else 0
         rows = [chosen] if isinstance(chosen, int) else chosen
-        values = np.empty((len(rows), *variable.values.shape[variable.is_record :]), variable.values.dtype)
+        values = np.empty(
+            (len(rows), *variable.values.shape[variable.is_record :]), variable.values.dtype
+        )
         with self._open("rb") as file:
             for index, frame in enumerate(rows):
                 file.seek(offset + frame * self._record.itemsize)
                 if file.readinto(values[index : index + 1]) != values[:1].nbytes:
-                    raise InputError(f"{self.path} was cut short after it was opened. Open it again.")
-        values = values.byteswap(inplace=True).view(values.dtype.newbyteorder()) if not values.dtype.isnative else values
+                    raise InputError(
+                        f"{self.path} was cut short after it was opened. Open it again."
+                    )
+        values = (
+            values.byteswap(inplace=True).view(values.dtype.newbyteorder())
+            if not values.dtype.isnative
+            else values
+        )
         return np.asarray(values[0]) if isinstance(chosen, int) else values
 
     def append(self, frames: Mapping[str, Array]) -> None:

@@ -37,7 +37,7 @@ def _tidy(cell: str) -> str:
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
     """The decimal marks of those cells that can be read with one mark only."""
-    marks = set()
+    marks: set[str] = set()
     for cell in {_tidy(cell) for cell in cells if "." in cell or "," in cell}:
         fitting = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(cell)]
         marks.update(fitting if len(fitting) == 1 else ())

@@ -22,7 +22,9 @@ _NAME_FIELDS = ("name", "nombre", "nom", "nome", "nameunit", "shapename", "munic
 
 
 class Outline(NamedTuple):
-    """Features as shapely geometries, their names if they have any, and the file's CRS if it says."""
+    """Features as shapely geometries, their names if they have any, and the file's
+    CRS if it says.
+    """
 
     shapes: Array
     names: list[str] | None
@@ -31,7 +33,9 @@ class Outline(NamedTuple):
     from_file: bool = False
 
 
-def read_outline(path: PathLike, where: Mapping[str, Any] | None, name: str | None, layer: str | None) -> Outline:
+def read_outline(
+    path: PathLike, where: Mapping[str, Any] | None, name: str | None, layer: str | None
+) -> Outline:
     """The polygon features that `where` picks, named by the field `name` or by a likely one."""
     path = existing(path)
     suffix = path.suffix.lower()
@@ -83,9 +87,18 @@ def _from_geojson(path: Path) -> tuple[Array, dict[str, list[str]], Any]:
             features = list(_features(document))
         # RFC 7946 has longitude and latitude only, but older files name another CRS.
         crs = document["crs"]["properties"]["name"] if document.get("crs") else None
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError, shapely.errors.ShapelyError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+        shapely.errors.ShapelyError,
+    ) as error:
         raise InputError(
-            f"Cannot read {path} as GeoJSON; it may be cut short or damaged ({error}). Export it again."
+            f"Cannot read {path} as GeoJSON; it may be cut short or damaged ({error}). "
+            f"Export it again."
         ) from error
     keys = dict.fromkeys(key for _, properties in features for key in properties)
     fields = {key: [_text(properties.get(key)) for _, properties in features] for key in keys}
@@ -96,19 +109,31 @@ def _from_gdal(path: Path, layer: str | None) -> tuple[Array, dict[str, list[str
     pyogrio = optional_module("pyogrio", "gis", f"Reading {path.name}")
     with path.open("rb") as file:
         if not file.read(16).startswith(_SIGNATURES[path.suffix.lower()]):
-            raise InputError(f"{path} is not the {path.suffix} file that its name says. Export it again.")
+            raise InputError(
+                f"{path} is not the {path.suffix} file that its name says. Export it again."
+            )
     source = _inside_archive(path) if path.suffix.lower() == ".zip" else str(path.resolve())
     try:
-        layers = [name for name, kind in pyogrio.list_layers(source) if kind and "Point" not in kind and "Line" not in kind]
+        layers = [
+            name
+            for name, kind in pyogrio.list_layers(source)
+            if kind and "Point" not in kind and "Line" not in kind
+        ]
         if layer is None and len(layers) > 1:
             raise InputError(f"{path} has the layers {listed(layers)}. Pick one with layer=.")
         chosen = one_of("layer", layer, layers, str(path)) if layer else next(iter(layers), None)
         about, _, geometries, columns = pyogrio.raw.read(source, layer=chosen, force_2d=True)
     except RuntimeError as error:
-        raise InputError(f"Cannot read {path}: {error}. It may be cut short, or lack its .shx or .dbf.") from error
+        raise InputError(
+            f"Cannot read {path}: {error}. It may be cut short, or lack its .shx or .dbf."
+        ) from error
     if geometries is None or any(each is None for each in geometries):
-        raise InputError(f"{path} has features without a shape, and may be cut short. Export it again.")
-    fields = {key: [*map(_text, column)] for key, column in zip(about["fields"], columns, strict=True)}
+        raise InputError(
+            f"{path} has features without a shape, and may be cut short. Export it again."
+        )
+    fields = {
+        key: [*map(_text, column)] for key, column in zip(about["fields"], columns, strict=True)
+    }
     return shapely.from_wkb(geometries), fields, about["crs"]
 
 
@@ -117,10 +142,14 @@ def _inside_archive(path: Path) -> str:
 
     try:
         with zipfile.ZipFile(path) as archive:
-            names = [n for n in archive.namelist() if n.lower().endswith(".shp") and "__MACOSX" not in n]
+            names = [
+                n for n in archive.namelist() if n.lower().endswith(".shp") and "__MACOSX" not in n
+            ]
             names = [n for n in names if archive.open(n).read(4) == _SIGNATURES[".shp"]]
     except (zipfile.BadZipFile, RuntimeError) as error:
-        raise InputError(f"Cannot open {path}: {error}. It may be cut short; download it again.") from error
+        raise InputError(
+            f"Cannot open {path}: {error}. It may be cut short; download it again."
+        ) from error
     if len(names) != 1:
         raise InputError(f"{path} holds the shapefiles: {listed(names)}. Unpack it and give one.")
     return f"/vsizip/{path.resolve().as_posix()}/{names[0]}"

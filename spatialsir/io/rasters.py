@@ -47,14 +47,20 @@ class Raster:
         if dataset.count != 1:
             raise InputError(f"{path} has {dataset.count} bands. Save the one with people alone.")
         if dataset.transform.is_identity or dataset.transform.is_degenerate:
-            raise InputError(f"{path} is not georeferenced, and has no CRS. Export it as a GeoTIFF.")
+            raise InputError(
+                f"{path} is not georeferenced, and has no CRS. Export it as a GeoTIFF."
+            )
         if crs is None and not dataset.crs:
-            raise InputError(f"{path} has no CRS. Give the one that it is in, such as crs='EPSG:4326'.")
+            raise InputError(
+                f"{path} has no CRS. Give the one that it is in, such as crs='EPSG:4326'."
+            )
         a, b, x, d, e, y = dataset.transform[:6]
         self.grid = Grid(np.array([x, y]), np.array([[a, b], [d, e]]), crs or dataset.crs.to_wkt())
         self._dataset, self._path = dataset, path
 
-    def read(self, low: Array, high: Array, block: int, weigh: Callable[[Array], Any]) -> tuple[Array, Array]:
+    def read(
+        self, low: Array, high: Array, block: int, weigh: Callable[[Array], Any]
+    ) -> tuple[Array, Array]:
         """Within a window of indices, the blocks of cells that hold anything, and their sums.
 
         Each value is first multiplied by `weigh` of its cell's indices.
@@ -62,21 +68,35 @@ class Raster:
         low = np.maximum(low // block * block, 0).astype(int)
         high = np.minimum(np.ceil(high), self._dataset.shape[::-1]).astype(int)
         width, height = np.maximum(high - low, 0).tolist()
-        limits.check("raster cells over the region", width * height, limits.RASTER_CELLS, "Use a coarser raster.")
-        found, strip = [(np.zeros((0, 2), int), np.zeros(0))], block * max(1, _CELLS_AT_ONCE // (block * width + 1))
+        limits.check(
+            "raster cells over the region",
+            width * height,
+            limits.RASTER_CELLS,
+            "Use a coarser raster.",
+        )
+        found, strip = (
+            [(np.zeros((0, 2), int), np.zeros(0))],
+            block * max(1, _CELLS_AT_ONCE // (block * width + 1)),
+        )
         for top in range(low[1], high[1] if width else 0, strip):
             values = self._values(((top, min(top + strip, high[1])), (low[0], high[0])))
             rows = top + np.arange(len(values))
-            values *= np.reshape(weigh(np.column_stack([np.full(len(rows), low[0] + width // 2), rows])), (-1, 1))
+            values *= np.reshape(
+                weigh(np.column_stack([np.full(len(rows), low[0] + width // 2), rows])), (-1, 1)
+            )
             for axis in (0, 1):
                 values = np.add.reduceat(values, range(0, values.shape[axis], block), axis)
             j, i = np.nonzero(values)
             found.append((np.column_stack([i + low[0] // block, j + top // block]), values[j, i]))
-        return np.concatenate([each[0] for each in found]), np.concatenate([each[1] for each in found])
+        return np.concatenate([each[0] for each in found]), np.concatenate(
+            [each[1] for each in found]
+        )
 
     def _values(self, window: Any) -> Array:
         stored = self._dataset.read(1, window=window, masked=True).astype(float)
-        values = np.nan_to_num((stored * self._dataset.scales[0] + self._dataset.offsets[0]).filled(0), posinf=-np.inf)
+        values = np.nan_to_num(
+            (stored * self._dataset.scales[0] + self._dataset.offsets[0]).filled(0), posinf=-np.inf
+        )
         if values.min() < 0:
             raise InputError(
                 f"{self._path} holds the value {values.min():g}, which is no number of people. "
@@ -90,23 +110,40 @@ def open_raster(path: Path, crs: Any) -> Iterator[Raster]:
     """Open a GeoTIFF, and no other of GDAL's formats: some of those fetch addresses."""
     rasterio = optional_module("rasterio", "gis", f"Reading {path.name}")
     try:
-        with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+        with warnings.catch_warnings(
+            action="ignore", category=rasterio.errors.NotGeoreferencedWarning
+        ):
             dataset = rasterio.open(path.resolve(), driver="GTiff")
         with dataset:
             yield Raster(dataset, path, crs)
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"Cannot read {path} as a GeoTIFF; it may be cut short or damaged ({error}).") from error
+        raise InputError(
+            f"Cannot read {path} as a GeoTIFF; it may be cut short or damaged ({error})."
+        ) from error
 
 
-def write_raster(path: Path, grid: Grid, bands: Iterator[Array], labels: Sequence[str], shape: tuple[int, int]) -> None:
+def write_raster(
+    path: Path, grid: Grid, bands: Iterator[Array], labels: Sequence[str], shape: tuple[int, int]
+) -> None:
     """Write a GeoTIFF with a labelled band for each array. NaN is no data."""
     rasterio = optional_module("rasterio", "gis", "Writing GeoTIFF")
     (a, b), (d, e) = grid.steps
-    profile = {"driver": "GTiff", "dtype": "float32", "nodata": math.nan, "compress": "deflate", "interleave": "band"}
-    place = {"crs": grid.crs, "transform": rasterio.Affine(a, b, grid.origin[0], d, e, grid.origin[1])}
+    profile = {
+        "driver": "GTiff",
+        "dtype": "float32",
+        "nodata": math.nan,
+        "compress": "deflate",
+        "interleave": "band",
+    }
+    place = {
+        "crs": grid.crs,
+        "transform": rasterio.Affine(a, b, grid.origin[0], d, e, grid.origin[1]),
+    }
     with (
         replacing(path) as draft,
-        rasterio.open(draft, "w", height=shape[0], width=shape[1], count=len(labels), **profile, **place) as file,
+        rasterio.open(
+            draft, "w", height=shape[0], width=shape[1], count=len(labels), **profile, **place
+        ) as file,
     ):
         for index, (band, label) in enumerate(zip(bands, labels, strict=True), start=1):
             file.write(band.astype(np.float32), index)

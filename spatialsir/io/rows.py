@@ -25,7 +25,11 @@ def read_rows(path: Path, encoding: str | None, sheet: str | None) -> Rows:
     content = read_bytes(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old Excel file. Save it as .xlsx or CSV.")
-    rows = _sheet(content, path, sheet) if content.startswith(b"PK\3\4") else _text(decoded(content, path, encoding), path)
+    rows = (
+        _sheet(content, path, sheet)
+        if content.startswith(b"PK\3\4")
+        else _text(decoded(content, path, encoding), path)
+    )
     stripped = ([cell.strip() for cell in row] for row in rows)
     return [row for row in stripped if any(row)]
 
@@ -41,7 +45,11 @@ def _evenness(sample: str, separator: str) -> int:
 
 
 def _text(text: str, path: Path) -> Rows:
-    text = re.sub(r"\A\"?sep=.\"?\n|[ ]+$", "", text, flags=re.MULTILINE) if "sep=" in text[:5] or " \n" in text else text
+    text = (
+        re.sub(r"\A\"?sep=.\"?\n|[ ]+$", "", text, flags=re.MULTILINE)
+        if "sep=" in text[:5] or " \n" in text
+        else text
+    )
     sample = text[:100_000]
     try:
         scores = {each: _evenness(sample, each) for each in _SEPARATORS}
@@ -50,9 +58,13 @@ def _text(text: str, path: Path) -> Rows:
             separator = " "
         rows = _split(text, separator)
     except csv.Error as error:
-        raise InputError(f"Cannot read {path} as a table: {error}. Check its quotation marks.") from None
+        raise InputError(
+            f"Cannot read {path} as a table: {error}. Check its quotation marks."
+        ) from None
     if rows and rows[-1] and "\n" in rows[-1][-1] and not text.rstrip().endswith('"'):
-        raise InputError(f"{path} ends inside a quoted cell. It is cut short, or a quotation mark is missing.")
+        raise InputError(
+            f"{path} ends inside a quoted cell. It is cut short, or a quotation mark is missing."
+        )
     return rows
 
 
@@ -69,16 +81,24 @@ def _sheet(content: bytes, path: Path, sheet: str | None) -> Rows:
 
     try:
         size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        limits.check(f"bytes in {path}, unpacked", size, limits.FILE_BYTES, "Cut it to what you need.")
+        limits.check(
+            f"bytes in {path}, unpacked", size, limits.FILE_BYTES, "Cut it to what you need."
+        )
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            names = [one_of("sheet", sheet, book.sheetnames, str(path))] if sheet else book.sheetnames
+            names = (
+                [one_of("sheet", sheet, book.sheetnames, str(path))] if sheet else book.sheetnames
+            )
             sheets = {name: _cells_of(book[name]) for name in names}
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in zip, XML or openpyxl's own code.
-        raise InputError(f"Cannot read {path} as an Excel workbook: {error}. Save it again.") from error
-    tables = {name: rows for name, rows in sheets.items() if sum(sum(map(bool, r)) > 1 for r in rows) > 1}
+        raise InputError(
+            f"Cannot read {path} as an Excel workbook: {error}. Save it again."
+        ) from error
+    tables = {
+        name: rows for name, rows in sheets.items() if sum(sum(map(bool, r)) > 1 for r in rows) > 1
+    }
     if len(tables) > 1:
         raise InputError(f"{path} has tables on the sheets {listed(tables)}. Pick one with sheet=.")
     return next(iter(tables.values()), [])

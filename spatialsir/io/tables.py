@@ -17,7 +17,9 @@ from spatialsir.io.files import PathLike, existing
 from spatialsir.io.rows import Rows, read_rows
 from spatialsir.space.domain import Array, matching, plain
 
-_NOTE = re.compile(r"[*#†(\[]|(?:not[ae]s?|sources?|fuentes?|font[e]?|quelle)\b *[:.\d]", re.IGNORECASE)
+_NOTE = re.compile(
+    r"[*#†(\[]|(?:not[ae]s?|sources?|fuentes?|font[e]?|quelle)\b *[:.\d]", re.IGNORECASE
+)
 _TOTAL = re.compile(r"\b(?:total[e]?|totals|sum|gesamt|insgesamt)\b", re.IGNORECASE)
 
 
@@ -31,11 +33,22 @@ def _has_values(row: Sequence[str]) -> bool:
 
 
 def _header_index(rows: Rows) -> int | None:
-    """The first row that is about as wide as the data, or the last of several such with no values."""
+    """The first row that is about as wide as the data, or the last of several such
+    with no values.
+    """
     sample = rows[:200]
     length = collections.Counter(len(row) for row in sample if len(row) > 1).most_common(1)
-    used = {i for row in sample if length and len(row) == length[0][0] for i, cell in enumerate(row) if cell}
-    wide = [sum(map(bool, row)) + (not row[0] and len(row) == 2) >= max(2, 0.6 * len(used)) for row in sample]
+    used = {
+        i
+        for row in sample
+        if length and len(row) == length[0][0]
+        for i, cell in enumerate(row)
+        if cell
+    }
+    wide = [
+        sum(map(bool, row)) + (not row[0] and len(row) == 2) >= max(2, 0.6 * len(used))
+        for row in sample
+    ]
     wide = [is_wide and not _NOTE.match(row[0]) for is_wide, row in zip(wide, sample, strict=True)]
     if True not in wide:
         return None
@@ -48,7 +61,11 @@ def _header_index(rows: Rows) -> int | None:
 
 
 def _body(rows: Rows, header: list[str], where: str) -> Rows:
-    rows = [row for row in rows if row != header and (_has_values(row[1:3]) or not row[0].startswith("#"))]
+    rows = [
+        row
+        for row in rows
+        if row != header and (_has_values(row[1:3]) or not row[0].startswith("#"))
+    ]
     while rows and (not _has_values(rows[-1]) or _NOTE.match(rows[-1][0]) or len(rows[-1][0]) > 80):
         rows.pop()
     if not rows:
@@ -69,19 +86,30 @@ class Table:
     """Columns of text by name, which are read as numbers on request."""
 
     def __init__(
-        self, path: PathLike, *, encoding: str | None = None, sheet: str | None = None, decimal: str | None = None
+        self,
+        path: PathLike,
+        *,
+        encoding: str | None = None,
+        sheet: str | None = None,
+        decimal: str | None = None,
     ) -> None:
         self.where = str(path)
         self._decimal = decimal and one_of("decimal mark", decimal, (".", ","))
         rows = read_rows(existing(path), encoding, sheet)
         if (index := _header_index(rows)) is None:
-            raise InputError(f"{path} holds no table. Give a header and rows, in two or more columns.")
+            raise InputError(
+                f"{path} holds no table. Give a header and rows, in two or more columns."
+            )
         header = rows[index]
         self._all: dict[str, Sequence[str]] = {}
-        for place, cells in enumerate(zip(*_body(rows[index + 1 :], header, self.where), strict=True)):
+        for place, cells in enumerate(
+            zip(*_body(rows[index + 1 :], header, self.where), strict=True)
+        ):
             name = " ".join(header[place].split())
             if name or any(cells):
-                self._all[name if name and name not in self._all else f"{name} ({place + 1})".strip()] = cells
+                self._all[
+                    name if name and name not in self._all else f"{name} ({place + 1})".strip()
+                ] = cells
         self.rows = np.arange(len(next(iter(self._all.values()))))
 
     @property
@@ -110,7 +138,9 @@ class Table:
     def is_numeric(self, name: str) -> bool:
         """Whether most of a column's values look like numbers."""
         values = [cell for cell in set(self._all[name]) if not numbers.is_gap(cell)]
-        return 2 * sum(bool(numbers.LOOKS_NUMERIC.fullmatch(cell)) for cell in values) >= len(values)
+        return 2 * sum(bool(numbers.LOOKS_NUMERIC.fullmatch(cell)) for cell in values) >= len(
+            values
+        )
 
     def numbers(self, name: str, *, fractional: bool = False) -> tuple[Array, list[str]]:
         """A column's values, with NaN for the others, and those of the others that are not gaps.
@@ -144,8 +174,8 @@ class Table:
         if len(marks := set().union(*map(numbers.decimal_marks, self._all.values()))) == 1:
             return marks.pop()
         raise InputError(
-            f"In {self.where}, the {doubtful!r} in {name!r} is ambiguous: its mark could be a decimal "
-            "mark or group the thousands. Give decimal='.' or decimal=','."
+            f"In {self.where}, the {doubtful!r} in {name!r} is ambiguous: its mark could be a "
+            f"decimal mark or group the thousands. Give decimal='.' or decimal=','."
         )
 
     def picked(self, keep: Array) -> Table:
@@ -174,7 +204,11 @@ def rows_with(cells: Sequence[object], wanted: Any, column: str, where: str) -> 
     values = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
     chosen: set[object] = set()
     for value in values:
-        same = {value} if value in forms else {c for c, form in forms.items() if form == _comparable(value)}
+        same = (
+            {value}
+            if value in forms
+            else {c for c, form in forms.items() if form == _comparable(value)}
+        )
         if not same:
             raise unknown(f"value of {column}", value, forms, where)
         chosen |= same

@@ -13,8 +13,14 @@ from spatialsir.io.files import PathLike, replacing
 
 
 def _inert(value: Any) -> Any:
-    """Text that a spreadsheet would take for a formula gets the apostrophe that marks it as text."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r") else value
+    """Text that a spreadsheet would take for a formula gets the apostrophe that
+    marks it as text.
+    """
+    return (
+        f"'{value}"
+        if isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r")
+        else value
+    )
 
 
 def write_csv(frame: pd.DataFrame, path: PathLike, *, index: bool = True) -> None:
@@ -38,4 +44,6 @@ def _strict(value: Any) -> Any:
 def write_json(content: dict[str, Any], path: PathLike) -> None:
     """Write strict JSON, in which a number that is not finite is null."""
     with replacing(path) as draft:
-        draft.write_text(json.dumps(_strict(content), indent=2, default=str) + "\n", encoding="utf-8")
+        draft.write_text(
+            json.dumps(_strict(content), indent=2, default=str) + "\n", encoding="utf-8"
+        )

@@ -21,13 +21,18 @@ NEVER = 2**31 - 1
 
 @inlined
 def _move(count: int, motion: Floats, settings: Floats) -> float:
-    """Move along each axis unless a wall is in the way, which turns the disc. Return the top speed."""
+    """Move along each axis unless a wall is in the way, which turns the disc.
+
+    Return the top speed.
+    """
     low, high, middle = settings[RADIUS], settings[BOX] - settings[RADIUS], settings[BOX] / 2
     left, right, opening = settings[WALL] - low, settings[WALL] + low, settings[OPENING]
     fastest = 0.0
     for at in range(0, 4 * count, 4):
         x, y, vx, vy = motion[at + X], motion[at + Y], motion[at + VX], motion[at + VY]
-        meets_wall = (max(x, x + vx) > left) & (min(x, x + vx) < right) & (abs(y - middle) >= opening)
+        meets_wall = (
+            (max(x, x + vx) > left) & (min(x, x + vx) < right) & (abs(y - middle) >= opening)
+        )
         if (x + vx < low) | (x + vx > high) | meets_wall:
             motion[at + VX] = -vx
         else:
@@ -42,9 +47,26 @@ def _move(count: int, motion: Floats, settings: Floats) -> float:
 
 
 @inlined
-def _list_pairs(count: int, motion: Floats, settings: Floats, side: int, heads: Indices, links: Indices, room: int, pairs: Indices) -> int:
-    """List the pairs within reach, in order. Return how many, or -1 if there is no room for them."""
-    reach, scale, stride, found = 2 * settings[RADIUS] + settings[SKIN], side / settings[BOX], side + 2, 0
+def _list_pairs(
+    count: int,
+    motion: Floats,
+    settings: Floats,
+    side: int,
+    heads: Indices,
+    links: Indices,
+    room: int,
+    pairs: Indices,
+) -> int:
+    """List the pairs within reach, in order.
+
+    Return how many, or -1 if there is no room for them.
+    """
+    reach, scale, stride, found = (
+        2 * settings[RADIUS] + settings[SKIN],
+        side / settings[BOX],
+        side + 2,
+        0,
+    )
     for cell in range(stride * stride):
         heads[cell] = -1
     for i in range(count):
@@ -84,14 +106,24 @@ def _collide(a: int, b: int, dx: float, dy: float, motion: Floats, health: Indic
 @inlined
 def _infect(source: int, target: int, illness: int, health: Indices, progress: Ints) -> None:
     step = progress[STEP]
-    if health[source + STATUS] == INFECTED and health[source + SINCE] < step and health[target + STATUS] == HEALTHY:
-        health[target + STATUS], health[target + SINCE], health[target + DUE] = INFECTED, step, step + illness
+    if (
+        health[source + STATUS] == INFECTED
+        and health[source + SINCE] < step
+        and health[target + STATUS] == HEALTHY
+    ):
+        health[target + STATUS], health[target + SINCE], health[target + DUE] = (
+            INFECTED,
+            step,
+            step + illness,
+        )
         progress[INFECTIONS] += 1
         progress[NEXT_DUE] = min(progress[NEXT_DUE], step + illness)
 
 
 @inlined
-def _end_spells(count: int, health: Indices, luck: Ints, immunity: int, mortality: float, step: int) -> int:
+def _end_spells(
+    count: int, health: Indices, luck: Ints, immunity: int, mortality: float, step: int
+) -> int:
     """End the illnesses and immunities that are due. Return the step at which the next is."""
     following = NEVER
     for i in range(count):
@@ -135,11 +167,17 @@ def advance(
         if progress[PAIRS] < 0:
             return False
         if progress[NEXT_DUE] == progress[STEP]:
-            progress[NEXT_DUE] = _end_spells(count, health, luck, immunity, settings[MORTALITY], progress[STEP])
+            progress[NEXT_DUE] = _end_spells(
+                count, health, luck, immunity, settings[MORTALITY], progress[STEP]
+            )
         for pair in range(progress[PAIRS]):
             a, b = 4 * pairs[2 * pair], 4 * pairs[2 * pair + 1]
             dx, dy = motion[a + X] - motion[b + X], motion[a + Y] - motion[b + Y]
-            if dx * dx + dy * dy < contact and health[a + STATUS] != DEAD and health[b + STATUS] != DEAD:
+            if (
+                dx * dx + dy * dy < contact
+                and health[a + STATUS] != DEAD
+                and health[b + STATUS] != DEAD
+            ):
                 _collide(a, b, dx, dy, motion, health)
                 _infect(a, b, illness, health, progress)
                 _infect(b, a, illness, health, progress)

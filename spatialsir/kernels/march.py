@@ -8,7 +8,9 @@ from spatialsir.kernels.lanes import WIDTH, load, spread, total
 from spatialsir.kernels.pointers import as_ints, avoid_subnormals, invoke, restore_mode, shifted
 from spatialsir.kernels.stage import Floats, Indices, Ints, stage
 
-LEG, STEP, FRAME, BUDGET = range(4)  # The cursor: where the loop is, and how many steps it may take.
+LEG, STEP, FRAME, BUDGET = range(
+    4
+)  # The cursor: where the loop is, and how many steps it may take.
 PAUSED, FINISHED, NOT_FINITE = range(3)
 
 

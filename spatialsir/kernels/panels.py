@@ -8,10 +8,11 @@ block, times that inverse. For an M-matrix every number is positive and nothing 
 from __future__ import annotations
 
 from spatialsir.kernels.lanes import WIDTH, Lanes, flush, load, maximum, spread, store, total
-from spatialsir.kernels.pointers import shifted
+from spatialsir.kernels.pointers import prefetch, shifted
 from spatialsir.kernels.stage import Floats, Indices, Ints, inlined, stage
 
 BLOCK = WIDTH * WIDTH
+_AHEAD = 192  # Entries. A large factor comes from main memory, too slowly unless asked for early.
 SCRATCH_SIZE = 2 * BLOCK + 2 * WIDTH
 
 
@@ -52,7 +53,13 @@ def _invert(block: Floats, sums: Floats, scratch: Floats) -> None:
 
 @inlined
 def _eliminate(
-    first: int, last: int, rows: Indices, own_sums: Floats, sums: Floats, factor: Floats, work: Floats
+    first: int,
+    last: int,
+    rows: Indices,
+    own_sums: Floats,
+    sums: Floats,
+    factor: Floats,
+    work: Floats,
 ) -> None:
     """Invert a panel's diagonal block, and pass its row sums on to the rows below."""
     block, block_sums = shifted(factor, first * WIDTH), shifted(work, 2 * BLOCK)
@@ -142,6 +149,7 @@ def factorise(
 def _push(panel: int, bounds: Ints, rows: Indices, factor: Floats, values: Floats) -> None:
     own = load(values, panel * WIDTH)
     for entry in range(bounds[panel] + WIDTH, bounds[panel + 1]):
+        prefetch(factor, (entry + _AHEAD) * WIDTH)
         values[rows[entry]] += total(load(factor, entry * WIDTH) * own)
 
 
@@ -150,6 +158,8 @@ def _pull(panel: int, bounds: Ints, rows: Indices, factor: Floats, values: Float
     first, entry = bounds[panel], bounds[panel + 1] - 1
     even, odd = spread(0.0), spread(0.0)
     while entry > first:  # Downwards, so that the whole sweep reads memory in one direction.
+        prefetch(factor, (entry - _AHEAD) * WIDTH)
+        prefetch(factor, (entry - _AHEAD - 1) * WIDTH)
         even += load(factor, entry * WIDTH) * values[rows[entry]]
         odd += load(factor, (entry - 1) * WIDTH) * values[rows[entry - 1]]
         entry -= 2

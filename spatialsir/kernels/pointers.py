@@ -39,6 +39,19 @@ def shifted(_: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, pointer: Any, offset: Any) -> Any:
+    """Ask for `pointer[offset]` to be brought into the cache. It need not exist."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_HALF_WORD] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        builder.call(function, [address, *map(_HALF_WORD, [0, 3, 1])])  # To read, and keep, data.
+
+    return types.void(pointer, types.int64), lower
+
+
+@intrinsic
 def invoke(_: Any, call: Any, t: Any, dt: Any) -> Any:
     """Run a bound stage: `call[0]` is its address and the rest are its arguments."""
 

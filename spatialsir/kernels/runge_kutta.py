@@ -1,9 +1,10 @@
 """Explicit Runge-Kutta methods for eight well-mixed members at a time, which share their steps.
 
 `work` holds vectors of one entry for each row of the state: the state, a trial state, sixteen
-slopes, seven coefficients of the interpolant (the first is the new state), and frames to save. The tableau holds 16 x 16 stage weights, of which
-row `stages` gives the new state, then rows for the stage times, the fifth- and third-order error
-estimates and the interpolant (Hairer, Nørsett and Wanner's DOP853).
+slopes, seven coefficients of the interpolant (the first is the new state), and frames to save. The
+tableau holds 16 x 16 stage weights, of which row `stages` gives the new state, then rows for the
+stage times, the fifth- and third-order error estimates and the interpolant (Hairer, Nørsett and
+Wanner's DOP853).
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ from spatialsir.kernels.stage import Floats, Ints, inlined, stage
 
 SLOPES = 16
 TIMES, FIFTH_ORDER, THIRD_ORDER, INTERPOLANT, TABLEAU_ROWS = 16, 17, 18, 19, 23
-TRIAL, SLOPE, COEFFICIENT, SCRATCH, STAGED, STAGED_FRAMES = 1, 2, 18, 25, 26, 32
+TRIAL, SLOPE, COEFFICIENT, SCRATCH, STAGED, STAGED_FRAMES = 1, 2, 18, 25, 26, 96
 WORK_VECTORS = STAGED + STAGED_FRAMES
 BLOCK, STOP, FRAME, STEPS, FORCED, BUDGET, CURSOR_SIZE = range(7)
 NOW, STEP, TOLERANCE, SHORTEST, LONGEST, CLOCK_SIZE = range(6)
@@ -64,7 +65,9 @@ def _slopes(
         for i in range(0, size, WIDTH):
             store(work, TRIAL * size + i, load(work, i) + h * _weighted(weights, s, work, size, i))
         derivative[_SLOPE_AT] = (SLOPE - TRIAL + s) * size
-        invoke(derivative, min(t + max(tableau[TIMES * SLOPES + s] * h, margin), stop - margin), 0.0)
+        invoke(
+            derivative, min(t + max(tableau[TIMES * SLOPES + s] * h, margin), stop - margin), 0.0
+        )
 
 
 @inlined
@@ -122,11 +125,16 @@ def _copy(source: Floats, target: Floats, size: int) -> None:
 
 
 @inlined
-def _write(staged: Floats, count: int, rows: int, lanes: int, frames: int, members: int, out: Floats) -> None:
+def _write(
+    staged: Floats, count: int, rows: int, lanes: int, frames: int, members: int, out: Floats
+) -> None:
     """Turn staged frames into a run of each member's own, which memory takes far faster."""
     for row in range(rows):
         for lane in range(lanes):
-            source, target = shifted(staged, row * WIDTH + lane), shifted(out, (row * members + lane) * frames)
+            source, target = (
+                shifted(staged, row * WIDTH + lane),
+                shifted(out, (row * members + lane) * frames),
+            )
             for frame in range(count):
                 target[frame] = source[frame * rows * WIDTH]
 
@@ -205,11 +213,21 @@ def integrate(
             frame = cursor[FRAME]
             place, cursor[FRAME] = frame % STAGED_FRAMES, frame + 1
             if times[frame] < end:
-                _interpolate(work, size, held, (times[frame] - t) / h, shifted(staged, place * size))
+                _interpolate(
+                    work, size, held, (times[frame] - t) / h, shifted(staged, place * size)
+                )
             else:
                 _copy(new, shifted(staged, place * size), size)
             if place + 1 == STAGED_FRAMES or frame + 1 == frames:
-                _write(staged, place + 1, rows, lanes, frames, out_members, shifted(target, frame - place))
+                _write(
+                    staged,
+                    place + 1,
+                    rows,
+                    lanes,
+                    frames,
+                    out_members,
+                    shifted(target, frame - place),
+                )
         _copy(new, work, size)
         clock[NOW] = end
         cursor[STOP] += arrives

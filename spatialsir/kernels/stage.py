@@ -65,7 +65,7 @@ class Stage:
         ]
         lines = "".join(f"    {line}\n" for line in [*unpacking, *body])
         self.source = f"{_HEADER}{imports}\n\n\ndef entry(call, t, dt):\n{lines}"
-        self._dtypes = [_DTYPES.get(kind) for kind in arguments.values()]
+        self._dtypes: list[Any] = [_DTYPES.get(kind) for kind in arguments.values()]
 
     def bind(self, *arguments: Any, keep: object = None) -> Call:
         """Fix the arguments. A `Call` may stand for "Ints", so that one stage can run another.

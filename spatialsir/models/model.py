@@ -46,7 +46,7 @@ class Flow:
         """Every name under which the flow is counted."""
         if self.name is None:
             return ()
-        return self.name if isinstance(self.name, tuple) else (self.name,)  # type: ignore[return-value]
+        return self.name if isinstance(self.name, tuple) else (self.name,)
 
     def __str__(self) -> str:
         return f"{self.source or 'outside'} -> {self.target or 'outside'}"
@@ -187,7 +187,9 @@ class Model:
 
     def with_vaccination(self, rate: Parameter, *, into: str = "R") -> Model:
         """Move the susceptible `into` an immune compartment at `vaccination_rate` per head."""
-        flow = Flow(self._susceptible, into, f"vaccination_rate * {self._susceptible}", "vaccination")
+        flow = Flow(
+            self._susceptible, into, f"vaccination_rate * {self._susceptible}", "vaccination"
+        )
         return self.with_flows([flow], {"vaccination_rate": rate})
 
     def __repr__(self) -> str:
@@ -204,7 +206,9 @@ class Model:
         return "\n".join("\n  ".join([title, *lines]) for title, lines in sections.items() if lines)
 
     def _repr_latex_(self) -> str:
-        rows = self._equations(lambda c, tree: rf"\frac{{d{latex_name(c)}}}{{dt}} &= {as_latex(tree)}")
+        rows = self._equations(
+            lambda c, tree: rf"\frac{{d{latex_name(c)}}}{{dt}} &= {as_latex(tree)}"
+        )
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
     def _equations(self, line: Callable[[str, Node], str]) -> list[str]:

@@ -14,7 +14,9 @@ from spatialsir.models.expression import ONE, Node, apply, name, number
 
 FUNCTIONS = {
     **dict.fromkeys(["abs", "cos", "exp", "floor", "log", "sin", "sqrt", "tanh"], 1),
-    **{"max": 2, "min": 2, "where": 3},
+    "max": 2,
+    "min": 2,
+    "where": 3,
 }
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"

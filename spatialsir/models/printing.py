@@ -8,9 +8,9 @@ from spatialsir.models.expression import Node
 
 _BINDING = {"<": 1, "<=": 1, "==": 1, "+": 2, "-": 2, "neg": 2, "*": 3, "/": 3, "**": 5}
 _LATEX_OPERATORS = {"*": r"\,", "<=": r"\le", "==": "="}
-_GREEK = frozenset(
+_GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi "
-    "omega Gamma Delta Theta Lambda Sigma Phi Psi Omega".split()
+    "omega Gamma Delta Theta Lambda Sigma Phi Psi Omega"
 )
 
 
@@ -43,7 +43,7 @@ def latex_name(text: str) -> str:
     stem, _, rest = text.partition("_")
     letters = stem.rstrip("0123456789")
     subscript = ",".join(part for part in [stem[len(letters) :], *rest.split("_")] if part)
-    if letters in _GREEK:
+    if letters in _GREEK.split():
         letters = f"\\{letters}"
     elif len(letters) != 1:
         letters = rf"\mathrm{{{letters or chr(92) + '_'}}}"

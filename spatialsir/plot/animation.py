@@ -51,19 +51,29 @@ def _box(ax: Any, run: DiscRuns) -> Painter:
         raise InputError("These runs kept no tracks. Run the discs with tracks=True.")
     colours = np.array([styles(NAMES[:4])[name]["color"] for name in NAMES[:4]])
     width = 2 * discs.radius
-    dots = EllipseCollection(width, width, 0, units="xy", offsets=tracks[0, :, :2], offset_transform=ax.transData)
+    dots = EllipseCollection(
+        width, width, 0, units="xy", offsets=tracks[0, :, :2], offset_transform=ax.transData
+    )
     ax.add_collection(dots)
     ax.set(aspect="equal", xlim=(0, discs.box), ylim=(0, discs.box), xticks=[], yticks=[])
     if discs.wall:
         length = discs.box * (1 - discs.gap) / 2
         ax.vlines([discs.wall] * 2, [0, discs.box - length], [length, discs.box], color="black")
-    return lambda frame: dots.set(offsets=tracks[frame, :, :2], facecolor=colours[tracks[frame, :, 4].astype(int)].tolist())
+    return lambda frame: dots.set(
+        offsets=tracks[frame, :, :2], facecolor=colours[tracks[frame, :, 4].astype(int)].tolist()
+    )
 
 
-def movie(run: Curves, path: PathLike, name: str | None = None, *, frames: int = 60, fps: float = 10) -> Path:
+def movie(
+    run: Curves, path: PathLike, name: str | None = None, *, frames: int = 60, fps: float = 10
+) -> Path:
     """Write a GIF, or with ffmpeg an MP4, of at most so many frames. It needs no screen."""
     check_movie_file(path)
-    chosen = np.unique(np.linspace(0, len(run.t) - 1, min(whole("`frames`", frames), len(run.t))).round().astype(int)).tolist()
+    chosen = np.unique(
+        np.linspace(0, len(run.t) - 1, min(whole("`frames`", frames), len(run.t)))
+        .round()
+        .astype(int)
+    ).tolist()
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
     if isinstance(run, DiscRuns):
@@ -71,7 +81,9 @@ def movie(run: Curves, path: PathLike, name: str | None = None, *, frames: int =
     elif isinstance(run, Run) and run.problem.domain:
         paint = _density(left, run, name, chosen)
     else:
-        raise InputError("A movie needs a run on a line or a mesh, or discs. Draw its curves instead.")
+        raise InputError(
+            "A movie needs a run on a line or a mesh, or discs. Draw its curves instead."
+        )
     now, title = curves(run, ax=right).axvline(0, color="0.3", linewidth=1), left.set_title("Day")
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # Or the panels would shift from frame to frame.
@@ -82,8 +94,12 @@ def movie(run: Curves, path: PathLike, name: str | None = None, *, frames: int =
             for frame in chosen:
                 paint(frame)
                 now.set_xdata([run.t[frame]] * 2)
-                title.set_text(day_label(run, frame) if isinstance(run, Run) else f"Step {run.t[frame]:.0f}")
+                title.set_text(
+                    day_label(run, frame) if isinstance(run, Run) else f"Step {run.t[frame]:.0f}"
+                )
                 writer.grab_frame()
     except subprocess.CalledProcessError as error:
-        raise InputError(f"ffmpeg could not write {path}: {error.stderr}. Write a .gif instead.") from error
+        raise InputError(
+            f"ffmpeg could not write {path}: {error.stderr}. Write a .gif instead."
+        ) from error
     return Path(path)

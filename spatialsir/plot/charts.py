@@ -12,7 +12,16 @@ from spatialsir.analysis.indicators import Indicators, main_series
 from spatialsir.analysis.sweeps import OUTCOMES, outcomes
 from spatialsir.analysis.waves import Wave
 from spatialsir.discrete.discs import NAMES, DiscRuns
-from spatialsir.plot.style import COLOURS, DASHES, by_label, finish, literal, new_axes, styles, time_label
+from spatialsir.plot.style import (
+    COLOURS,
+    DASHES,
+    by_label,
+    finish,
+    literal,
+    new_axes,
+    styles,
+    time_label,
+)
 from spatialsir.solver.run import Curves, Run
 
 
@@ -22,8 +31,16 @@ def _usual_curves(run: Curves) -> Sequence[str]:
     return [name for name in NAMES[:4] if name in run.names] or run.names
 
 
-def curves(runs: Curves | Mapping[str, Curves], names: Sequence[str] | None = None, *, capacity: float | None = None, ax: Any = None) -> Any:
-    """Totals over time: every compartment of one run, or the infected of several by their labels."""
+def curves(
+    runs: Curves | Mapping[str, Curves],
+    names: Sequence[str] | None = None,
+    *,
+    capacity: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """Totals over time: every compartment of one run, or the infected of several
+    by their labels.
+    """
     labelled = by_label(runs)
     first = next(iter(labelled.values()))
     names = [names] if isinstance(names, str) else names
@@ -38,22 +55,37 @@ def curves(runs: Curves | Mapping[str, Curves], names: Sequence[str] | None = No
                 text = label if len(names) == 1 else f"{name}, {label}"
             ax.plot(run.t, Indicators(run).series(name), label=literal(text), **style)
             if isinstance(run, DiscRuns) and name in run.names:
-                ax.fill_between(run.t, *run.band(name), color=style["color"], alpha=0.13, linewidth=0)
+                ax.fill_between(
+                    run.t, *run.band(name), color=style["color"], alpha=0.13, linewidth=0
+                )
     if capacity is not None:
         ax.axhline(capacity, color="0.35", linestyle=":", label="capacity")
     ax.margins(x=0)
     unit = "people" if first._totals.max() > 1 + 1e-9 else "share"
-    return finish(ax, time_label(first), f"{names[0]} ({unit})" if len(names) == 1 else unit, legend=True)
+    return finish(
+        ax, time_label(first), f"{names[0]} ({unit})" if len(names) == 1 else unit, legend=True
+    )
 
 
-def phase_plane(runs: Curves | Mapping[str, Curves], x: str | None = None, y: str | None = None, *, ax: Any = None) -> Any:
-    """The path of two totals, by default the susceptible and the infected. A dot marks the start."""
+def phase_plane(
+    runs: Curves | Mapping[str, Curves],
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    ax: Any = None,
+) -> Any:
+    """The path of two totals, by default the susceptible and the infected.
+
+    A dot marks the start.
+    """
     labelled, ax = by_label(runs), new_axes(ax, size=(5.5, 4.5))
     for index, (label, run) in enumerate(labelled.items()):
         x = x or (run.problem.model.susceptible if isinstance(run, Run) else run.names[0])
         y = y or main_series(run)
         path = (Indicators(run).series(name) for name in (x, y))
-        ax.plot(*path, "-o", markevery=[0], color=COLOURS[index % len(COLOURS)], label=literal(label))
+        ax.plot(
+            *path, "-o", markevery=[0], color=COLOURS[index % len(COLOURS)], label=literal(label)
+        )
     return finish(ax, str(x), str(y), legend=len(labelled) > 1)
 
 
@@ -87,8 +119,15 @@ def sweep(results: Any, *, axes: Any = None) -> Any:
         colour = {"c": table[others[0]], "cmap": "viridis"} if others else {"color": COLOURS[0]}
         for ax, outcome in zip(own, OUTCOMES, strict=True):
             for group in groups if len(groups) <= 30 else ():
-                ax.plot(*group.sort_values(name)[[name, outcome]].to_numpy().T, color="0.7", linewidth=1, zorder=1)
-            dots = ax.scatter(table[name], table[outcome], s=np.clip(2000 / len(table), 3, 25), zorder=2, **colour)
+                ax.plot(
+                    *group.sort_values(name)[[name, outcome]].to_numpy().T,
+                    color="0.7",
+                    linewidth=1,
+                    zorder=1,
+                )
+            dots = ax.scatter(
+                table[name], table[outcome], s=np.clip(2000 / len(table), 3, 25), zorder=2, **colour
+            )
             finish(ax, name, outcome.replace("_", " "))
         if others:
             own[0].figure.colorbar(dots, ax=own, label=literal(others[0]))

@@ -33,24 +33,42 @@ def fit(result: Fit, until: When | None = None, *, axes: Any = None) -> Any:
         data, curve = _summed(observed, quantity), _summed(predicted, quantity)
         # Districts' bands are added as independent errors.
         rows = predicted[predicted["quantity"] == quantity]
-        below, above = (((rows[end] - rows["fitted"]) ** 2).groupby(rows["t"]).sum() ** 0.5 for end in ("low", "high"))
-        upper.fill_between(curve.index, curve["fitted"] - below, curve["fitted"] + above, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% prediction band")
+        below, above = (
+            ((rows[end] - rows["fitted"]) ** 2).groupby(rows["t"]).sum() ** 0.5
+            for end in ("low", "high")
+        )
+        upper.fill_between(
+            curve.index,
+            curve["fitted"] - below,
+            curve["fitted"] + above,
+            color=COLOURS[0],
+            alpha=0.2,
+            linewidth=0,
+            label="95% prediction band",
+        )
         upper.plot(curve["fitted"], color=COLOURS[0], label="fitted")
         upper.plot(data["observed"], "o", **_DOTS)
         finish(upper, "", quantity, legend=True)
         lower.axhline(0, color=COLOURS[0])
         lower.plot(data["residual"], "o", **_DOTS)
-        finish(lower, _time_label(result.problem), "observed less fitted").set_xlim(upper.get_xlim())
+        finish(lower, _time_label(result.problem), "observed less fitted").set_xlim(
+            upper.get_xlim()
+        )
     return axes
 
 
-def assimilation(result: Assimilation, forecast: pd.DataFrame | None = None, *, axes: Any = None) -> Any:
+def assimilation(
+    result: Assimilation, forecast: pd.DataFrame | None = None, *, axes: Any = None
+) -> Any:
     """Each series beside the filter's predictions, then the infected and each learnt parameter.
 
     Bands are two standard deviations, and the quantiles of a `forecast` if one is given.
     """
     model, quantities = result.problem.model, list(dict.fromkeys(result.predictions["quantity"]))
-    followed = [*model.infected[-1:], *(name for name in result.mean if name not in model.compartments)]
+    followed = [
+        *model.infected[-1:],
+        *(name for name in result.mean if name not in model.compartments),
+    ]
     count, days = len(quantities) + len(followed), result._history.days
     axes = new_axes(axes, *((-(-count // 2), 2) if axes is None else (1, count)), (5.5, 3.2))
     for ax, quantity in zip(axes, quantities, strict=False):
@@ -60,7 +78,14 @@ def assimilation(result: Assimilation, forecast: pd.DataFrame | None = None, *, 
         finish(ax, _time_label(result.problem), quantity, legend=True)
     for ax, name in zip(axes[len(quantities) :], followed, strict=False):
         mean, reach = result.mean[name].to_numpy(), 2 * result.std[name].to_numpy()
-        ax.fill_between(days, (mean - reach).clip(min=min(0, mean.min())), mean + reach, color=COLOURS[0], alpha=0.2, linewidth=0)
+        ax.fill_between(
+            days,
+            (mean - reach).clip(min=min(0, mean.min())),
+            mean + reach,
+            color=COLOURS[0],
+            alpha=0.2,
+            linewidth=0,
+        )
         ax.plot(days, mean, color=COLOURS[0], label="estimate")
         if ahead := forecast is not None and name in model.compartments:
             _draw_forecast(ax, forecast[name], result.problem)  # type: ignore[index]
@@ -73,5 +98,12 @@ def assimilation(result: Assimilation, forecast: pd.DataFrame | None = None, *, 
 def _draw_forecast(ax: Any, forecast: pd.DataFrame, problem: Problem) -> None:
     days = [as_day("A day", when, problem.start) for when in forecast.index]
     quantiles = forecast.drop(columns="mean")
-    ax.fill_between(days, quantiles.min(axis=1), quantiles.max(axis=1), color=COLOURS[1], alpha=0.25, linewidth=0)
+    ax.fill_between(
+        days,
+        quantiles.min(axis=1),
+        quantiles.max(axis=1),
+        color=COLOURS[1],
+        alpha=0.25,
+        linewidth=0,
+    )
     ax.plot(days, forecast["mean"], color=COLOURS[1], label="forecast")

@@ -9,7 +9,16 @@ import matplotlib
 import numpy as np
 
 from spatialsir.models.calendar import When
-from spatialsir.plot.style import day_label, density_label, domain_of, field, finish, frames_at, new_axes, time_label
+from spatialsir.plot.style import (
+    day_label,
+    density_label,
+    domain_of,
+    field,
+    finish,
+    frames_at,
+    new_axes,
+    time_label,
+)
 from spatialsir.solver.run import Run
 from spatialsir.space.domain import Array
 from spatialsir.space.line import Line
@@ -17,10 +26,14 @@ from spatialsir.space.line import Line
 _MOST_PIXELS = 1500
 
 
-def profiles(run: Run, days: Sequence[When] | None = None, name: str | None = None, *, ax: Any = None) -> Any:
+def profiles(
+    run: Run, days: Sequence[When] | None = None, name: str | None = None, *, ax: Any = None
+) -> Any:
     """The density of the infected, or of `name`, along the line on some days."""
     line, frames, ax = domain_of(run, Line), frames_at(run, days, 6), new_axes(ax, size=(8, 3.6))
-    for frame, colour in zip(frames, matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(frames))), strict=True):
+    for frame, colour in zip(
+        frames, matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(frames))), strict=True
+    ):
         ax.plot(line.points, field(run, name, frame), color=colour, label=day_label(run, frame))
     ax.margins(x=0)
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -31,8 +44,15 @@ def profiles(run: Run, days: Sequence[When] | None = None, name: str | None = No
 def thinned(run: Run, name: str | None, most: int) -> tuple[Array, Array, Array]:
     """Positions, times and the field over them, with at most so many of each."""
     line = domain_of(run, Line)
-    nodes, frames = slice(None, None, 1 + line.size // most), range(0, len(run.t), 1 + len(run.t) // most)
-    return line.points[nodes], run.t[frames], np.array([field(run, name, frame)[nodes] for frame in frames])
+    nodes, frames = (
+        slice(None, None, 1 + line.size // most),
+        range(0, len(run.t), 1 + len(run.t) // most),
+    )
+    return (
+        line.points[nodes],
+        run.t[frames],
+        np.array([field(run, name, frame)[nodes] for frame in frames]),
+    )
 
 
 def space_time(run: Run, name: str | None = None, *, ax: Any = None) -> Any:

@@ -18,10 +18,19 @@ from spatialsir.solver.run import Run
 from spatialsir.space.domain import Domain
 from spatialsir.space.mesh import Mesh
 
-_BAR = {"vertical": True, "position_x": 0.86, "position_y": 0.3, "title_font_size": 16, "label_font_size": 14, "fmt": "%.4g"}
+_BAR = {
+    "vertical": True,
+    "position_x": 0.86,
+    "position_y": 0.3,
+    "title_font_size": 16,
+    "label_font_size": 14,
+    "fmt": "%.4g",
+}
 
 
-def view(run: Run, name: str | None = None, *, day: When | None = None, out: PathLike | None = None) -> None:
+def view(
+    run: Run, name: str | None = None, *, day: When | None = None, out: PathLike | None = None
+) -> None:
     """Show the infected as relief with a slider for time, or for a line its space-time surface.
 
     It opens at `day`, by default when the density is highest. With `out`, it writes a PNG instead
@@ -31,8 +40,14 @@ def view(run: Run, name: str | None = None, *, day: When | None = None, out: Pat
     if out is not None and Path(out).suffix.lower() != ".png":
         raise InputError(f"Cannot save the view as {out}. Give a name that ends in .png.")
     pyvista = optional_module("pyvista", "view", "A 3D view")
-    if out is None and sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
-        raise InputError("There is no display to open a window on. Save the view instead, as --out view.png.")
+    if (
+        out is None
+        and sys.platform == "linux"
+        and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+    ):
+        raise InputError(
+            "There is no display to open a window on. Save the view instead, as --out view.png."
+        )
     with pyvista.vtk_verbosity("error"):  # Or it complains of a screen that it does not need.
         _show(pyvista, run, name, day, out)
 
@@ -63,14 +78,37 @@ def _relief(pyvista: Any, plotter: Any, run: Run, name: str | None, day: When | 
     def show(when: float) -> None:
         frame = run._frame_at(when)
         land[label] = np.maximum(field(run, name, frame), top / 1e4)
-        land.points[:, 2] = 0.25 * span * np.sqrt(land[label] / top)  # The root keeps villages visible.
+        land.points[:, 2] = (
+            0.25 * span * np.sqrt(land[label] / top)
+        )  # The root keeps villages visible.
         plotter.add_text(day_label(run, frame), name="day", font_size=12)
 
     first = float(run.t[int(np.argmax(highest)) if day is None else run._frame_at(day)])
     show(first)
-    plotter.add_mesh(land, scalars=label, cmap="magma_r", log_scale=True, clim=(top / 1e4, top), scalar_bar_args=_BAR)
-    plotter.add_slider_widget(show, (run.t[0], run.t[-1]), value=first, title="day", pointa=(0.2, 0.1), pointb=(0.8, 0.1), interaction_event="always", style="modern", fmt="%.0f")
-    plotter.camera_position = [(0.08 * span, -1.5 * span, 1.15 * span), (0.08 * span, 0, 0), (0, 0, 1)]
+    plotter.add_mesh(
+        land,
+        scalars=label,
+        cmap="magma_r",
+        log_scale=True,
+        clim=(top / 1e4, top),
+        scalar_bar_args=_BAR,
+    )
+    plotter.add_slider_widget(
+        show,
+        (run.t[0], run.t[-1]),
+        value=first,
+        title="day",
+        pointa=(0.2, 0.1),
+        pointb=(0.8, 0.1),
+        interaction_event="always",
+        style="modern",
+        fmt="%.0f",
+    )
+    plotter.camera_position = [
+        (0.08 * span, -1.5 * span, 1.15 * span),
+        (0.08 * span, 0, 0),
+        (0, 0, 1),
+    ]
 
 
 def _surface(pyvista: Any, plotter: Any, run: Run, name: str | None) -> None:
@@ -81,5 +119,15 @@ def _surface(pyvista: Any, plotter: Any, run: Run, name: str | None) -> None:
     surface[label] = values.ravel(order="F")
     plotter.add_mesh(surface, scalars=label, cmap="magma_r", scalar_bar_args=_BAR)
     ranges = [x[0], x[-1], t[0], t[-1], 0, top]
-    plotter.show_bounds(axes_ranges=ranges, xtitle="x (km)", ytitle="day", ztitle=" ", show_zlabels=False, n_zlabels=2, location="outer", fmt="%.0f", font_size=12)
+    plotter.show_bounds(
+        axes_ranges=ranges,
+        xtitle="x (km)",
+        ytitle="day",
+        ztitle=" ",
+        show_zlabels=False,
+        n_zlabels=2,
+        location="outer",
+        fmt="%.0f",
+        font_size=12,
+    )
     plotter.camera_position = [(1.3, -1.5, 1.6), (0.6, 0.5, 0), (0, 0, 1)]

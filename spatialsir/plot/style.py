@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialsir.analysis.indicators import Indicators, main_series
 from spatialsir.errors import InputError, shown
-from spatialsir.models.calendar import When, date_of
+from spatialsir.models.calendar import date_of
 from spatialsir.models.expression import evaluate
 from spatialsir.models.parser import parse_using
 from spatialsir.solver.run import Curves, Run
@@ -18,7 +18,18 @@ from spatialsir.space.domain import Array
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 DASHES = ("-", "--", ":", "-.")
-_USUAL = {"S": 0, "healthy": 0, "I": 1, "infected": 1, "R": 2, "cured": 2, "E": 3, "A": 3, "Q": 4, "dead": 6}
+_USUAL = {
+    "S": 0,
+    "healthy": 0,
+    "I": 1,
+    "infected": 1,
+    "R": 2,
+    "cured": 2,
+    "E": 3,
+    "A": 3,
+    "Q": 4,
+    "dead": 6,
+}
 
 
 def literal(text: object) -> str:
@@ -33,18 +44,27 @@ def styles(names: Sequence[str]) -> dict[str, dict[str, str]]:
     for name in sorted(names, key=lambda each: each not in _USUAL):
         index = next(i for i in [_USUAL.get(name, 0), *range(len(names) + 1)] if i not in taken)
         taken.add(index)
-        result[name] = {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index // len(COLOURS) % 4]}
+        result[name] = {
+            "color": COLOURS[index % len(COLOURS)],
+            "linestyle": DASHES[index // len(COLOURS) % 4],
+        }
     return result
 
 
-def new_axes(given: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.0, 4.2)) -> Any:
+def new_axes(
+    given: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.0, 4.2)
+) -> Any:
     """The given axes, or new ones of `size` inches each: a flat array unless there is just one."""
     if given is None:
         import matplotlib.pyplot as plt
 
-        given = plt.subplots(rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained")[1]
+        given = plt.subplots(
+            rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained"
+        )[1]
     if np.size(given) < rows * columns:
-        raise InputError(f"The picture has {rows * columns} panels, but got {np.size(given)} axes. Give enough.")
+        raise InputError(
+            f"The picture has {rows * columns} panels, but got {np.size(given)} axes. Give enough."
+        )
     return np.ravel(given) if rows * columns > 1 else np.ravel(given)[0]
 
 
@@ -82,23 +102,32 @@ def by_label(runs: Curves | Mapping[str, Curves]) -> dict[str, Curves]:
 def domain_of(run: Any, kind: type) -> Any:
     """A run's domain, which must be of a kind."""
     if not isinstance(run, Run) or not isinstance(run.problem.domain, kind):
-        raise InputError(f"This picture needs a run on a {kind.__name__}, not {shown(run)}. Draw its curves instead.")
+        raise InputError(
+            f"This picture needs a run on a {kind.__name__}, not {shown(run)}. "
+            f"Draw its curves instead."
+        )
     return run.problem.domain
 
 
-def frames_at(run: Run, days: Sequence[When] | None, count: int) -> list[int]:
+def frames_at(run: Run, days: Any, count: int) -> list[int]:
     """The frames nearest to some days, or a number of them spread over the run."""
     if days is None:
-        return list(dict.fromkeys(np.linspace(0, len(run.t) - 1, count + 1)[1:].round().astype(int).tolist()))
+        return list(
+            dict.fromkeys(
+                np.linspace(0, len(run.t) - 1, count + 1)[1:].round().astype(int).tolist()
+            )
+        )
     if not np.size(days):
         raise InputError("There are no days to draw. Give at least one.")
-    return [run._frame_at(day) for day in (days if np.ndim(days) else [days])]  # type: ignore[list-item]
+    return [run._frame_at(day) for day in (days if np.ndim(days) else [days])]
 
 
 def field(run: Run, name: str | None, frames: int | slice) -> Array:
     """The density of a compartment or of an expression of them, by default of the infected."""
     tree = parse_using(name or main_series(run), run.names, "the picture")
-    return np.asarray(evaluate(tree, {key: run._field(run._row(key), frames) for key in tree.names}))
+    return np.asarray(
+        evaluate(tree, {key: run._field(run._row(key), frames) for key in tree.names})
+    )
 
 
 def density_label(run: Run, name: str | None) -> str:

@@ -20,7 +20,10 @@ _CATALOGUE = ("sir", "sirs", "seir", "seirs", "seirq", "seirqs", "carriers")
 # Each addition, with the parameter that it needs and how it is made.
 _ADDITIONS: dict[str, tuple[str, Any]] = {
     "births": ("birth_rate", lambda model, share: model.with_births(0, vaccinated=share)),
-    "constant-births": ("birth_rate", lambda model, share: model.with_births(0, per_head=False, vaccinated=share)),
+    "constant-births": (
+        "birth_rate",
+        lambda model, share: model.with_births(0, per_head=False, vaccinated=share),
+    ),
     "deaths": ("death_rate", lambda model, _: model.with_deaths(0)),
     "disease-deaths": ("disease_death_rate", lambda model, _: model.with_disease_deaths(0)),
     "vaccination": ("vaccination_rate", lambda model, _: model.with_vaccination(0)),
@@ -28,9 +31,15 @@ _ADDITIONS: dict[str, tuple[str, Any]] = {
 
 
 def model_of(section: Table, parameters: Table) -> Model:
-    """The model of [model]. It is built with every parameter at 0, since they can refer to each other."""
+    """The model of [model].
+
+    It is built with every parameter at 0, since they can refer to each other.
+    """
     section = dict(section)
-    additions = [_ADDITIONS[one_of("addition", each, _ADDITIONS, "[model]")] for each in list_of(section.pop("add", []), "add")]
+    additions = [
+        _ADDITIONS[one_of("addition", each, _ADDITIONS, "[model]")]
+        for each in list_of(section.pop("add", []), "add")
+    ]
     at_birth = 0.0 if "vaccinated_at_birth" in parameters else None
     later = {name for name, _ in additions} | ({"vaccinated_at_birth"} if additions else set())
     blanks = dict.fromkeys((key for key in parameters if key not in later), 0.0)
@@ -40,7 +49,11 @@ def model_of(section: Table, parameters: Table) -> Model:
         arguments = inspect.signature(function).parameters
         for key in (key for key, each in arguments.items() if each.default is each.empty):
             _require(key, parameters)
-        rates = {key: blanks.pop(key) for key, each in arguments.items() if key in blanks and each.annotation == "Parameter"}
+        rates = {
+            key: blanks.pop(key)
+            for key, each in arguments.items()
+            if key in blanks and each.annotation == "Parameter"
+        }
         model = build(function, section, "[model]", parameters=blanks, **rates).with_flows(flows)
     else:
         model = build(Model, section, "[model]", flows=flows, parameters=blanks)
@@ -52,7 +65,10 @@ def model_of(section: Table, parameters: Table) -> Model:
 
 def _require(name: str, parameters: Table) -> None:
     if name not in parameters:
-        raise InputError(f"The model needs {name} in [parameters], which has {', '.join(parameters) or 'nothing'}. Add it.")
+        raise InputError(
+            f"The model needs {name} in [parameters], which has "
+            f"{', '.join(parameters) or 'nothing'}. Add it."
+        )
 
 
 def path_in(folder: Path, value: Any, what: str) -> Path:
@@ -62,7 +78,9 @@ def path_in(folder: Path, value: Any, what: str) -> Path:
     return folder / Path(value).expanduser()
 
 
-def region_of(domain: Table | None, population: Table | None, folder: Path) -> tuple[Domain | None, Array | None]:
+def region_of(
+    domain: Table | None, population: Table | None, folder: Path
+) -> tuple[Domain | None, Array | None]:
     """The domain of [domain], and the density of [population] on it."""
     region = None if domain is None else _domain(dict(domain), population, folder)
     if population is None:
@@ -75,7 +93,9 @@ def region_of(domain: Table | None, population: Table | None, folder: Path) -> t
 def _domain(section: Table, population: Table | None, folder: Path) -> Domain:
     if "mesh" in section:
         name = section.pop("mesh")
-        path = bundled("meshes", f"{name}.msh") if name in ISLANDS else path_in(folder, name, "mesh")
+        path = (
+            bundled("meshes", f"{name}.msh") if name in ISLANDS else path_in(folder, name, "mesh")
+        )
         return build(read_mesh, section, "[domain]", path=path)
     if "outline" not in section:
         for key in section:
@@ -83,7 +103,10 @@ def _domain(section: Table, population: Table | None, folder: Path) -> Domain:
         return build(Line, section, "[domain]")
     from spatialsir.geo.meshing import mesh_outline
 
-    outline, finer = path_in(folder, section.pop("outline"), "outline"), section.pop("finer_in_towns", False)
+    outline, finer = (
+        path_in(folder, section.pop("outline"), "outline"),
+        section.pop("finer_in_towns", False),
+    )
     if finer and population is None:
         raise InputError("finer_in_towns needs to know where the people are. Add [population].")
     density = (lambda mesh: _density(mesh, dict(population or {}), folder)) if finer else None
@@ -94,7 +117,11 @@ def _density(mesh: Mesh, section: Table, folder: Path) -> Array:
     from spatialsir.geo.population import read_population, read_towns
 
     name, relative = section.pop("file", None), section.pop("relative", False)
-    path = bundled("data", name, "population.csv") if name in ISLANDS else path_in(folder, name, "population's file")
+    path = (
+        bundled("data", name, "population.csv")
+        if name in ISLANDS
+        else path_in(folder, name, "population's file")
+    )
     density = build(read_population, section, "[population]", path=path, mesh=mesh)
     mesh.towns = mesh.towns or read_towns(path, mesh, section)
     return density / density.max() if relative else density

@@ -20,7 +20,9 @@ _SWAPPED_WHOLE = ("domain", "population", "diffusion")
 def bundled(*parts: str) -> Path:
     """A file that comes with the package: inside it once installed, and beside it in a checkout."""
     package = Path(__file__).resolve().parent.parent
-    return (package / "bundled" if (package / "bundled").is_dir() else package.parent).joinpath(*parts)
+    return (package / "bundled" if (package / "bundled").is_dir() else package.parent).joinpath(
+        *parts
+    )
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -53,14 +55,24 @@ def read_table(path: Path) -> Table:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Correct it; text needs quotation marks.") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Correct it; text needs quotation marks."
+        ) from None
     version = table.get("version")
     if type(version) is not int or version < 1:
-        raise InputError(f"{path} has the version {shown(version)}. Start it with the line: version = {FORMAT_VERSION}")
+        raise InputError(
+            f"{path} has the version {shown(version)}. "
+            f"Start it with the line: version = {FORMAT_VERSION}"
+        )
     if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, and this spatialsir reads up to {FORMAT_VERSION}. Upgrade spatialsir.")
+        raise InputError(
+            f"{path} has format version {version}, and this spatialsir reads up to "
+            f"{FORMAT_VERSION}. Upgrade spatialsir."
+        )
     if "extends" not in table:
         return table
     known = bundled_scenarios()
     base = read_table(known[one_of("scenario", table.pop("extends"), known, str(path))])
-    return merged({key: value for key, value in base.items() if key not in ("title", "variants")}, table)
+    return merged(
+        {key: value for key, value in base.items() if key not in ("title", "variants")}, table
+    )

@@ -61,20 +61,42 @@ class Folder:
     def summary(self, content: dict[str, Any]) -> None:
         """Write summary.json."""
         path = self.file("summary.json")
-        write_json({"version": SUMMARY_VERSION, "spatialsir": spatialsir.__version__, **content, "files": self.written}, path)
+        write_json(
+            {
+                "version": SUMMARY_VERSION,
+                "spatialsir": spatialsir.__version__,
+                **content,
+                "files": self.written,
+            },
+            path,
+        )
 
 
 def variant_folders(names: list[str]) -> list[str]:
     """Where each variant's files go: the first's in the folder itself, and the others' below it."""
     slugs = (re.sub("[^a-z0-9]+", "-", plain(name)).strip("-")[:40] for name in names[1:])
-    return ["", *(f"{number}-{slug}".rstrip("-") + "/" for number, slug in enumerate(slugs, start=2))]
+    return [
+        "",
+        *(f"{number}-{slug}".rstrip("-") + "/" for number, slug in enumerate(slugs, start=2)),
+    ]
 
 
-def _threshold(indicators: Indicators, of: str, above: float, flow: str | None = None, after: When | None = None) -> dict[str, Any]:
+def _threshold(
+    indicators: Indicators,
+    of: str,
+    above: float,
+    flow: str | None = None,
+    after: When | None = None,
+) -> dict[str, Any]:
     series = getattr(indicators, of)(flow) if of in ("daily", "incidence", "rate") else of
     day, start = indicators.first_day_above(series, above, after=after), indicators._run.start
     label = f"{of} of {flow or 'infection'}" if series is not of else of
-    return {"of": label, "above": above, "day": day, "date": date_of(day, start) if start and day is not None else None}
+    return {
+        "of": label,
+        "above": above,
+        "day": day,
+        "date": date_of(day, start) if start and day is not None else None,
+    }
 
 
 def check_requests(scenario: Scenario) -> None:
@@ -104,13 +126,20 @@ def summary_of(scenario: Scenario, run: Curves) -> dict[str, Any]:
     """The main figures of a run."""
     indicators, report = Indicators(run), scenario._report
     peak = indicators.peak()
-    summary: dict[str, Any] = {"peak_of": main_series(run), "peak": peak.value, "peak_day": peak.day}
+    summary: dict[str, Any] = {
+        "peak_of": main_series(run),
+        "peak": peak.value,
+        "peak_day": peak.day,
+    }
     if run.start:
         summary["peak_date"] = date_of(peak.day, run.start)
     if isinstance(run, Run | DiscRuns):
         summary["attack_rate"] = indicators.attack_rate()
     if report.capacity is not None:
-        summary |= {"capacity": report.capacity, "area_above_capacity": indicators.area_above(report.capacity)}
+        summary |= {
+            "capacity": report.capacity,
+            "area_above_capacity": indicators.area_above(report.capacity),
+        }
     if report.thresholds:
         summary["thresholds"] = [_threshold(indicators, **each) for each in report.thresholds]
     summary |= {"until": run.t[-1], "final": {name: run.total(name)[-1] for name in run.names}}
@@ -133,12 +162,16 @@ def write_run(folder: Folder, prefix: str, scenario: Scenario, run: Curves, titl
     """One run's tables and pictures."""
     pictures, capacity = scenario._pictures, scenario._report.capacity
     folder.table(f"{prefix}totals.csv", run.to_dataframe())
-    folder.picture(f"{prefix}curves.png", plot.curves(run, pictures.curves, capacity=capacity), title)
+    folder.picture(
+        f"{prefix}curves.png", plot.curves(run, pictures.curves, capacity=capacity), title
+    )
     if pictures.phase_plane:
         folder.picture(f"{prefix}phase-plane.png", plot.phase_plane(run), title)
     if not isinstance(run, Run) or not (domain := run.problem.domain):
         return
-    days = [day for day in pictures.days or () if 0 <= as_day("A day", day, run.start) <= run.t[-1]] or None
+    days = [
+        day for day in pictures.days or () if 0 <= as_day("A day", day, run.start) <= run.t[-1]
+    ] or None
     if not isinstance(domain, Mesh):
         folder.picture(f"{prefix}profiles.png", plot.profiles(run, days), title)
         folder.picture(f"{prefix}space-time.png", plot.space_time(run), title)
@@ -153,10 +186,15 @@ def write_run(folder: Folder, prefix: str, scenario: Scenario, run: Curves, titl
         folder.table(f"{prefix}districts.csv", Indicators(run).by_district(capacity))
 
 
-def write_comparison(folder: Folder, scenario: Scenario, runs: dict[str, Curves], summaries: dict[str, Any]) -> None:
+def write_comparison(
+    folder: Folder, scenario: Scenario, runs: dict[str, Curves], summaries: dict[str, Any]
+) -> None:
     """The variants side by side."""
     table = pd.DataFrame.from_dict(summaries, orient="index").rename_axis("variant")
-    folder.table("comparison.csv", table.filter(["peak", "peak_day", "attack_rate", "area_above_capacity", "r0"]))
+    folder.table(
+        "comparison.csv",
+        table.filter(["peak", "peak_day", "attack_rate", "area_above_capacity", "r0"]),
+    )
     axes = plot.curves(runs, scenario._pictures.curves, capacity=scenario._report.capacity)
     folder.picture("comparison.png", axes, scenario.title)
     if scenario._pictures.phase_plane:

@@ -52,7 +52,9 @@ class Scenario:
         for changes in map(dict, self._table.get("variants", [])):
             name = changes.pop("name", None)
             if not isinstance(name, str) or name in variants or "variants" in changes:
-                raise InputError(f"A variant is called {shown(name)}. Give each its own name, and no variants.")
+                raise InputError(
+                    f"A variant is called {shown(name)}. Give each its own name, and no variants."
+                )
             if self._kind == "model" and isinstance(changes.get("parameters"), dict):
                 for key in changes["parameters"]:
                     one_of("parameter", key, base.get("parameters", {}), f"the variant {name!r}")
@@ -63,12 +65,16 @@ class Scenario:
     def problem(self) -> Problem:
         """The problem, without the changes of any variant."""
         if self._kind != "model":
-            raise InputError(f"{self.name} is a discrete model, which has no Problem. Use `spatialsir run`.")
+            raise InputError(
+                f"{self.name} is a discrete model, which has no Problem. Use `spatialsir run`."
+            )
         table, sections = self._table, (self._table.get("domain"), self._table.get("population"))
         if repr(sections) not in self._regions:
             self._regions[repr(sections)] = building.region_of(*sections, self._path.parent)
         domain, density = self._regions[repr(sections)]
-        parameters = values_from(table.get("parameters", {}), "parameters", self._schedule_from_file)
+        parameters = values_from(
+            table.get("parameters", {}), "parameters", self._schedule_from_file
+        )
         if density is not None:
             if "population" in parameters:
                 raise InputError("The parameter population clashes with [population]. Rename it.")
@@ -85,24 +91,43 @@ class Scenario:
         if self._kind == "markov":
             rules = [build(Rule, each, "[[rules]]") for each in self._table.get("rules", [])]
             return build(MarkovChain, self._table["markov"], "[markov]", rules=rules)
-        return build(Discs, self._table["discs"], "[discs]") if self._kind == "discs" else self.problem.model
+        return (
+            build(Discs, self._table["discs"], "[discs]")
+            if self._kind == "discs"
+            else self.problem.model
+        )
 
     def with_parameters(self, /, **values: Any) -> Scenario:
         """The scenario with some parameters, or settings of its discs, changed."""
         section = "discs" if self._kind == "discs" else "parameters"
-        known = [*Discs.__dataclass_fields__, "runs", "seed"] if section == "discs" else self._table.get(section, {})
+        known = (
+            [*Discs.__dataclass_fields__, "runs", "seed"]
+            if section == "discs"
+            else self._table.get(section, {})
+        )
         for key in values:
             one_of("parameter", key, known, self.name)
-            if own := [v["name"] for v in self._table.get("variants", []) if self.variants and key in v.get(section, {})]:
-                raise InputError(f"The variants {listed(own)} set {key} themselves. Edit a copy from `spatialsir new`.")
-        settings = {key: values.pop(key) for key in ("runs", "seed") if section == "discs" and key in values}
+            if own := [
+                v["name"]
+                for v in self._table.get("variants", [])
+                if self.variants and key in v.get(section, {})
+            ]:
+                raise InputError(
+                    f"The variants {listed(own)} set {key} themselves. "
+                    f"Edit a copy from `spatialsir new`."
+                )
+        settings = {
+            key: values.pop(key) for key in ("runs", "seed") if section == "discs" and key in values
+        }
         return self._changed({section: values, "solve": settings}) if values or settings else self
 
     def run(self, **options: Any) -> Curves:
         """Simulate. `options` go to `solve`, or to the discs' `run`, over the file's own."""
         settings = self._settings | options
         if "until" not in settings:
-            raise InputError(f"{self._path.name} does not say how far to run. Add until to [solve].")
+            raise InputError(
+                f"{self._path.name} does not say how far to run. Add until to [solve]."
+            )
         if self._kind == "model":
             return solve(self.problem, **settings)
         simulate: Callable[..., Curves] = self.model.run
@@ -121,8 +146,15 @@ class Scenario:
         from spatialsir.io.cases import read_schedule
 
         for key in table:
-            one_of("key", key, ["days", "values", "steps", "file", "column", "where", "dayfirst", "decimal"], "a schedule")
-        path = building.path_in(self._path.parent, table.pop("file", None), "file of a schedule without days")
+            one_of(
+                "key",
+                key,
+                ["days", "values", "steps", "file", "column", "where", "dayfirst", "decimal"],
+                "a schedule",
+            )
+        path = building.path_in(
+            self._path.parent, table.pop("file", None), "file of a schedule without days"
+        )
         return read_schedule(path, **table)
 
     def __repr__(self) -> str:

@@ -16,19 +16,19 @@ KEYS = {
     "title": "One line on what this is.",
     "group": "The heading that it is listed under.",
     "start": "The date of day 0.",
-    "diffusion": "In km² a day: one coefficient for everyone, or one for each compartment that moves.",
+    "diffusion": "In km² a day: one coefficient for everyone, or one for each that moves.",
     "mobility": '"fickian", or "population-weighted", which does not drain the towns.',
     "boundary": '"no-flux" or "absorbing".',
     "model": "A catalogue model by name, or your own compartments, infected and flows.",
-    "parameters": "Rates are per day. Each is a number, an expression or {days = [...], values = [...]}.",
-    "domain": "A line (start, stop, spacing), a mesh, or an outline with a size, in km.\nFile names are relative to this file.",
-    "population": "A table of places, cells or districts, or a GeoTIFF. Expressions call it `population`.",
+    "parameters": "Per day. Each is a number, an expression or {days = [...], values = [...]}.",
+    "domain": "A line (start, stop, spacing), a mesh, or an outline with a size, in km.",
+    "population": "A table of places, cells or districts, or a GeoTIFF, relative to this file.",
     "initial": "People on day 0, or on a domain their density. Other compartments start empty.",
     "vaccinated": "The share of the susceptible moved into each compartment before day 0.",
-    "outbreaks": "First cases: at a place, at lon and lat, or at x and y, within about `radius` km.",
-    "interventions": "Multiplies contact and mobility from start to end, everywhere or in some districts.",
+    "outbreaks": "First cases: at a place, lon and lat, or x and y, within about `radius` km.",
+    "interventions": "Multiplies contact and mobility from start to end, perhaps by district.",
     "markov": "States, groups, and matrices given as from = {to = probability}.",
-    "rules": "Switches the matrix from a step on, or while a condition holds. The last that applies wins.",
+    "rules": "Switches the matrix by step or by a condition. The last rule that applies wins.",
     "discs": "The box and the disease. Lengths of time are in steps.",
     "solve": "How far to run and how often to save; also scheme, dt and rtol.",
     "plot": "The days to map, the curves to draw, and whether to add a phase_plane.",
@@ -40,26 +40,54 @@ KEYS = {
     "assimilate": "The ensemble's size and initial spread, and how many days to forecast.",
     "variants": "Another run to draw beside the rest: a name, and whatever it changes.",
 }
-PROBLEM_KEYS = ("start", "diffusion", "mobility", "boundary", "initial", "vaccinated", "outbreaks", "interventions")
+PROBLEM_KEYS = (
+    "start",
+    "diffusion",
+    "mobility",
+    "boundary",
+    "initial",
+    "vaccinated",
+    "outbreaks",
+    "interventions",
+)
 _LISTS = ("outbreaks", "interventions", "rules", "observed", "variants")
 _VALUES = ("version", "title", "group", "start", "diffusion", "mobility", "boundary")
 _KINDS = {
     "model": [key for key in KEYS if key not in ("markov", "rules", "discs")],
-    "markov": ["version", "title", "group", "markov", "rules", "initial", "solve", "plot", "report", "variants"],
+    "markov": [
+        "version",
+        "title",
+        "group",
+        "markov",
+        "rules",
+        "initial",
+        "solve",
+        "plot",
+        "report",
+        "variants",
+    ],
     "discs": ["version", "title", "group", "discs", "solve", "plot", "report", "variants"],
 }
 
 
 def checked_kind(table: Table, where: str) -> str:
-    """Whether a scenario is of a "model", a "markov" chain or "discs", once its outline is checked."""
+    """Whether a scenario is of a "model", a "markov" chain or "discs", once its
+    outline is checked.
+    """
     for key, value in table.items():
         one_of("key", key, KEYS, where)
-        if key in _LISTS and not (isinstance(value, list) and all(isinstance(v, dict) for v in value)):
-            raise InputError(f"In {where}, {key} is {shown(value)}. Start each one with the line [[{key}]].")
+        if key in _LISTS and not (
+            isinstance(value, list) and all(isinstance(v, dict) for v in value)
+        ):
+            raise InputError(
+                f"In {where}, {key} is {shown(value)}. Start each one with the line [[{key}]]."
+            )
         if key not in _LISTS + _VALUES and not isinstance(value, dict):
             raise InputError(f"In {where}, {key} is {shown(value)}. Make it a section, [{key}].")
     if len(kinds := [kind for kind in _KINDS if kind in table]) != 1:
-        raise InputError(f"{where} has {len(kinds)} of the sections [model], [markov] and [discs]. Give one.")
+        raise InputError(
+            f"{where} has {len(kinds)} of the sections [model], [markov] and [discs]. Give one."
+        )
     for key in table:
         one_of("key", key, _KINDS[kinds[0]], f"{where}, a scenario with [{kinds[0]}]")
     return kinds[0]
@@ -97,17 +125,23 @@ def _key(text: str) -> str:
 
 def _value(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_key(key)} = {_value(each)}" for key, each in value.items()) + " }"
+        return (
+            "{ " + ", ".join(f"{_key(key)} = {_value(each)}" for key, each in value.items()) + " }"
+        )
     if isinstance(value, list):
         return "[" + ", ".join(map(_value, value)) + "]"
-    return value.isoformat() if isinstance(value, datetime.date) else json.dumps(value, ensure_ascii=False)
+    return (
+        value.isoformat()
+        if isinstance(value, datetime.date)
+        else json.dumps(value, ensure_ascii=False)
+    )
 
 
 def as_toml(table: Table) -> str:
     """A scenario as a commented file."""
     blocks = []
     for key in filter(table.__contains__, KEYS):
-        lines = [f"# {line}" for line in KEYS[key].split("\n")]
+        lines = [f"# {KEYS[key]}"]
         if key in _VALUES:
             lines.append(f"{key} = {_value(table[key])}")
         for section in table[key] if key in _LISTS else [] if key in _VALUES else [table[key]]:

@@ -36,14 +36,24 @@ def for_region(folder: Path, domain: Table, population: Table | None, place: str
     """An SIR epidemic whose front the mesh resolves, run for as long as it needs to cross."""
     if "outline" in domain and "size" not in domain:
         options = {key: domain.get(key) for key in ("where", "crs", "layer")}
-        domain = domain | {"size": _rounded(math.sqrt(1.2 * outline_area(folder / domain["outline"], **options) / _NODES))}
-    with warnings.catch_warnings(action="ignore", category=SpatialsirWarning):  # The run gives them.
+        domain = domain | {
+            "size": _rounded(
+                math.sqrt(1.2 * outline_area(folder / domain["outline"], **options) / _NODES)
+            )
+        }
+    with warnings.catch_warnings(
+        action="ignore", category=SpatialsirWarning
+    ):  # The run gives them.
         mesh, known = region_of(domain, population, folder)
     assert isinstance(mesh, Mesh)
     density, spacing = np.full(mesh.size, 100.0) if known is None else known, mesh._spacing
     position: Table = {"place": place}
     if place is None:
-        x, y = mesh.points[density.argmax() if known is not None else mesh._distances(mesh.points.mean(axis=0)).argmin()]
+        x, y = mesh.points[
+            density.argmax()
+            if known is not None
+            else mesh._distances(mesh.points.mean(axis=0)).argmin()
+        ]
         position = {"x": round(float(x), 4), "y": round(float(y), 4)}
     distances = mesh._distances(centre_of(Outbreak(people=0, **position), mesh, density))
     near = mesh.integrate(density * np.exp(-((distances / spacing) ** 2) / 8))
@@ -58,6 +68,8 @@ def for_region(folder: Path, domain: Table, population: Table | None, place: str
         "parameters": {"beta": _BETA, "gamma": _GAMMA},
         "domain": domain,
         **({"population": population} if population else {"initial": {"S": 100}}),
-        "outbreaks": [position | {"people": min(10, _rounded(near / 10)), "radius": _rounded(2 * spacing)}],
+        "outbreaks": [
+            position | {"people": min(10, _rounded(near / 10)), "radius": _rounded(2 * spacing)}
+        ],
         "solve": {"until": 20 * math.ceil(days / 20), "every": 1},
     }

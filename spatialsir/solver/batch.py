@@ -43,7 +43,11 @@ class Batch:
     """Solves members that differ in the parameters `varied`, as often as it is asked to."""
 
     def __init__(
-        self, problem: Problem, varied: Mapping[str, float], method: Method, threads: int | None = None
+        self,
+        problem: Problem,
+        varied: Mapping[str, float],
+        method: Method,
+        threads: int | None = None,
     ) -> None:
         self.problem, self.method = problem.with_parameters(**varied), method
         self._threads = thread_count(threads)
@@ -92,7 +96,8 @@ class Batch:
                 try:
                     self._integrate(values, times, states, results.totals, part, check)
                 except (InputError, SolverError) as error:
-                    # Members share steps, so those of a failed group are tried again in smaller ones.
+                    # Members share steps, so those of a failed group are tried again in smaller
+                    # ones.
                     smaller = WIDTH if len(part) > WIDTH else 1
                     if len(part) > 1:
                         parts += [part[i : i + smaller] for i in range(0, len(part), smaller)]
@@ -103,13 +108,27 @@ class Batch:
         if states is not None:
             states[:, :, 0] = results.totals[:, :, -1].T
 
-    def _integrate(self, values: Mapping[str, Array], times: Array, states: Array | None, out: Array, part: range, check: Check) -> None:
+    def _integrate(
+        self,
+        values: Mapping[str, Array],
+        times: Array,
+        states: Array | None,
+        out: Array,
+        part: range,
+        check: Check,
+    ) -> None:
         own, method = slice(part.start, part.stop), self.method
-        system = self.problem._system.with_constants({key: each[own] for key, each in values.items()})
+        system = self.problem._system.with_constants(
+            {key: each[own] for key, each in values.items()}
+        )
         system.check_signs()
         if method.scheme == "rk4" and not method.dt:
             method = with_step(method, self.member(values, part.start), times[-1])
-        state = InitialState(self.problem, system, len(part)).values if states is None else states[own, :, 0].T
+        state = (
+            InitialState(self.problem, system, len(part)).values
+            if states is None
+            else states[own, :, 0].T
+        )
         mixed.integrate(system, state, times, method, out, part.start, lambda _: check())
 
     def _on_domain(
@@ -134,7 +153,9 @@ class Batch:
 
         share_out(task, results.totals.shape[1], self._threads)
 
-    def _advance(self, stepper: Stepper, problem: Problem, times: Array, out: Array, check: Check) -> None:
+    def _advance(
+        self, stepper: Stepper, problem: Problem, times: Array, out: Array, check: Check
+    ) -> None:
         domain, dt = problem.domain, with_step(self.method, problem, times[-1]).dt
         assert domain and dt
         legs, by_district = legs_between(times, problem._system.corners, dt), out.ndim == 3
@@ -145,7 +166,9 @@ class Batch:
         def paused(_: float, held: int) -> int:
             nonlocal done
             check()
-            taken = totals if fields is None else domain.integrate(fields[:, :held], by_district=True)
+            taken = (
+                totals if fields is None else domain.integrate(fields[:, :held], by_district=True)
+            )
             out[:, done : done + held] = taken[:, :held]
             done += held
             return 0

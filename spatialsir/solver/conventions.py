@@ -1,4 +1,6 @@
-"""The variables of a result file, by the CF and UGRID conventions. docs/formats.md describes them."""
+"""The variables of a result file, by the CF and UGRID conventions. docs/formats.md
+describes them.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +26,9 @@ _OURS = re.compile(r"t|date|crs|mesh|node|face|corner|district|(node|face|total|
 def variable_names(names: Iterable[str]) -> list[str]:
     """Each name itself if every NetCDF reader takes it, and otherwise a numbered stand-in."""
     return [
-        name if re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name) and not _OURS.fullmatch(name) else f"series_{i}"
+        name
+        if re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name) and not _OURS.fullmatch(name)
+        else f"series_{i}"
         for i, name in enumerate(names)
     ]
 
@@ -53,7 +57,9 @@ def _domain_part(domain: Domain | None) -> tuple[dict[str, Any] | None, dict[str
     if domain is None:
         return None, {}
     variables = {
-        f"node_{axis}": Variable(("node",), values, {"standard_name": f"projection_{axis}_coordinate", "units": "km"})
+        f"node_{axis}": Variable(
+            ("node",), values, {"standard_name": f"projection_{axis}_coordinate", "units": "km"}
+        )
         for axis, values in domain._coordinates.items()
     }
     unit = "km" if isinstance(domain, Line) else "km2"
@@ -62,7 +68,11 @@ def _domain_part(domain: Domain | None) -> tuple[dict[str, Any] | None, dict[str
     if isinstance(domain, Line):
         return {"start": domain.start, "stop": domain.stop, "spacing": domain.spacing}, variables
     assert isinstance(domain, Mesh)
-    return {"crs": domain.crs, "districts": domain.districts, "towns": domain.towns}, variables | _mesh_part(domain)
+    return {
+        "crs": domain.crs,
+        "districts": domain.districts,
+        "towns": domain.towns,
+    }, variables | _mesh_part(domain)
 
 
 def _mesh_part(mesh: Mesh) -> dict[str, Variable]:
@@ -78,7 +88,10 @@ def _mesh_part(mesh: Mesh) -> dict[str, Variable]:
         wkt = {"crs_wkt": projection.wkt_in_kilometres(mesh.crs)}
         variables["crs"] = Variable((), np.array(0), wkt)
     if mesh.districts:
-        labels = {"long_name": "index into district_names", "district_names": json.dumps(mesh.districts)}
+        labels = {
+            "long_name": "index into district_names",
+            "district_names": json.dumps(mesh.districts),
+        }
         variables["district"] = Variable(("node",), mesh.district_of, labels | _on_mesh(mesh))
     return variables
 
@@ -95,23 +108,37 @@ def changing_part(
 ) -> dict[str, Variable]:
     """The variables with one entry a frame, each with an empty array of the right shape."""
     scalar = np.zeros(0)
-    variables = {"t": Variable(("t",), scalar, {"long_name": "time since day 0", "units": "day", "axis": "T"})}
+    variables = {
+        "t": Variable(
+            ("t",), scalar, {"long_name": "time since day 0", "units": "day", "axis": "T"}
+        )
+    }
     if start:
-        dates = {"standard_name": "time", "units": f"days since {start}", "calendar": "proleptic_gregorian"}
+        dates = {
+            "standard_name": "time",
+            "units": f"days since {start}",
+            "calendar": "proleptic_gregorian",
+        }
         variables["date"] = Variable(("t",), scalar, dates)
     for name, key in zip(names, variable_names(names), strict=True):
         label = {"long_name": f"{name}, counted from day 0" if name in counts else name}
         if domain:
             units = {"units": "km-1" if isinstance(domain, Line) else "km-2"}
-            variables[key] = Variable(("t", "node"), np.zeros((0, domain.size)), label | units | _on_mesh(domain))
-        variables[f"total_{key}" if domain else key] = Variable(("t",), scalar, label | {"units": "1"})
+            variables[key] = Variable(
+                ("t", "node"), np.zeros((0, domain.size)), label | units | _on_mesh(domain)
+            )
+        variables[f"total_{key}" if domain else key] = Variable(
+            ("t",), scalar, label | {"units": "1"}
+        )
     return variables
 
 
 def frames_of(names: Collection[str], t: Array, totals: Array, fields: Any) -> dict[str, Array]:
     """Values for the variables of `changing_part`."""
     keys = variable_names(names)
-    frames = {"t": t, "date": t} | dict(zip(keys, totals if fields is None else fields, strict=True))
+    frames = {"t": t, "date": t} | dict(
+        zip(keys, totals if fields is None else fields, strict=True)
+    )
     return frames | {f"total_{key}": values for key, values in zip(keys, totals, strict=True)}
 
 
@@ -124,4 +151,11 @@ def domain_from(description: dict[str, Any] | None, file: NetCDF) -> Domain | No
     points = np.column_stack([file.read("node_x"), file.read("node_y")])
     names = np.array(description["districts"])
     districts = names[file.read("district")].tolist() if names.size else None
-    return Mesh(points, file.read("face_nodes"), crs=description["crs"], unit="km", districts=districts, towns=description["towns"])
+    return Mesh(
+        points,
+        file.read("face_nodes"),
+        crs=description["crs"],
+        unit="km",
+        districts=districts,
+        towns=description["towns"],
+    )

@@ -46,7 +46,9 @@ def build(function: Callable[..., Built], table: Any, where: str, /, **fixed: An
     try:
         return function(**table, **fixed)
     except (TypeError, AttributeError) as error:
-        raise InputError(f"In {where}, a value is of the wrong kind ({error}). Check it.") from error
+        raise InputError(
+            f"In {where}, a value is of the wrong kind ({error}). Check it."
+        ) from error
 
 
 def describe(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -67,7 +69,9 @@ def describe(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
 
     keys = "compartments", "flows", "infected", "susceptible", "parameters"
     description = {"model": {key: getattr(problem.model, key) for key in keys}}
-    keys_of_problem = [k for k in inspect.signature(Problem).parameters if k not in ("model", "domain")]
+    keys_of_problem = [
+        k for k in inspect.signature(Problem).parameters if k not in ("model", "domain")
+    ]
     return plain(description | {key: getattr(problem, key) for key in keys_of_problem}), arrays
 
 
@@ -98,7 +102,9 @@ def model_from(table: Any, lookup: Lookup) -> Model:
     return build(Model, table, "model")
 
 
-def problem_from(table: Mapping[str, Any], model: Model, domain: Domain | None, lookup: Lookup) -> Problem:
+def problem_from(
+    table: Mapping[str, Any], model: Model, domain: Domain | None, lookup: Lookup
+) -> Problem:
     """A problem from plain data for its other arguments."""
     table = dict(table)
     for key in table.keys() & {"initial", "vaccinated"}:

@@ -52,7 +52,9 @@ class Transfer:
 
 
 class Equations:
-    """Rates and diffusion coefficients in terms of the state, `t`, constants, schedules and fields."""
+    """Rates and diffusion coefficients in terms of the state, `t`, constants,
+    schedules and fields.
+    """
 
     def __init__(self, outline: Outline) -> None:
         self.compartments, self.flows = outline.compartments, outline.flows
@@ -78,7 +80,12 @@ class Equations:
         self.changing = frozenset(["t", *self.schedules, *self.compartments])
         self.switches = [time for tree in trees for time in ex.switching_times(tree)]
         # The kernels rely on these not being negative, and `System` sees to it.
-        self.signs = frozenset().union(*map(ex.factors, trees)) - {"t", "x", "y", *self.compartments}
+        self.signs = frozenset().union(*map(ex.factors, trees)) - {
+            "t",
+            "x",
+            "y",
+            *self.compartments,
+        }
 
     def _scaled(self, tree: Node, multipliers: tuple[Multiplier, ...], what: str) -> Node:
         for multiplier in multipliers:

@@ -29,7 +29,9 @@ def to_paraview(run: Run, path: Path) -> None:
     domain = run._domain("A ParaView series")
     points = domain.points.reshape(domain.size, -1)
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-    cells = {"triangle": domain.triangles} if isinstance(domain, Mesh) else {"line": domain._edges.ends}
+    cells = (
+        {"triangle": domain.triangles} if isinstance(domain, Mesh) else {"line": domain._edges.ends}
+    )
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for frame, t in enumerate(run.t.tolist()):
@@ -46,14 +48,26 @@ def to_geotiff(run: Run, path: Path, name: str, pixel: float | None) -> None:
     """One density, per km², with a band for each frame and pixels `pixel` km wide."""
     mesh, row = run.problem.domain, run._row(name)
     if not isinstance(mesh, Mesh) or mesh.crs is None:
-        raise InputError("A GeoTIFF needs a run on a mesh with a CRS. Give the mesh a crs, or export to ParaView.")
-    pixel = float(f"{mesh._spacing / 2:.1g}") if pixel is None else positive("The pixel size", pixel)
-    limits.check("pixels", np.prod(np.ptp(mesh.points, axis=0) / pixel + 2), limits.PIXELS, "Use larger pixels, in km.")
+        raise InputError(
+            "A GeoTIFF needs a run on a mesh with a CRS. "
+            "Give the mesh a crs, or export to ParaView."
+        )
+    pixel = (
+        float(f"{mesh._spacing / 2:.1g}") if pixel is None else positive("The pixel size", pixel)
+    )
+    limits.check(
+        "pixels",
+        np.prod(np.ptp(mesh.points, axis=0) / pixel + 2),
+        limits.PIXELS,
+        "Use larger pixels, in km.",
+    )
     limits.check("bands", len(run.t), 65_535, "Save less often with `every`.")
     low, high = np.floor(mesh.points.min(axis=0) / pixel), np.ceil(mesh.points.max(axis=0) / pixel)
     width, height = (high - low).astype(int).tolist()
     grid = Grid(np.array([low[0], high[1]]) * pixel, np.diag([pixel, -pixel]), mesh.crs)
-    inside, weights = interpolation(mesh, grid.positions(np.indices((height, width)).reshape(2, -1).T[:, ::-1] + 0.5))
+    inside, weights = interpolation(
+        mesh, grid.positions(np.indices((height, width)).reshape(2, -1).T[:, ::-1] + 0.5)
+    )
 
     def bands() -> Iterator[Array]:
         for frame in range(len(run.t)):
@@ -62,12 +76,20 @@ def to_geotiff(run: Run, path: Path, name: str, pixel: float | None) -> None:
             yield band.reshape(height, width)
 
     unit, labels = projection.km_per_unit(mesh.crs), [f"{name} on day {t:g}" for t in run.t]
-    write_raster(path, Grid(grid.origin / unit, grid.steps / unit, mesh.crs), bands(), labels, (height, width))
+    write_raster(
+        path,
+        Grid(grid.origin / unit, grid.steps / unit, mesh.crs),
+        bands(),
+        labels,
+        (height, width),
+    )
 
 
 def to_district_table(run: Run, path: Path) -> None:
     """A row for each saved time and district, with a column for each compartment and named flow."""
     totals = {name: run.total(name, by="district").ravel() for name in run.names}
     level = "district name" if "district" in totals else "district"
-    index = pd.MultiIndex.from_product([run.t, run._domain("A table").districts], names=["t", level])
+    index = pd.MultiIndex.from_product(
+        [run.t, run._domain("A table").districts], names=["t", level]
+    )
     write_csv(pd.DataFrame(totals, index), path)

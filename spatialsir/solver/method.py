@@ -31,7 +31,9 @@ def checked_times(problem: Problem, until: When, every: float) -> Array:
     return saved_times(last, positive("`every`", every))
 
 
-def checked_method(problem: Problem, scheme: str | None, dt: float | None, rtol: float | None) -> Method:
+def checked_method(
+    problem: Problem, scheme: str | None, dt: float | None, rtol: float | None
+) -> Method:
     """The scheme and its settings, with the step left open if none was given."""
     schemes = list(SCHEMES) if problem.domain else ["adaptive", "rk4"]
     where = "a problem on a domain" if problem.domain else "a problem without a domain"

@@ -24,7 +24,10 @@ _MOST_FORCED_STEPS = 100_000
 
 
 class Method(NamedTuple):
-    """A scheme with its settings. `dt` bounds the steps, and only the adaptive scheme has `rtol`."""
+    """A scheme with its settings.
+
+    `dt` bounds the steps, and only the adaptive scheme has `rtol`.
+    """
 
     scheme: str
     dt: float | None
@@ -79,7 +82,7 @@ def integrate(
     method: Method,
     out: Array,
     first_member: int = 0,
-    paused: Callable[[float], None] | None = None,
+    paused: Callable[[float], object] | None = None,
 ) -> int:
     """From `state[row, member]`, fill `out[row, first_member + member, frame]`. Return the steps.
 
@@ -115,7 +118,9 @@ def integrate(
 
 def _failure(system: System, work: Array, day: float, status: int) -> SolverError:
     names = system.equations.compartments
-    slopes = np.nan_to_num(np.abs(work[rk.SLOPE : rk.SLOPE + 12, : len(names)]), nan=np.inf, posinf=np.inf)
+    slopes = np.nan_to_num(
+        np.abs(work[rk.SLOPE : rk.SLOPE + 12, : len(names)]), nan=np.inf, posinf=np.inf
+    )
     broken = np.isinf(slopes).any(axis=(1, 2))
     name = names[int(slopes[broken.argmax()].max(axis=1).argmax())]
     if status == rk.NOT_FINITE:

@@ -13,7 +13,8 @@ from spatialsir.space.mesh import Mesh
 
 @dataclass(frozen=True, kw_only=True)
 class Outbreak:
-    """Moves `people` out of the susceptible and `into` a compartment, the first infected by default.
+    """Moves `people` out of the susceptible and `into` a compartment, the first infected by
+    default.
 
     They are taken in proportion to the susceptible times a Gaussian whose standard deviation is
     `radius` km, about `lon` and `lat`, or `x` (and `y`), or the town or district called `place`.
@@ -87,7 +88,9 @@ def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: f
     return distances
 
 
-def seeded(outbreak: Outbreak, domain: Domain, density: Array, people: float, radius: float) -> Array:
+def seeded(
+    outbreak: Outbreak, domain: Domain, density: Array, people: float, radius: float
+) -> Array:
     """The density that leaves the susceptible, whose integral is exactly `people`."""
     squares = distances_from(outbreak, domain, density, radius) ** 2
     # Measured from the nearest node, so that a radius far below the spacing does not underflow.

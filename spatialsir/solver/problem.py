@@ -94,7 +94,9 @@ class Problem:
         new = {key: changed.model.parameters[key] for key in values}
         if all(isinstance(new[key], float) and key in self._system.constants for key in new):
             same_start = self._initial.depends_on.isdisjoint(new)
-            changed._prepare(self._system.with_constants(new), self._initial if same_start else None)
+            changed._prepare(
+                self._system.with_constants(new), self._initial if same_start else None
+            )
         else:
             changed._prepare(System(changed))
         return changed
@@ -162,7 +164,9 @@ class Problem:
 
     def _checked_diffusion(self, diffusion: Any) -> Mapping[str, Any]:
         if not isinstance(diffusion, Mapping):
-            diffusion = {} if diffusion is None else dict.fromkeys(self.model.compartments, diffusion)
+            diffusion = (
+                {} if diffusion is None else dict.fromkeys(self.model.compartments, diffusion)
+            )
         return self._by_compartment("diffusion", dict(diffusion))
 
     def _set(self, **values: Any) -> None:
@@ -195,7 +199,9 @@ def _all_of_type(argument: str, values: Any, kind: type) -> tuple[Any, ...]:
 
 def _sampled(what: str, function: Any, domain: Domain | None) -> Any:
     if domain is None:
-        raise InputError(f"{what} is a function of position, but there is no domain. Give a number.")
+        raise InputError(
+            f"{what} is a function of position, but there is no domain. Give a number."
+        )
     coordinates = domain._coordinates
     try:
         inspect.signature(function).bind(*coordinates)

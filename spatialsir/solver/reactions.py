@@ -69,7 +69,9 @@ def derivative(equations: Equations) -> Stage:
     return writer.over_members()
 
 
-def _euler(writer: Writer, equations: Equations, state: dict[str, Node]) -> tuple[dict[str, Node], Moves]:
+def _euler(
+    writer: Writer, equations: Equations, state: dict[str, Node]
+) -> tuple[dict[str, Node], Moves]:
     """One forward step, in which flows that ask for more than their source holds share it out."""
     asked = [DT * ex.substitute(each.rate, state) for each in equations.transfers]
     moves = dict(enumerate(map(writer.value, asked)))
@@ -111,7 +113,11 @@ def _guarded(equations: Equations, coefficient: Node) -> Node:
 
 @functools.lru_cache(maxsize=256)
 def coefficients(
-    equations: Equations, row: int, diffusion: Node, loss: Node, reading: tuple[tuple[str, int], ...]
+    equations: Equations,
+    row: int,
+    diffusion: Node,
+    loss: Node,
+    reading: tuple[tuple[str, int], ...],
 ) -> Stage | None:
     """Fill two rows with a diffusion coefficient and a loss per head, `reading` from other rows."""
     writer = Writer(equations, dict(reading))
@@ -122,7 +128,9 @@ def coefficients(
 
 def _per_head(transfer: Transfer) -> Node:
     source = name(str(transfer.source))
-    return transfer.per_head or apply("where", apply("<", ZERO, source), transfer.rate / source, ZERO)
+    return transfer.per_head or apply(
+        "where", apply("<", ZERO, source), transfer.rate / source, ZERO
+    )
 
 
 class Segment(NamedTuple):

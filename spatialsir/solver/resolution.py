@@ -11,7 +11,7 @@ from spatialsir.space.mesh import Mesh
 
 _LEAST_STEPS_A_DAY = 2
 _SAMPLED_NODES = 200
-_SAMPLED_DAYS = [*range(0, 30), *range(30, 730, 7)]
+_SAMPLED_DAYS = [*range(30), *range(30, 730, 7)]
 
 
 def all_susceptible(problem: Problem, state: Array) -> Array:
@@ -29,7 +29,11 @@ def infected_rows(problem: Problem) -> list[int]:
 def fastest_rate(problem: Problem) -> float:
     """The most that one more person changes any flow, at the start or if all were susceptible."""
     system, state = problem._system, problem._initial.values
-    extremes = [f(v) for v in [*state, state.sum(axis=0), *system.fields.values()] for f in (np.argmin, np.argmax)]
+    extremes = [
+        f(v)
+        for v in [*state, state.sum(axis=0), *system.fields.values()]
+        for f in (np.argmin, np.argmax)
+    ]
     nodes = np.array([*extremes, *range(0, state.shape[1], 1 + state.shape[1] // _SAMPLED_NODES)])
     states = np.hstack([state[:, nodes], all_susceptible(problem, state[:, nodes])])
     # The days do not depend on the run's length, so an extended run keeps its step.
@@ -42,7 +46,9 @@ def fastest_rate(problem: Problem) -> float:
 def default_step(problem: Problem, step_times_rate: float) -> float:
     """A fraction of the model's shortest time scale, which divides a day."""
     # The 3% of slack keeps the step the same for rates a little either side of a round number.
-    return 1 / max(_LEAST_STEPS_A_DAY, float(np.ceil(0.97 * fastest_rate(problem) / step_times_rate)))
+    return 1 / max(
+        _LEAST_STEPS_A_DAY, float(np.ceil(0.97 * fastest_rate(problem) / step_times_rate))
+    )
 
 
 def warn_if_unresolved(problem: Problem) -> None:
@@ -52,8 +58,9 @@ def warn_if_unresolved(problem: Problem) -> None:
         warn(domain._doubt)
     if isinstance(domain, Mesh) and domain._seam_nodes:
         warn(
-            f"{domain._seam_nodes} nodes of the mesh lie on others without being joined to them, so "
-            "nothing crosses there. If that is not meant, merge them in the program that made it."
+            f"{domain._seam_nodes} nodes of the mesh lie on others without being joined to "
+            f"them, so nothing crosses there. If that is not meant, merge them in the program "
+            f"that made it."
         )
     if not domain or not rows or not problem.diffusion:
         return

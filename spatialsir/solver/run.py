@@ -47,7 +47,10 @@ class Stats(Mapping[str, Any]):
 
 
 class Curves:
-    """Named totals over time. Every kind of simulation returns some, so all share their indicators."""
+    """Named totals over time.
+
+    Every kind of simulation returns some, so all share their indicators.
+    """
 
     def __init__(
         self, t: Array, names: tuple[str, ...], totals: Array, start: datetime.date | None = None
@@ -78,7 +81,9 @@ class Curves:
     def _frame_at(self, when: When) -> int:
         day = as_day("The day", when, self.start)
         if not self.t[0] - 1e-9 <= day <= self.t[-1] + 1e-9:
-            raise InputError(f"Day {day:g} is outside the run, days {self.t[0]:g} to {self.t[-1]:g}.")
+            raise InputError(
+                f"Day {day:g} is outside the run, days {self.t[0]:g} to {self.t[-1]:g}."
+            )
         return int(np.abs(self.t - day).argmin())
 
 
@@ -86,14 +91,21 @@ class Run(Curves):
     """A solved problem. `run["I"]` is shaped (times,), or (times, nodes) on a domain."""
 
     def __init__(
-        self, problem: Problem, t: Array, totals: Array, fields: Array | FieldReader | None, stats: Stats
+        self,
+        problem: Problem,
+        t: Array,
+        totals: Array,
+        fields: Array | FieldReader | None,
+        stats: Stats,
     ) -> None:
         super().__init__(t, problem._system.equations.rows, totals, problem.start)
         self.problem, self.stats = problem, stats
         self._fields = frozen(fields) if isinstance(fields, np.ndarray) else fields
 
     def __getitem__(self, name: str) -> Array:
-        return self._field(self._row(name), slice(None)) if self.problem.domain else self.total(name)
+        return (
+            self._field(self._row(name), slice(None)) if self.problem.domain else self.total(name)
+        )
 
     def at(self, name: str, day: When) -> Any:
         """A compartment or count at the saved time nearest to a day or date."""

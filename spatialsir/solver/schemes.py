@@ -46,7 +46,9 @@ def _semi_implicit(space: Workspace, *, lumped: bool) -> list[Op]:
 
 
 class _Group:
-    """Compartments with one diffusion coefficient, which share its factors and pass over them once."""
+    """Compartments with one diffusion coefficient, which share its factors and
+    pass over them once.
+    """
 
     def __init__(self, space: Workspace, coefficient: Node) -> None:
         self.space, self.coefficient = space, coefficient
@@ -60,12 +62,16 @@ class _Group:
         first = self.space.reserve(len(self.rows))
         return range(first, first + len(self.rows))
 
-    def _solve(self, sources: list[int] | range, targets: range, length: float, factor: int) -> list[Op]:
+    def _solve(
+        self, sources: list[int] | range, targets: range, length: float, factor: int
+    ) -> list[Op]:
         return self.matrix.solve(list(zip(sources, targets, strict=True)), length, factor)
 
     def evaluate(self, reading: tuple[tuple[str, int], ...] = ()) -> list[Op]:
         equations = self.space.equations
-        fill = reactions.coefficients(equations, self.coefficient_row, self.coefficient, ZERO, reading)
+        fill = reactions.coefficients(
+            equations, self.coefficient_row, self.coefficient, ZERO, reading
+        )
         return [*self.space.pointwise(fill), self.matrix.watch()]
 
     def predict(self) -> list[Op]:
@@ -87,7 +93,7 @@ class _Group:
 
 
 def _split_diffusion(space: Workspace) -> list[Op]:
-    equations, ops = space.equations, []
+    equations, ops = space.equations, list[Op]()
     groups = [_Group(space, tree) for tree in dict.fromkeys(equations.diffusion.values())]
     for group in groups:
         varies = not equations.changing.isdisjoint(group.coefficient.names)

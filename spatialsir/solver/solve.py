@@ -75,7 +75,11 @@ def _legs(problem: Problem, times: Array, method: Method) -> Legs:
 
 
 def _well_mixed(
-    problem: Problem, times: Array, method: Method, file: ResultFile | None, progress: Progress | None
+    problem: Problem,
+    times: Array,
+    method: Method,
+    file: ResultFile | None,
+    progress: Progress | None,
 ) -> tuple[Array, None, int, float | None]:
     system = problem._system
     totals = np.empty((len(system.equations.rows), 1, len(times)))
@@ -89,7 +93,11 @@ def _well_mixed(
 
 
 def _on_domain(
-    problem: Problem, times: Array, method: Method, file: ResultFile | None, progress: Progress | None
+    problem: Problem,
+    times: Array,
+    method: Method,
+    file: ResultFile | None,
+    progress: Progress | None,
 ) -> tuple[Array, Array, int, float]:
     assert problem.domain
     rows, nodes = len(problem._system.equations.rows), problem.domain.size

@@ -32,7 +32,10 @@ def not_finite(compartment: str, day: float) -> SolverError:
 
 
 class Stepper:
-    """One scheme on one domain. It serves any problem with the same equations, keeping its factors."""
+    """One scheme on one domain.
+
+    It serves any problem with the same equations, keeping its factors.
+    """
 
     def __init__(self, problem: Problem, scheme: Scheme, layout: Layout) -> None:
         self._space = space = Workspace(problem, layout, scheme.lumped)
@@ -43,7 +46,9 @@ class Stepper:
         self._budget = layout.steps_at_first
 
     def load(self, problem: Problem, state: Array | None = None) -> None:
-        """Take a problem's numbers, and its initial state or another, with or without the counts."""
+        """Take a problem's numbers, and its initial state or another, with or
+        without the counts.
+        """
         space, system, nodes = self._space, problem._system, self._space.layout.nodes
         state = problem._initial.values if state is None else state
         self._rows[: len(state)] = state[:, nodes]
@@ -70,13 +75,23 @@ class Stepper:
         they are to keep: 0 once it has taken them away.
         """
         layout, room, cursor = self._space.layout, totals.shape[1], np.zeros(4, np.int64)
-        source = layout.size, len(self._rows), self._rows, layout.weights, len(layout.slots), layout.order
+        source = (
+            layout.size,
+            len(self._rows),
+            self._rows,
+            layout.weights,
+            len(layout.slots),
+            layout.order,
+        )
         target = room, totals, fields is not None, _NO_FIELDS if fields is None else fields
         save = march.save_frame.bind(*source, *target, cursor)
         loop = march.march.bind(self._step, save, len(legs.starts), *legs, room, cursor)
         status = None
         while status != FINISHED:
-            before, began = (self._rows.copy(), int(cursor[LEG]), int(cursor[STEP])), time.perf_counter()
+            before, began = (
+                (self._rows.copy(), int(cursor[LEG]), int(cursor[STEP])),
+                time.perf_counter(),
+            )
             cursor[BUDGET] = self._budget
             status = interruptibly(loop, layout.size)
             self._pace(self._budget - cursor[BUDGET], time.perf_counter() - began)
@@ -88,9 +103,13 @@ class Stepper:
 
     def _pace(self, steps: int, seconds: float) -> None:
         if steps:
-            self._budget = int(min(steps * _SECONDS_BETWEEN_PAUSES / (seconds + 1e-9), 50 * self._budget)) + 1
+            self._budget = (
+                int(min(steps * _SECONDS_BETWEEN_PAUSES / (seconds + 1e-9), 50 * self._budget)) + 1
+            )
 
-    def _first_failure(self, legs: Legs, rows: Array, leg: int, step: int, last_leg: int) -> SolverError:
+    def _first_failure(
+        self, legs: Legs, rows: Array, leg: int, step: int, last_leg: int
+    ) -> SolverError:
         """Replay from the last pause, a step at a time, to see what failed first."""
         self._rows[:] = rows
         day = legs.starts[leg]

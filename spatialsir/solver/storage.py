@@ -30,12 +30,17 @@ if TYPE_CHECKING:
 def _variables(problem: Problem) -> tuple[dict[str, Any], dict[str, Variable]]:
     contents, fixed = conventions.fixed_part(problem)
     equations = problem._system.equations
-    changing = conventions.changing_part(equations.rows, equations.counters, problem.domain, problem.start)
+    changing = conventions.changing_part(
+        equations.rows, equations.counters, problem.domain, problem.start
+    )
     return contents | {"names": equations.rows}, fixed | changing
 
 
 class ResultFile:
-    """The file of one call of `solve`. Nothing on disk changes until there is something to write."""
+    """The file of one call of `solve`.
+
+    Nothing on disk changes until there is something to write.
+    """
 
     def __init__(
         self,
@@ -52,7 +57,9 @@ class ResultFile:
         contents, self._variables = _variables(problem)
         self._contents = contents | {"solve": {**method._asdict(), "every": float(every)}}
         size = 8.0 * len(times) * len(self._names) * (problem.domain.size if problem.domain else 1)
-        limits.check("bytes in the result file", size, limits.RESULT_BYTES, "Save less often with `every`.")
+        limits.check(
+            "bytes in the result file", size, limits.RESULT_BYTES, "Save less often with `every`."
+        )
         self._file: NetCDF | None = None
         if self.path.exists() and resume:
             self._file = self._resumable()
@@ -71,19 +78,26 @@ class ResultFile:
             for key, value in wanted[part].items()
             if stored.get(part, {}).get(key) != value
         ]
-        arrays = {key: each.values for key, each in self._variables.items() if "t" not in each.dimensions}
+        arrays = {
+            key: each.values for key, each in self._variables.items() if "t" not in each.dimensions
+        }
         if not differing and not (
             stored["domain"] == wanted["domain"]
-            and all(key in file.variables and np.array_equal(file.read(key), v) for key, v in arrays.items())
+            and all(
+                key in file.variables and np.array_equal(file.read(key), v)
+                for key, v in arrays.items()
+            )
         ):
             differing = ["domain or values at the nodes"]
         if differing:
             raise InputError(
-                f"Cannot resume {self.path}: it was run with a different {' and '.join(differing)}. "
-                "Give the same ones, or start a new result."
+                f"Cannot resume {self.path}: it was run with a different "
+                f"{' and '.join(differing)}. Give the same ones, or start a new result."
             )
         if file.frames and (last := file.read("t")[-1]) > self._times[-1] * (1 + 1e-12):
-            raise InputError(f"{self.path} already reaches day {last:g}. Give that `until` or a later one.")
+            raise InputError(
+                f"{self.path} already reaches day {last:g}. Give that `until` or a later one."
+            )
         return file
 
     def begin(self) -> tuple[int, Array | None]:
@@ -93,10 +107,14 @@ class ResultFile:
                 self._file = self._create({})
             stored = self._file.read("t")[: len(self._times)]
             # A last frame between two regular ones is not part of the longer run.
-            self._file.truncate(int(np.isclose(stored, self._times[: len(stored)], rtol=1e-12, atol=0).sum()))
+            self._file.truncate(
+                int(np.isclose(stored, self._times[: len(stored)], rtol=1e-12, atol=0).sum())
+            )
         if (last := self._file.frames - 1) < 0:
             return 0, None
-        return last, np.array([self._file.read(key, last) for key in conventions.variable_names(self._names)])
+        return last, np.array(
+            [self._file.read(key, last) for key in conventions.variable_names(self._names)]
+        )
 
     def append(self, totals: Array, fields: Array) -> None:
         """Add the next frames."""
@@ -111,7 +129,9 @@ class ResultFile:
             self._create(conventions.frames_of(self._names, self._times, totals, None))
 
     def _create(self, frames: dict[str, Array]) -> NetCDF:
-        return create(self.path, conventions.global_attributes(self._contents), self._variables, frames)
+        return create(
+            self.path, conventions.global_attributes(self._contents), self._variables, frames
+        )
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -120,9 +140,12 @@ class ResultFile:
         except OSError as error:
             cause = f"Cannot write {self.path}: {error.strerror or error}."
             if self._file is None:
-                raise InputError(f"{cause} Choose a folder that is writable and has room.") from error
+                raise InputError(
+                    f"{cause} Choose a folder that is writable and has room."
+                ) from error
             raise SolverError(
-                f"{cause} The {self._file.frames} frames already saved are safe. Make room, then resume."
+                f"{cause} The {self._file.frames} frames already saved are safe. "
+                f"Make room, then resume."
             ) from error
 
 
@@ -141,10 +164,16 @@ def as_dataset(run: Run) -> xr.Dataset:
     fields = [run[name] for name in run.names] if run.problem.domain else None
     frames = conventions.frames_of(run.names, run.t, run._totals, fields)
     data = {
-        key: (each.dimensions, frames[key] if "t" in each.dimensions else each.values, each.attributes)
+        key: (
+            each.dimensions,
+            frames[key] if "t" in each.dimensions else each.values,
+            each.attributes,
+        )
         for key, each in variables.items()
     }
-    return xr.decode_cf(xr.Dataset(data, attrs=conventions.global_attributes(contents)), decode_timedelta=False)
+    return xr.decode_cf(
+        xr.Dataset(data, attrs=conventions.global_attributes(contents)), decode_timedelta=False
+    )
 
 
 @contextlib.contextmanager
@@ -199,7 +228,9 @@ def read_run(path: Path, problem: Problem | None = None, stats: Stats | None = N
             return Curves(t, tuple(contents["names"]), totals)
         problem = problem or stored_problem(file, contents)
         shapes = {file.variables[key].values.shape[1:] for key in keys}
-        if problem._system.equations.rows != tuple(contents["names"]) or shapes != {(problem.domain.size,) if problem.domain else ()}:
+        if problem._system.equations.rows != tuple(contents["names"]) or shapes != {
+            (problem.domain.size,) if problem.domain else ()
+        }:
             raise ValueError("its variables do not match its problem")
         stats = stats or _stored_stats(problem, t, contents["solve"])
     return Run(problem, t, totals, functools.partial(_read_field, file, keys), stats)
@@ -225,4 +256,12 @@ def _stored_stats(problem: Problem, t: Array, settings: dict[str, Any]) -> Stats
     if settings["scheme"] == "adaptive":
         return Stats("adaptive", settings["dt"], settings["rtol"], 0, 0.0, 0.0, 0)
     legs = legs_between(t, problem._system.corners, settings["dt"])
-    return Stats(settings["scheme"], legs.longest_step or settings["dt"], None, int(legs.counts.sum()), 0.0, 0.0, 0)
+    return Stats(
+        settings["scheme"],
+        legs.longest_step or settings["dt"],
+        None,
+        int(legs.counts.sum()),
+        0.0,
+        0.0,
+        0,
+    )

@@ -43,8 +43,9 @@ def sweep(
     """Solve one member for each position in the lists of `values`, or with `grid` for each mix.
 
     The result has the total of each compartment and named flow, shaped (member, t), and the varied
-    parameters as coordinates. A member that fails is NaN, with the reason in the coordinate `error`,
-    and there is a warning. An `executor` takes the members instead of this machine's `threads`.
+    parameters as coordinates. A member that fails is NaN, with the reason in the coordinate
+    `error`, and there is a warning. An `executor` takes the members instead of this machine's
+    `threads`.
     """
     times = checked_times(problem, until, every)
     method = checked_method(problem, scheme, dt, rtol)
@@ -68,7 +69,9 @@ def sweep(
 
 def _members(problem: Problem, values: Mapping[str, ArrayLike], grid: bool) -> dict[str, Array]:
     if not isinstance(values, Mapping) or not values:
-        raise InputError(f"The values to sweep are {shown(values)}. Give, say, {{'beta': [0.2, 0.3]}}.")
+        raise InputError(
+            f"The values to sweep are {shown(values)}. Give, say, {{'beta': [0.2, 0.3]}}."
+        )
     columns = {}
     for key, given in values.items():
         one_of("parameter", key, problem.model.parameters)
@@ -89,13 +92,19 @@ def _members(problem: Problem, values: Mapping[str, ArrayLike], grid: bool) -> d
     return columns
 
 
-def _solve_part(problem: Problem, columns: dict[str, Array], times: Array, method: Method) -> Results:
+def _solve_part(
+    problem: Problem, columns: dict[str, Array], times: Array, method: Method
+) -> Results:
     batch = Batch(problem, {}, method, threads=1)
     return batch.run(columns, len(next(iter(columns.values()))), times)
 
 
 def _on_executor(
-    executor: concurrent.futures.Executor, batch: Batch, columns: dict[str, Array], members: int, times: Array
+    executor: concurrent.futures.Executor,
+    batch: Batch,
+    columns: dict[str, Array],
+    members: int,
+    times: Array,
 ) -> Results:
     problem = batch.problem
     shape = len(problem._system.equations.rows), members, len(times)
@@ -127,17 +136,27 @@ def _collect(future: concurrent.futures.Future[Results], part: slice, results: R
     results.errors.update({part.start + index: text for index, text in errors.items()})
 
 
-def _as_dataset(problem: Problem, columns: dict[str, Array], times: Array, results: Results) -> xr.Dataset:
+def _as_dataset(
+    problem: Problem, columns: dict[str, Array], times: Array, results: Results
+) -> xr.Dataset:
     import xarray as xr
 
     rows = problem._system.equations.rows
     errors = np.full(results.totals.shape[1], "", dtype=object)
     errors[list(results.errors)] = list(results.errors.values())
-    coordinates: dict[str, Any] = {"t": times, "member": np.arange(len(errors)), "error": ("member", errors)}
+    coordinates: dict[str, Any] = {
+        "t": times,
+        "member": np.arange(len(errors)),
+        "error": ("member", errors),
+    }
     taken = (*rows, *coordinates, "peak", "peak_day", "attack_rate")
-    varied = {f"parameter_{key}" if key in taken else key: ("member", v) for key, v in columns.items()}
+    varied = {
+        f"parameter_{key}" if key in taken else key: ("member", v) for key, v in columns.items()
+    }
     model = problem.model
     roles = {"compartments": model.compartments, "infected": model.infected}
     roles |= {"infections": model._infection_counts, "varied": tuple(varied)}
-    totals = {name: (("member", "t"), values) for name, values in zip(rows, results.totals, strict=True)}
+    totals = {
+        name: (("member", "t"), values) for name, values in zip(rows, results.totals, strict=True)
+    }
     return xr.Dataset(totals, coordinates | varied, {"roles": json.dumps(roles)})

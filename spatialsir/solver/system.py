@@ -175,7 +175,10 @@ class System:
 
     def rates(self, t: float, state: Array, nodes: Any = ...) -> Array:
         """The rate of each flow, along the first axis."""
-        values, rates = self.values(t, state, nodes), np.zeros((len(self.equations.rates), *state.shape[1:]))
+        values, rates = (
+            self.values(t, state, nodes),
+            np.zeros((len(self.equations.rates), *state.shape[1:])),
+        )
         for index, rate in enumerate(self.equations.rates):
             rates[index] = ex.evaluate(rate, values)
         return rates
@@ -199,5 +202,8 @@ class System:
     def stoichiometry(self) -> Array:
         """What each flow, in columns, does to each compartment: -1, 0 or 1."""
         equations = self.equations
-        effects = [[(f.target == c) - (f.source == c) for f in equations.flows] for c in equations.compartments]
+        effects = [
+            [(f.target == c) - (f.source == c) for f in equations.flows]
+            for c in equations.compartments
+        ]
         return np.array(effects, dtype=float)

@@ -111,7 +111,11 @@ class Matrix:
         edges = len(space.conductance), layout.ends, space.conductance, space.overlap
         nodes = layout.mass, space.capacity, *self._rows
         assemble = diffusion.assemble.bind(space.size, *edges, *nodes, space.sums, space.weights)
-        factorise = layout.factorise(space.sums, space.weights, space.capacity, self._factors[factor])
-        solve = layout.solve(space.capacity, self._factors[factor], space.state, np.array(pairs, np.int64))
+        factorise = layout.factorise(
+            space.sums, space.weights, space.capacity, self._factors[factor]
+        )
+        solve = layout.solve(
+            space.capacity, self._factors[factor], space.state, np.array(pairs, np.int64)
+        )
         is_stale = Op(diffusion.is_stale.bind(self._stamps[factor:]), length=length)
         return [*only_if(is_stale, [Op(assemble, length=length), Op(factorise)]), Op(solve)]

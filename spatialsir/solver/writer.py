@@ -14,9 +14,18 @@ DT = ex.name("#dt")
 _IMPORTS = "from spatialsir.kernels import lanes\nfrom spatialsir.kernels.schedule import scheduled"
 _INFIX = ("+", "-", "*")
 _FUNCTIONS = {
-    **{name: name for name in ("cos", "exp", "floor", "log", "sin", "sqrt", "tanh", "where", "flush")},
-    **{"/": "ratio", "**": "power", "<": "less", "<=": "less_equal", "==": "equal"},
-    **{"abs": "absolute", "max": "maximum", "min": "minimum"},
+    **{
+        name: name
+        for name in ("cos", "exp", "floor", "log", "sin", "sqrt", "tanh", "where", "flush")
+    },
+    "/": "ratio",
+    "**": "power",
+    "<": "less",
+    "<=": "less_equal",
+    "==": "equal",
+    "abs": "absolute",
+    "max": "maximum",
+    "min": "minimum",
 }
 
 
@@ -60,7 +69,9 @@ class Writer:
         lines = {variable: f"{variable} = {code}" for code, variable in self._variables.items()}
         before = [line for variable, line in lines.items() if variable not in self._per_node]
         inside = [line for variable, line in lines.items() if variable in self._per_node]
-        inside += [f"lanes.store(state, {r} * size + i, {code})" for r, code in self._written.items()]
+        inside += [
+            f"lanes.store(state, {r} * size + i, {code})" for r, code in self._written.items()
+        ]
         loop = [f"for i in range(0, size, {WIDTH}):", *(f"    {line}" for line in inside)]
         arguments = {"size": "int", "state": "Floats", "values": "Floats"}
         return Stage(_IMPORTS, arguments, [*before, *loop, "return 0"])
@@ -69,7 +80,9 @@ class Writer:
         """The stage for one group of members, which writes its rows from `state[out]` on."""
         lines = [f"size, i, values = {WIDTH}, 0, shifted(all_values, values_at)"]
         lines += [f"{variable} = {code}" for code, variable in self._variables.items()]
-        lines += [f"lanes.store(state, out + {r} * size, {code})" for r, code in self._written.items()]
+        lines += [
+            f"lanes.store(state, out + {r} * size, {code})" for r, code in self._written.items()
+        ]
         arguments = {"values_at": "int", "out": "int", "state": "Floats", "all_values": "Floats"}
         imports = f"{_IMPORTS}\nfrom spatialsir.kernels.pointers import shifted"
         return Stage(imports, arguments, [*lines, "return 0"])

@@ -40,7 +40,9 @@ def _local_stiffness(points: Array, triangles: Array) -> Array:
     from skfem.models.poisson import laplace
 
     mesh = skfem.MeshTri(points.T.copy(), triangles.T.copy(), sort_t=False, validate=False)
-    basis = skfem.Basis(mesh, skfem.ElementTriP1(), quadrature=(np.full((2, 1), 1 / 3), np.array([0.5])))
+    basis = skfem.Basis(
+        mesh, skfem.ElementTriP1(), quadrature=(np.full((2, 1), 1 / 3), np.array([0.5]))
+    )
     return np.asarray(laplace.elemental(basis).tolocal()[:, [1, 2, 0], [2, 0, 1]])
 
 

@@ -17,7 +17,9 @@ Array = NDArray[Any]
 
 
 class Edges(NamedTuple):
-    """The entries off the diagonal: `-conductance` in the stiffness, `overlap` in the mass matrix."""
+    """The entries off the diagonal: `-conductance` in the stiffness, `overlap` in
+    the mass matrix.
+    """
 
     ends: Array
     conductance: Array
@@ -42,7 +44,9 @@ def words_of(text: object) -> str:
 
 
 def matching(kind: str, wanted: object, names: Iterable[str], where: str = "") -> str:
-    """The one of `names` that is `wanted`, exactly or else apart from accents, case and word order."""
+    """The one of `names` that is `wanted`, exactly or else apart from accents,
+    case and word order.
+    """
     names = list(names)
     if wanted in names:
         return str(wanted)

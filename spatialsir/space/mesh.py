@@ -36,7 +36,9 @@ class Mesh(Domain):
     ) -> None:
         kilometres, self.crs = projection.in_kilometres(_checked_points(points), crs, unit)
         self.points = frozen(kilometres)
-        self.triangles = frozen(_anticlockwise(self.points, _checked_triangles(triangles, self.size)))
+        self.triangles = frozen(
+            _anticlockwise(self.points, _checked_triangles(triangles, self.size))
+        )
         areas = assembly.signed_areas(self.points, self.triangles)
         self.area = float(areas.sum())
         self._mass = frozen(np.bincount(self.triangles.ravel(), np.repeat(areas / 3, 3)))
@@ -114,7 +116,9 @@ class Mesh(Domain):
     @cached_property
     def _seam_nodes(self) -> int:
         """How many nodes on the boundary lie exactly on another."""
-        return len(self._boundary_nodes) - len(np.unique(self.points[self._boundary_nodes] @ [1, 1j]))
+        return len(self._boundary_nodes) - len(
+            np.unique(self.points[self._boundary_nodes] @ [1, 1j])
+        )
 
     def __repr__(self) -> str:
         districts = f", {len(self.districts)} districts" if self.districts else ""

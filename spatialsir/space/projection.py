@@ -119,7 +119,9 @@ def flat_crs(points: Array, crs: Any) -> str:
         return crs_text(crs)
     degrees = transform(_sample(points), crs, LON_LAT)
     if not np.isfinite(degrees).all():
-        raise InputError(f"The coordinates lie off the map of {shown(crs)}. Check the CRS and unit.")
+        raise InputError(
+            f"The coordinates lie off the map of {shown(crs)}. Check the CRS and unit."
+        )
     reference = degrees[0, 0]  # Longitudes are taken about one of them, to cross the date line.
     east = (degrees[:, 0] - reference + 180) % 360 - 180
     longitude = (reference + (east.min() + east.max()) / 2 + 180) % 360 - 180
@@ -127,7 +129,9 @@ def flat_crs(points: Array, crs: Any) -> str:
     if np.ptp(east) < 4 and -80 < latitude < 84:
         zone = int((longitude + 180) // 6) + 1
         return f"EPSG:{(32600 if latitude >= 0 else 32700) + zone}"
-    return crs_text(f"+proj=laea +lat_0={latitude:.2f} +lon_0={longitude:.2f} +datum=WGS84 +units=m")
+    return crs_text(
+        f"+proj=laea +lat_0={latitude:.2f} +lon_0={longitude:.2f} +datum=WGS84 +units=m"
+    )
 
 
 def in_kilometres(points: Array, crs: Any, unit: str | None) -> tuple[Array, str | None]:

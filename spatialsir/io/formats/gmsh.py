@@ -51,7 +51,9 @@ def _counted(section: bytes, order: str | None) -> tuple[int, Numbers]:
 
 def _nodes_2(section: bytes, order: str | None) -> tuple[Array, Array]:
     count, numbers = _counted(section, order)
-    rows = numbers.take(count, [("tag", "i4"), ("at", "f8", 3)]) if order else numbers.table(count, 4)
+    rows = (
+        numbers.take(count, [("tag", "i4"), ("at", "f8", 3)]) if order else numbers.table(count, 4)
+    )
     numbers.finish()
     return (integers(rows["tag"]), rows["at"]) if order else (integers(rows[:, 0]), rows[:, 1:])
 

@@ -44,7 +44,9 @@ def read_medit(content: bytes) -> RawMesh:
     if not {b"vertices", b"dimension"} <= sections.keys():
         raise ValueError("it has no Dimension or no Vertices")
     mesh = table(b"vertices", Numbers(sections[b"dimension"]).one())
-    mesh.has_volumes = any(Numbers(sections[key]).one() for key in _MEDIT_VOLUMES if key in sections)
+    mesh.has_volumes = any(
+        Numbers(sections[key]).one() for key in _MEDIT_VOLUMES if key in sections
+    )
     for keyword, (nodes, corners) in _MEDIT_CELLS.items():
         if keyword in sections:
             mesh.polygons.append(integers(table(keyword, nodes).points[:, :corners]) - 1)
@@ -53,7 +55,10 @@ def read_medit(content: bytes) -> RawMesh:
 
 def read_triangle(node_file: bytes, element_file: bytes) -> RawMesh:
     """A .node file and its .ele file, numbered from 0 or from 1."""
-    nodes, elements = Numbers(_without_comments(node_file)), Numbers(_without_comments(element_file))
+    nodes, elements = (
+        Numbers(_without_comments(node_file)),
+        Numbers(_without_comments(element_file)),
+    )
     count, dimension, attributes, markers = nodes.take(4, "i4")
     points = nodes.table(count, 1 + dimension + attributes + markers)
     count, per_cell, attributes = elements.take(3, "i4")

@@ -22,7 +22,10 @@ class RawMesh:
 
 def integers(values: Array) -> Array:
     """Numbers that must be whole."""
-    if values.dtype.kind == "f" and not ((np.abs(values) < 2**53) & (values == np.floor(values))).all():
+    if (
+        values.dtype.kind == "f"
+        and not ((np.abs(values) < 2**53) & (values == np.floor(values))).all()
+    ):
         raise ValueError("a count or a node number is not a whole number")
     return values.astype(np.int64)
 
@@ -34,7 +37,9 @@ def renumbered(cells: Array, tags: Array) -> Array:
         raise ValueError("two nodes have the same number")
     found = order[np.minimum(np.searchsorted(tags, cells, sorter=order), len(tags) - 1)]
     if (tags[found] != cells).any():
-        raise ValueError(f"a cell refers to node {cells[tags[found] != cells][0]}, which is not there")
+        raise ValueError(
+            f"a cell refers to node {cells[tags[found] != cells][0]}, which is not there"
+        )
     return np.asarray(found)
 
 
@@ -47,7 +52,7 @@ class Numbers:
 
     def take(self, count: int, kind: Any = "f8") -> Array:
         """The next numbers, which in binary data are of the type `kind`."""
-        dtype = np.dtype(kind).newbyteorder(self.byte_order or "=")  # type: ignore[arg-type]
+        dtype = np.dtype(kind).newbyteorder(self.byte_order or "=")
         end = self.position + int(count) * (dtype.itemsize if self.byte_order else 1)
         if not self.position <= end <= len(self._data):
             raise ValueError("it ends before all the numbers that it announces")

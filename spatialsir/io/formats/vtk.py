@@ -28,7 +28,9 @@ def _add_cells(mesh: RawMesh, kinds: Array, offsets: Array, nodes: Array, shift:
     if len(sizes) != len(kinds) or (sizes < 0).any() or offsets[0] or offsets[-1] != len(nodes):
         raise ValueError("its cells do not match their offsets")
     for kind, size in np.unique(np.column_stack([kinds, sizes]), axis=0).tolist():
-        cells = nodes[offsets[:-1][(kinds == kind) & (sizes == size), None] + np.arange(size)] + shift
+        cells = (
+            nodes[offsets[:-1][(kinds == kind) & (sizes == size), None] + np.arange(size)] + shift
+        )
         if kind == _STRIP:
             mesh.polygons += [cells[:, k : k + 3] for k in range(size - 2)]
         elif kind == _PIXEL:
@@ -123,7 +125,10 @@ class _XmlArrays:
         if array.get("format") == "appended":
             data, raw = self.appended[int(array.attrib["offset"]) :], self.raw
         else:
-            data, raw = " ".join([array.text or "", *(child.tail or "" for child in array)]).encode(), False
+            data, raw = (
+                " ".join([array.text or "", *(child.tail or "" for child in array)]).encode(),
+                False,
+            )
         if array.get("format", "ascii") == "ascii":
             return np.array(data.split(), float)
         return np.frombuffer(self._payload(data if raw else _from_base64(data)), kind)
@@ -133,7 +138,9 @@ class _XmlArrays:
         if not (compressor := self.root.get("compressor")):
             return numbers.take(numbers.one(word), "V1").tobytes()
         if "LZ4" in compressor:
-            raise InputError("It is compressed with LZ4. Save it with zlib, LZMA or no compression.")
+            raise InputError(
+                "It is compressed with LZ4. Save it with zlib, LZMA or no compression."
+            )
         blocks, size, _ = numbers.take(3, word).tolist()
         limits.check("bytes of mesh data", blocks * size, limits.FILE_BYTES, "Use a smaller mesh.")
         unpacker = lzma.LZMADecompressor if "LZMA" in compressor else zlib.decompressobj
@@ -151,7 +158,9 @@ def read_xml(content: bytes) -> RawMesh:
     """A .vtu file, with all its pieces."""
     arrays, mesh = _XmlArrays(content), RawMesh(np.zeros((0, 3)))
     for piece in arrays.root.iterfind("UnstructuredGrid/Piece"):
-        points = arrays.read(piece.find("Points/DataArray")).reshape(int(piece.attrib["NumberOfPoints"]), 3)
+        points = arrays.read(piece.find("Points/DataArray")).reshape(
+            int(piece.attrib["NumberOfPoints"]), 3
+        )
         kinds, ends, nodes = (
             integers(arrays.read(piece.find(f"Cells/DataArray[@Name='{name}']")))
             for name in ("types", "offsets", "connectivity")

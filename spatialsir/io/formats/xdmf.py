@@ -15,7 +15,17 @@ from spatialsir.io.formats.vtk import parsed_xml
 from spatialsir.space.domain import Array
 
 # For each code in a mixed topology, the cell's nodes and corners. 0 nodes: their number comes next.
-_MIXED = {1: (0, 0), 2: (0, 0), 3: (0, -1), 4: (3, 3), 5: (4, 4), 34: (3, 0), 35: (9, 4), 36: (6, 3), 37: (8, 4)}
+_MIXED = {
+    1: (0, 0),
+    2: (0, 0),
+    3: (0, -1),
+    4: (3, 3),
+    5: (4, 4),
+    34: (3, 0),
+    35: (9, 4),
+    36: (6, 3),
+    37: (8, 4),
+}
 
 
 def _data(parent: ElementTree.Element, folder: Path) -> Array:
@@ -30,7 +40,9 @@ def _data(parent: ElementTree.Element, folder: Path) -> Array:
 
     name, _, key = text.rpartition(":")
     with h5py.File(existing(folder / name), "r") as file:
-        limits.check("bytes of mesh data", file[key].nbytes, limits.FILE_BYTES, "Use a smaller mesh.")
+        limits.check(
+            "bytes of mesh data", file[key].nbytes, limits.FILE_BYTES, "Use a smaller mesh."
+        )
         return np.asarray(file[key][()]).reshape(shape)
 
 
@@ -64,7 +76,9 @@ def read(content: bytes, folder: Path) -> RawMesh:
         _add_mixed(mesh, cells.ravel().tolist())
     elif corners := {"tri": 3, "qua": 4}.get(kind[:3]):
         nodes = int(kind.partition("_")[2] or corners)
-        mesh.polygons.append(cells.reshape(-1, cells.shape[1] if cells.ndim == 2 else nodes)[:, :corners])
+        mesh.polygons.append(
+            cells.reshape(-1, cells.shape[1] if cells.ndim == 2 else nodes)[:, :corners]
+        )
     else:
         mesh.has_volumes = kind[:3] in ("tet", "hex", "wed", "pyr")
     return mesh
