@@ -1,0 +1,47 @@
+import datetime
+
+import numpy as np
+import pytest
+from support import island_problem, sir_problem
+
+import spatialsir as ss
+from spatialsir.analysis.sweeps import outcomes
+
+CHAIN = ss.Model(
+    ["S", "I", "R"], [ss.Flow("S", "I", "0.1 * S"), ss.Flow("I", "R", "0.2 * I")], infected=["I"]
+)
+
+
+@pytest.mark.parametrize(("domain", "error"), [(None, 1e-7), (ss.Line(0, 1, 0.5), 1e-3)])
+def test_against_a_closed_form(domain, error):
+    """I = 1000·(exp(-t/10) - exp(-t/5))."""
+    found = ss.Indicators(
+        ss.solve(ss.Problem(CHAIN, {"S": 1000}, domain=domain, start="2020-03-01"), 60)
+    )
+    assert found.peak() == pytest.approx((250, 10 * np.log(2)), rel=error)
+    assert found.attack_rate() == pytest.approx(1 - np.exp(-6), rel=error)
+    assert found.daily()[3] == pytest.approx(1000 * (np.exp(-0.2) - np.exp(-0.3)), rel=error)
+    assert found.rate()[3] == pytest.approx(100 * np.exp(-0.3), rel=error)
+    assert found.incidence()[20] == pytest.approx(1e5 * (np.exp(-0.6) - np.exp(-2)), rel=error)
+    assert found.first_day_above("I", 160) == pytest.approx(-10 * np.log(0.8), rel=error)
+    assert found.first_date_above("I + R", 500) == datetime.date(2020, 3, 7)
+    assert found.first_day_above("I", 251) is None
+    assert found.area_above(160) == pytest.approx(3000 - 1600 * np.log(4), rel=0.01)
+    assert np.max(found.arrival(0.5)) == pytest.approx(10 * np.log(2), rel=1e-3)
+
+
+def test_districts_sum_to_the_whole_and_the_epidemic_arrives_in_order():
+    run = ss.solve(island_problem(), 90)
+    whole, table = ss.Indicators(run), ss.Indicators(run).by_district(capacity=100)
+    assert (table.people * table.attack_rate).sum() == pytest.approx(6000 * whole.attack_rate())
+    assert table.arrival_day["West"] < table.arrival_day["East"]
+    assert table.peak["East"] == ss.Indicators(run, "east").peak().value
+    along = whole.arrival().reshape(13, 21)[6]
+    assert (np.diff(along[4:]) > 0).all()
+
+
+def test_the_outcomes_of_a_sweep():
+    row = outcomes(ss.sweep(sir_problem(), {"beta": [0.1, 0.125]}, 360)).iloc[1]
+    assert [row.peak, row.peak_day, row.attack_rate] == pytest.approx(
+        [236.656, 75.71, 892.834 / 1005], rel=1e-4
+    )

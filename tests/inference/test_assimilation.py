@@ -1,0 +1,115 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, island_problem, python, sir_problem
+
+import spatialsir as ss
+
+
+def test_denkf_against_the_formula_and_the_exact_kalman_mean():
+    random = np.random.default_rng(0)
+    members, h, observed, root = (
+        random.normal(size=(12, 7)),
+        random.normal(size=(3, 7)),
+        random.normal(size=3),
+        random.normal(size=(3, 3)),
+    )
+    covariance, mean, errors = np.cov(members.T), members.mean(axis=0), root @ root.T
+    gain = covariance @ h.T @ np.linalg.inv(h @ covariance @ h.T + errors)
+    kalman, anomalies = mean + gain @ (observed - h @ mean), (members - mean).T
+    updated = ss.denkf(members, members @ h.T, observed, errors)
+    np.testing.assert_allclose(updated.mean(axis=0), kalman, atol=1e-12)
+    np.testing.assert_allclose(
+        updated, kalman + (anomalies - gain @ h @ anomalies / 2).T, atol=1e-12
+    )
+
+
+TRUTH = ss.solve(sir_problem(0.3, 0.1), 90).to_dataframe()
+NOISY = (TRUTH.I + np.random.default_rng(0).normal(0, 2, 91)).mask(TRUTH.index % 7 == 6)
+OPTIONS = {"error": {"I": 2}, "spread": {"beta": 0.08, "gamma": 0.05, "I": 20}, "inflation": 1.02}
+
+
+def test_the_filter_recovers_the_rates_from_a_wrong_start():
+    result = ss.assimilate(sir_problem(0.2, 0.15), {"I": NOISY[:60]}, **OPTIONS)
+    assert list(result.mean.iloc[-1][["beta", "gamma"]]) == pytest.approx([0.3, 0.1], rel=0.03)
+    members = np.array([result.members(name) for name in "SIR"])
+    assert members.min() >= 0
+    np.testing.assert_allclose(members.sum(axis=0), 1005)
+    band = result.forecast(90, quantiles=[0, 1])["I"]
+    assert (band["0%"] < TRUTH.I[60:]).all() and (TRUTH.I[60:] < band["100%"]).all()
+
+
+def test_new_cases_are_assimilated_too():
+    weekly = TRUTH.infection[::7].diff()
+    result = ss.assimilate(
+        sir_problem(0.25, 0.1),
+        {"new(infection)": weekly},
+        error={"new(infection)": "1 + 0.02 * predicted"},
+        spread={"beta": 0.05},
+    )
+    assert result.mean.beta.iloc[-1] == pytest.approx(0.3, rel=0.03)
+
+
+@pytest.mark.parametrize("problem", [sir_problem(0.2, 0.15), island_problem()], ids=repr)
+def test_going_on_from_a_saved_ensemble_equals_an_unbroken_run(problem, tmp_path):
+    data = NOISY[:12] if problem.domain is None else pd.DataFrame({"West": NOISY[:12], "East": 1.0})
+    ss.assimilate(problem, {"I": data.iloc[:5]}, members=10, **OPTIONS).save(
+        tmp_path / "ensemble.nc"
+    )
+    resumed = ss.assimilate(
+        problem, {"I": data}, resume=ss.open_ensemble(tmp_path / "ensemble.nc"), **OPTIONS
+    )
+    pd.testing.assert_frame_equal(
+        resumed.mean,
+        ss.assimilate(problem, {"I": data}, members=10, threads=1, **OPTIONS).mean,
+        rtol=1e-10,
+    )
+
+
+def test_a_count_corrects_only_its_surroundings():
+    problem, options = (
+        island_problem().replace(initial={"S": 100, "I": 1}),
+        {"spread": {"I": 20}, "localisation": 1.5},
+    )
+    free, seen = (
+        ss.assimilate(
+            problem, {"I": pd.DataFrame({"West": {0: 80.0}})}, error={"I": error}, **options
+        ).members("I")
+        for error in (1e9, 1)
+    )
+    east = problem.domain.points[:, 0] > 496
+    np.testing.assert_allclose(seen[:, east], free[:, east])
+    assert problem.domain.integrate(seen.mean(axis=0), by_district=True)[1] > 60
+
+
+def test_a_twin_on_mallorca_halves_the_error_in_the_map(mallorca):
+    truth, mesh = ss.solve(mallorca, 45, every=3), mallorca.domain
+    counts = np.random.default_rng(0).poisson(truth.total("I", by="district"))
+    observed, start = (
+        {"I": pd.DataFrame(counts, truth.t, mesh.districts)},
+        mallorca.with_parameters(beta=0.25),
+    )
+    options, errors = {"spread": {"beta": 0.04, "I": 8}, "members": 16, "dt": 1}, []
+    for error in (1e12, "1 + sqrt(predicted) + 0.1 * predicted"):
+        estimate = (
+            ss.assimilate(start, observed, error={"I": error}, **options).members("I").mean(axis=0)
+        )
+        errors.append(mesh.integrate((estimate - truth["I"][-1]) ** 2) ** 0.5)
+    assert errors[1] < errors[0] / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "changes", "winner"),
+    [
+        ("school-1978", "school_influenza_1978", {}, "filter"),
+        ("balearic-filter", "spain_isciii_2020-05-17", {}, "filter"),
+        ("mallorca-assimilation", "mallorca_municipalities_2020", {"members": 8}, "filter"),
+    ],
+)
+def test_forecasts_of_real_counts_fall_as_the_manual_says(samples, name, file, changes, winner):
+    call = f"scenario_scores({name!r}, {str(samples / 'cases' / file) + '.csv'!r}, **{changes})"
+    code = (
+        f"from benchmarks.forecasts import *; s = {call}; assert s.pop('forecasts') > 1; "
+        f"print(min(s, key=s.get))"
+    )
+    assert python(code, cwd=ROOT).strip() == winner

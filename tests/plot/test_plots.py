@@ -1,0 +1,82 @@
+import shutil
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.text import Text
+from PIL import Image
+from support import island_problem, sir_problem, wave_problem
+
+import spatialsir as ss
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def run():
+    return ss.solve(island_problem(), 40, every=5)
+
+
+def texts(ax):
+    ax.figure.canvas.draw()
+    return [each.get_text() for each in ax.figure.findobj(Text)]
+
+
+def test_maps_have_the_towns_a_scale_and_one_colour_bar(run):
+    axes = ss.plot.maps(run, days=[10, 20, 40])
+    assert [ax.get_title() for ax in axes] == ["Day 10", "Day 20", "Day 40"]
+    assert len(axes[0].figure.axes) == 4
+    assert {"Vila", "2 km", "infected (I) per km²"} <= set(texts(axes[0]))
+    np.testing.assert_allclose(axes[2].collections[0].get_array(), run["I"][-1])
+    with pytest.raises(ss.InputError, match="outside the run"):
+        ss.plot.maps(run, days=[50])
+
+
+def test_plots_draw_on_the_axes_that_they_are_given(run):
+    line = ss.solve(wave_problem(0.5, ss.Line(0, 30, 0.5)), 20)
+    drawings = [
+        (ss.plot.curves, run),
+        (ss.plot.phase_plane, run),
+        (ss.plot.arrival, run),
+        (ss.plot.attack_rate, run),
+        (ss.plot.mesh, run.problem.domain),
+        (ss.plot.profiles, line),
+        (ss.plot.space_time, line),
+        (ss.plot.diagram, run.problem.model),
+    ]
+    before = dict(plt.rcParams)
+    for (draw, what), ax in zip(drawings, plt.subplots(2, 4)[1].ravel(), strict=True):
+        assert draw(what, ax=ax) is ax
+        assert ax.lines or ax.collections or ax.texts
+    assert dict(plt.rcParams) == before and len(plt.get_fignums()) == 1
+    np.testing.assert_array_equal(ss.plot.curves(run).lines[1].get_ydata(), run.total("I"))
+
+
+def test_users_text_stays_text():
+    run = ss.solve(sir_problem(), 5)
+    assert {r"\$x^\$", " _hidden"} <= set(texts(ss.plot.curves({"$x^$": run, "_hidden": run})))
+    mesh = ss.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]], towns={"$x^$": (0.2, 0.2)})
+    assert r"\$x^\$" in texts(ss.plot.mesh(mesh))
+
+
+def test_movies(run, tmp_path):
+    discs = ss.Discs(quarantined=0.2).run(300, every=100, tracks=True)
+    for index, each in enumerate(
+        [run, discs, ss.solve(wave_problem(0.5, ss.Line(0, 30, 0.5)), 20)]
+    ):
+        with Image.open(ss.plot.movie(each, tmp_path / f"{index}.gif", frames=3)) as movie:
+            assert movie.n_frames == 3
+    if shutil.which("ffmpeg"):
+        assert b"ftyp" in ss.plot.movie(run, tmp_path / "a b.mp4", frames=3).read_bytes()[:12]
+
+
+def test_a_view_is_saved_without_a_screen(run, tmp_path):
+    pytest.importorskip("pyvista")
+    for index, each in enumerate([run, ss.solve(wave_problem(0.5, ss.Line(0, 30, 0.5)), 20)]):
+        ss.plot.view(each, out=tmp_path / f"{index}.png")
+        with Image.open(tmp_path / f"{index}.png") as picture:
+            assert 0.1 < (np.asarray(picture.convert("L")) < 250).mean() < 0.9

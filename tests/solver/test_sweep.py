@@ -1,0 +1,117 @@
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from support import island_problem, sir_problem, two_districts
+
+import spatialsir as ss
+
+MODEL = ss.models.sir(
+    ss.Schedule([0, 10], ["before", 0.2]), 0.1, parameters={"before": 0.3, "I0": 5, "D": 1}
+)
+
+
+@pytest.mark.parametrize("domain", [None, ss.Line(0, 10, 0.5), two_districts()], ids=repr)
+def test_each_member_equals_its_own_solve_on_any_number_of_threads(domain):
+    space = (
+        {"domain": domain, "diffusion": "D", "mobility": "population-weighted"} if domain else {}
+    )
+    problem = ss.Problem(
+        MODEL, {"S": "100 - I0", "I": "I0 * (1 + sin(x))" if domain else "I0"}, **space
+    )
+    values = {"before": [0.2, 0.5, 0.9], "I0": [1, 30], "D": [0.5, 2]}
+    results = ss.sweep(problem, values, 20, grid=True, threads=3)
+    assert results["I"].shape == (12, 21)
+    assert results.identical(ss.sweep(problem, values, 20, grid=True, threads=1))
+    for member in range(12):
+        run = ss.solve(
+            problem.with_parameters(**{key: float(results[key][member]) for key in values}), 20
+        )
+        for name in run.names:
+            np.testing.assert_allclose(results[name][member], run.total(name), rtol=1e-8)
+
+
+@pytest.mark.parametrize("domain", [None, ss.Line(0, 1, 0.5)])
+def test_a_failed_member_does_not_lose_the_others(domain):
+    model = ss.Model(["U"], [ss.Flow(None, "U", "k * U ** 2")], parameters={"k": 0})
+    rates = np.where(np.arange(20) == 9, 5, 0.01)
+    with pytest.warns(ss.SpatialsirWarning, match="1 of 20"):
+        results = ss.sweep(ss.Problem(model, {"U": 1}, domain=domain), {"k": rates}, 10)
+    assert "day" in results["error"].values[9]
+    np.testing.assert_allclose(results["U"][:, -1], np.where(rates > 1, np.nan, 1 / 0.9), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"betta": [1]}, "'beta'"),
+        ({"beta": [1, 2], "gamma": [1]}, "grid=True"),
+        ({"beta": [1, -1]}, "negative"),
+        ({"beta": []}, "list"),
+    ],
+)
+def test_bad_values(values, message):
+    with pytest.raises(ss.InputError, match=message):
+        ss.sweep(sir_problem(), values, 10)
+
+
+def test_a_process_pool_gives_the_local_result():
+    values = {"beta": np.linspace(0.1, 0.5, 1100)}
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        assert ss.sweep(sir_problem(), values, 50, executor=pool).identical(
+            ss.sweep(sir_problem(), values, 50)
+        )
+
+
+def test_a_dask_cluster_gives_the_local_result_though_a_worker_is_killed(cli):
+    distributed = pytest.importorskip("distributed")
+    problem, values = island_problem(), {"beta": np.linspace(0.2, 0.4, 64)}
+    local = ss.sweep(problem, values, 400, every=50, dt=0.1)
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        victim, executor = next(iter(client.run(os.getpid).values())), client.get_executor()
+        submit, finished = executor.submit, []
+
+        def kill_after_the_fourth(_):
+            finished.append(True)
+            if len(finished) == 4:
+                os.kill(victim, signal.SIGTERM)
+
+        def watched(*arguments):
+            future = submit(*arguments)
+            future.add_done_callback(kill_after_the_fourth)
+            return future
+
+        executor.submit = watched
+        assert ss.sweep(problem, values, 400, every=50, dt=0.1, executor=executor).identical(local)
+        assert victim not in client.run(os.getpid).values()
+        assert "3 members, of which 0 failed" in cli(
+            "sweep",
+            "navarro-sir",
+            "--vary",
+            "beta=0.1:0.3:3",
+            "--scheduler",
+            cluster.scheduler_address,
+        )
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_a_sweep_that_would_take_hours(threads):
+    problem, before = island_problem(), threading.active_count()
+    ss.solve(problem, 1)
+    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        ss.sweep(problem, {"beta": [0.3] * 50}, 1e6, every=1e6, dt=0.01, threads=threads)
+    for _ in range(600):
+        time.sleep(0.05 * (threading.active_count() > before))
+    assert threading.active_count() <= before
