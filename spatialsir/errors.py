@@ -76,7 +76,7 @@ def finite(what: str, value: Any) -> float:
     """Return `value` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, _REAL):
         raise InputError(f"{what} is {shown(value)}, which is not a number. Give a number.")
-    if abs(value) > sys.float_info.max or math.isnan(value):
+    if abs(value) > 10**308 if isinstance(value, int) else not math.isfinite(value):
         raise InputError(f"{what} is {shown(value)}, which is not finite. Give a finite number.")
     return float(value)
 
@@ -119,3 +119,8 @@ def optional_module(name: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs {name}, from spatialsir's '{extra}' extra ({error}). "
             f'In the project folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+def checked_seed(seed: Any) -> int | None:
+    """A seed for random numbers. None draws a fresh one."""
+    return None if seed is None else whole("`seed`", seed, 0)

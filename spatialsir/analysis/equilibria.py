@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,9 +38,30 @@ def _traffic(system: System, state: Array) -> tuple[Array, Array]:
     return np.maximum(moves, 0).sum(axis=1), np.maximum(-moves, 0).sum(axis=1)
 
 
+def _evened_out(problem: Problem) -> Array:
+    """Everybody susceptible, and those who diffuse spread as they end up on each piece of land."""
+    from scipy.sparse import coo_array, csgraph
+
+    domain, state = problem.domain, all_susceptible(problem, problem._initial.values)
+    if domain:
+        joined = coo_array(
+            (np.ones(len(domain._edges.ends)), domain._edges.ends.T), (domain.size,) * 2
+        )
+        piece, capacity = (
+            csgraph.connected_components(joined, directed=False)[1],
+            problem._capacity(),
+        )
+        for row in np.flatnonzero(problem._system.diffusivities(0.0, state).all(axis=1)):
+            people, room = (
+                np.bincount(piece, each * domain.mass) for each in (state[row], capacity)
+            )
+            state[row] = capacity * (people / room)[piece] * (problem.boundary == "no-flux")
+    return state
+
+
 def disease_free(problem: Problem) -> Array:
     """Where a wholly susceptible population settles, node by node: ever longer implicit steps."""
-    system, state = problem._system, all_susceptible(problem, problem._initial.values)
+    system, state = problem._system, _evened_out(problem)
     healthy = [row for row in range(len(state)) if row not in infected_rows(problem)]
     effects, people = system.stoichiometry()[healthy], state.sum(axis=0)
     for stretch in np.minimum(2.0 ** np.arange(150), 1e7):
@@ -54,8 +76,8 @@ def disease_free(problem: Problem) -> Array:
         matrix = np.eye(len(healthy)) * (fastest / (0.37 * stretch)) - jacobian
         state[healthy] += np.linalg.solve(matrix, (gained - lost).T[..., None])[..., 0].T
     raise InputError(
-        "The model has no disease-free equilibrium: without the disease its population grows or "
-        "dwindles for ever. Balance births and deaths, or use state='susceptible'."
+        "The model has no disease-free equilibrium: its population grows or dwindles for ever, or "
+        "cases arrive from elsewhere. Balance those flows, or use state='susceptible'."
     )
 
 
@@ -72,20 +94,21 @@ def _conserved_and_free(system: System, people: float) -> tuple[Array, Array]:
     return directions.T[free:], directions.T[:free]
 
 
-def _occupied(system: System, people: float) -> Array:
+def _occupied(system: System, people: float, absent: Sequence[int]) -> Array:
     """The compartments that can hold people for ever, because something keeps feeding them."""
     occupied = np.ones(len(system.equations.compartments), bool)
+    occupied[list(absent)] = False
     for _ in occupied:
         occupied &= _traffic(system, occupied * people / len(occupied))[0] > 0
     return occupied
 
 
-def _endemic_states(problem: Problem, conserved: Array) -> Iterator[Array]:
+def _endemic_states(problem: Problem, conserved: Array, absent: Sequence[int]) -> Iterator[Array]:
     """Solve log(inflow/outflow) = 0 in the logarithms of the state, where it is nearly linear."""
     from scipy.optimize import least_squares
 
     system, start = problem._system, problem._initial.values[:, 0]
-    occupied, people = _occupied(system, start.sum()), start.sum()
+    occupied, people = _occupied(system, start.sum(), absent), start.sum()
     infected = np.isin(np.arange(len(start)), infected_rows(problem))
 
     def state_of(logarithms: Array) -> Array:
@@ -105,21 +128,31 @@ def _endemic_states(problem: Problem, conserved: Array) -> Iterator[Array]:
         found = least_squares(
             imbalance, guess, bounds=(-60, 30), xtol=1e-15, ftol=1e-15, gtol=1e-15
         )
-        if np.abs(found.fun).max() < 1e-11 and state_of(found.x)[infected].sum() > 1e-10 * people:
-            yield state_of(found.x)
+        state = state_of(found.x)
+        steady = np.abs(found.fun).max() < 1e-11 and not _traffic(system, state)[0][~occupied].any()
+        if steady and state[infected & occupied].min() > 1e-10 * people:
+            yield state
 
 
 def equilibria(problem: Problem) -> list[Equilibrium]:
     """The disease-free equilibrium of a well-mixed problem, then any endemic ones.
 
     Of a continuum of disease-free states, as in SIR, it gives the one that a wholly susceptible
-    population reaches. Endemic states are sought from several prevalences.
+    population reaches. Endemic states are sought from several prevalences, and have people flowing
+    through every compartment that is not empty.
     """
     if checked_problem(problem).domain:
         raise InputError("Equilibria are for a well-mixed problem. Leave out the domain.")
     system, states = problem._system, [disease_free(problem)[:, 0]]
     conserved, free = _conserved_and_free(system, states[0].sum())
-    for state in _endemic_states(problem, conserved):
+    # Of several strains, some may have died out.
+    rows = infected_rows(problem)
+    absences = [
+        each for size in range(min(len(rows), 3)) for each in itertools.combinations(rows, size)
+    ][:30]
+    for state in (
+        state for absent in absences for state in _endemic_states(problem, conserved, absent)
+    ):
         if not any(np.allclose(state, known, rtol=1e-5, atol=0) for known in states):
             states.append(state)
     results = []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from spatialsir.solver import mixed
 from spatialsir.solver.run import Curves, Run
 from spatialsir.space.domain import Array, matching
 
+Series: TypeAlias = "str | pd.Series | None"
+HEADS = ("healthy", "infected", "cured", "dead")  # The groups of the discrete models.
 _FINE = 2001  # Points at which a stretch between saved times is looked at again.
 
 
@@ -51,7 +53,8 @@ class Indicators:
     """Indicators of a run, or of one of its districts.
 
     Wherever a `name` is asked for, an expression of totals such as "E + I" will do. It defaults to
-    the infected. For a discrete model a day is a step.
+    the infected. So will a series from here, such as `daily()`, which has values on its own days
+    only. For a discrete model a day is a step.
     """
 
     def __init__(self, run: Curves, district: str | None = None) -> None:
@@ -63,22 +66,24 @@ class Indicators:
             names = self._spatial()._domain("A district").districts
             self._district = names.index(matching("district", district, names))
 
-    def series(self, name: str | None = None) -> pd.Series:
+    def series(self, name: Series = None) -> pd.Series:
         """People at each saved time."""
+        if isinstance(name, pd.Series):
+            return name
         return self._as_series(self._evaluated(name, self._total), name or main_series(self._run))
 
-    def peak(self, name: str | None = None) -> Peak:
+    def peak(self, name: Series = None) -> Peak:
         """The largest value and its day, found between the saved times."""
-        t, values = self._run.t, self._evaluated(name, self._total)
-        best = int(values.argmax())
-        if not isinstance(self._run, Run) or len(t) < 2:
-            return Peak(float(values[best]), float(t[best]))
-        return vertex(*self._closely(name, max(best - 1, 0), min(best + 1, len(t) - 1)))
+        series = self.series(name)
+        best = int(series.to_numpy().argmax())
+        if not self._is_smooth(name):
+            return Peak(float(series.iloc[best]), float(series.index[best]))
+        return vertex(*self._closely(name, max(best - 1, 0), min(best + 1, len(series) - 1)))
 
     def attack_rate(self) -> float:
         """The infections during the run, for each person at its start."""
-        people = self._population()[0]
-        return float(self._infections()[-1] / people) if people else np.nan
+        infections, people = self._infections()[-1], self._population()[0]
+        return float(infections / people) if people else np.nan
 
     def daily(self, flow: str | None = None) -> pd.Series:
         """The new infections, or another flow's count, during the day that ends on
@@ -92,13 +97,13 @@ class Indicators:
         """The count in the last `days`, for every `per` people, on each whole day."""
         counts = self._over_window(flow, positive("`days`", days))
         people = np.interp(counts.index, self._run.t, self._population())
-        return counts * per / np.where(people > 0, people, np.nan)
+        return counts * positive("`per`", per) / np.where(people > 0, people, np.nan)
 
     def rate(self, flow: str | None = None) -> pd.Series:
-        """People per day along a flow, by default into infection, at each saved time."""
+        """The expression of a flow, by default into infection, at each saved time."""
         run = self._spatial()
         model, domain, rates = run.problem.model, run.problem.domain, []
-        names = [one_of("flow", flow, model.flow_names)] if flow else model._infection_counts
+        names = [one_of("flow", flow, model.flow_names)] if flow else self._infection_names()
         chosen = [any(name in each.names for name in names) for each in model.flows]
         for frame, t in enumerate(run.t):
             local = run.problem._system.rates(t, run._state(frame))[chosen].sum(axis=0)
@@ -108,51 +113,34 @@ class Indicators:
         return self._as_series(np.array(rates), flow or "infections")
 
     def first_day_above(
-        self, name: str | pd.Series | None, threshold: float, *, after: When | None = None
+        self, name: Series, threshold: float, *, after: When | None = None
     ) -> float | None:
-        """When a total first exceeds a threshold, between saved times; or None if it never does.
-
-        Given one of the series from here, such as `daily()`, it is the first of its own days.
-        """
-        series = name if isinstance(name, pd.Series) else self.series(name)
+        """When a total first exceeds a threshold, between saved times; or None if it never does."""
+        series, threshold = self.series(name), finite("The threshold", threshold)
         earliest = -np.inf if after is None else as_day("`after`", after, self._run.start)
-        above = np.flatnonzero(
-            (series > finite("The threshold", threshold)) & (series.index > earliest)
-        )
-        if not len(above):
-            return None
-        first = int(above[0])
-        if (
-            isinstance(name, pd.Series)
-            or not isinstance(self._run, Run)
-            or not first
-            or series.iloc[first - 1] > threshold
-        ):
-            return float(series.index[first])
-        t, values = self._closely(name, first - 1, first)
-        crossing = max(1, int(np.append(values[:-1] > threshold, True).argmax()))
-        return max(
-            earliest,
-            float(
-                np.interp(
-                    threshold, values[crossing - 1 : crossing + 1], t[crossing - 1 : crossing + 1]
-                )
-            ),
-        )
+        t, values = series.index.to_numpy(), series.to_numpy()
+        if not self._is_smooth(name):
+            return next(iter(t[(values > threshold) & (t > earliest)].tolist()), None)
+        # The curve can be above the threshold only beside a frame that is, or beside its peak.
+        near = (values > threshold) | (values == values.max())
+        for frame in np.flatnonzero((near[:-1] | near[1:]) & (t[1:] >= earliest)).tolist():
+            days, closely = self._closely(name, frame, frame + 1)
+            if len(above := np.flatnonzero((closely > threshold) & (days >= earliest))):
+                pair = slice(max(above[0] - 1, 0), above[0] + 1)
+                return max(earliest, float(np.interp(threshold, closely[pair], days[pair])))
+        return None
 
     def first_date_above(
-        self, name: str | pd.Series | None, threshold: float, *, after: When | None = None
+        self, name: Series, threshold: float, *, after: When | None = None
     ) -> datetime.date | None:
         """The same as a date, for a problem with a `start`."""
         day = self.first_day_above(name, threshold, after=after)
         return None if day is None else date_of(day, self._run.start)
 
-    def area_above(self, capacity: float, name: str | None = None) -> float:
+    def area_above(self, capacity: float, name: Series = None) -> float:
         """The person-days above a capacity."""
-        excess = self._evaluated(name, self._total) - finite("The capacity", capacity)
-        high, low = np.maximum(excess[:-1], excess[1:]), np.minimum(excess[:-1], excess[1:])
-        crossing = np.maximum(high, 0) ** 2 / np.where(high > low, high - low, 1)
-        return float(np.where(low >= 0, high + low, crossing) @ np.diff(self._run.t) / 2)
+        t, values = self._finely(self.series(name), self._is_smooth(name))
+        return float(np.trapezoid(np.maximum(values - finite("The capacity", capacity), 0), t))
 
     def arrival(self, share: float = 0.01) -> Any:
         """The day by which a share of the people have been infected, or NaN if they never are.
@@ -163,9 +151,9 @@ class Indicators:
         if run.problem.domain and self._district is None:
             frames = (frame for piece in run._infections() for frame in piece)
             return _crossing_days(run.t, frames, share * run.problem._initial.values.sum(axis=0))
-        return float(
-            _crossing_days(run.t, self._infections()[:, None], share * self._population()[:1])[0]
-        )
+        people, counts = self._population()[0], " + ".join(self._infection_names())
+        day = self.first_day_above(counts, share * people) if people else None
+        return np.nan if day is None else day
 
     def by_district(self, capacity: float | None = None) -> pd.DataFrame:
         """A row for each district, with its people, peak, attack rate, arrival and highest
@@ -186,6 +174,21 @@ class Indicators:
             )
         return pd.DataFrame(rows, pd.Index(domain.districts, name="district"))
 
+    def _is_smooth(self, name: Series) -> bool:
+        """Whether a series has values between its own times."""
+        return (
+            isinstance(self._run, Run) and len(self._run.t) > 1 and not isinstance(name, pd.Series)
+        )
+
+    def _finely(self, series: pd.Series, smooth: bool) -> tuple[Array, Array]:
+        from scipy.interpolate import CubicSpline
+
+        t, values = series.index.to_numpy(), series.to_numpy()
+        if not smooth:
+            return t, values
+        fine = np.interp(np.arange(0, len(t) - 0.99, 1 / 16), np.arange(len(t)), t)
+        return fine, CubicSpline(t, values)(fine)
+
     def _spatial(self) -> Run:
         if not isinstance(self._run, Run):
             raise InputError("A discrete model has neither flows nor places. Use its totals.")
@@ -202,29 +205,30 @@ class Indicators:
         return self._by_district[name][:, self._district]
 
     def _evaluated(self, name: str | None, total: Any) -> Array:
-        name = name or main_series(self._run)
-        if name in self._run.names:
+        name, names = name or main_series(self._run), self._run.names
+        if name in names:
             return np.asarray(total(name))
-        tree = parse_using(name, self._run.names, "the indicator")
-        return np.asarray(
-            evaluate(tree, {key: total(key) for key in tree.names}) + 0 * total(self._run.names[0])
-        )
+        tree = parse_using(str(name), [*names, "N"], "the indicator")
+        values = {
+            key: total(key) if key in names else self._population(total) for key in tree.names
+        }
+        return np.asarray(evaluate(tree, values) + 0 * total(names[0]))
 
-    def _population(self) -> Array:
-        names = (
-            self._run.problem.model.compartments
-            if isinstance(self._run, Run)
-            else ("healthy", "infected", "cured", "dead")
-        )
-        return np.asarray(sum(map(self._total, names)))
+    def _population(self, total: Any = None) -> Array:
+        names = self._run.problem.model.compartments if isinstance(self._run, Run) else HEADS
+        return np.asarray(sum(map(total or self._total, names)))
+
+    def _infection_names(self) -> tuple[str, ...]:
+        names = self._run.problem.model._infection_counts if isinstance(self._run, Run) else ()
+        if not names and "infection" not in self._run.names:
+            raise InputError(
+                "Nothing counts this run's infections. A model needs `infected=[...]`, and a "
+                "Markov chain has only its totals."
+            )
+        return names or ("infection",)
 
     def _infections(self) -> Array:
-        names = (
-            self._run.problem.model._infection_counts
-            if isinstance(self._run, Run)
-            else ("infection",)
-        )
-        return np.asarray(sum(map(self._total, names), np.zeros(len(self._run.t))))
+        return np.asarray(sum(map(self._total, self._infection_names())))
 
     def _over_window(self, flow: str | None, window: float) -> pd.Series:
         from scipy.interpolate import PchipInterpolator

@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 
 from spatialsir.analysis.equilibria import disease_free
 from spatialsir.analysis.linear import Linearised, linearised
-from spatialsir.errors import one_of
+from spatialsir.errors import InputError, one_of, shown
 from spatialsir.solver.method import checked_problem
 from spatialsir.solver.problem import Problem
 from spatialsir.solver.resolution import all_susceptible, infected_rows
@@ -139,6 +139,8 @@ def reproduction_number(run: Run) -> Array:
 
     On a domain it is the mean of the local one, weighted by where the infected are.
     """
+    if not isinstance(run, Run):
+        raise InputError(f"{shown(run)} is not a Run. Give what `solve` returns, or use r0.")
     problem, numbers = run.problem, []
     for frame, t in enumerate(run.t):
         state = run._state(frame)[: len(problem.model.compartments)]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialsir.analysis.closed_forms import escape_fraction
+from spatialsir.analysis.equilibria import disease_free
 from spatialsir.analysis.linear import Linearised, linearised
 from spatialsir.errors import InputError, one_of, positive, shown
 from spatialsir.solver.method import checked_problem
@@ -54,8 +55,14 @@ def _uninfected(problem: Problem) -> Array:
     return state
 
 
-def _ahead_of_front(problem: Problem, position: dict[str, float | str | None]) -> Linearised:
-    domain, state = _domain_of(problem), _uninfected(problem)
+def _ahead_of_front(
+    problem: Problem, position: dict[str, float | str | None], about: str = "initial"
+) -> Linearised:
+    domain, settled = (
+        _domain_of(problem),
+        one_of("state", about, ("initial", "equilibrium")) != "initial",
+    )
+    state = disease_free(problem) if settled else _uninfected(problem)
     density = state[problem.model.compartments.index(problem.model.susceptible)]
     if any(value is not None for value in position.values()):
         where = Outbreak(people=0, **position)  # type: ignore[arg-type]
@@ -116,6 +123,7 @@ def wave_speed(
     lon: float | None = None,
     lat: float | None = None,
     place: str | None = None,
+    state: str = "initial",
     scheme: str | None = None,
     dt: float | None = None,
 ) -> float:
@@ -124,8 +132,11 @@ def wave_speed(
     It is the least, over θ > 0, of the largest eigenvalue of J + θ²D, divided by θ. Where the
     density varies, give a position as for `Outbreak`; otherwise it is taken at the median density.
     With scheme="semi-implicit" and `dt`, it is that scheme's own speed on the problem's line.
+    Where quarantine or vaccination drains the susceptible ahead of it, give state="equilibrium".
     """
-    local = _ahead_of_front(problem, {"x": x, "y": y, "lon": lon, "lat": lat, "place": place})
+    local = _ahead_of_front(
+        problem, {"x": x, "y": y, "lon": lon, "lat": lat, "place": place}, state
+    )
     if scheme is None and dt is None:
         return _continuous(local)[0]
     one_of("scheme with a known speed", scheme, ["semi-implicit"])
@@ -179,22 +190,24 @@ def _track(run: Run, distances: Array, level: float) -> Array:
     return np.asarray(np.interp(np.concatenate(reached), ground, shells))
 
 
-def _fitted_speed(t: Array, front: Array) -> tuple[float, float]:
-    """Fit c·t + a·log t + b + d/√t, because a front only approaches its speed like 1/t."""
-    basis = np.column_stack([t / t[-1], np.log(t / t[-1]), np.ones_like(t), np.sqrt(t[-1] / t)])
+def _fitted_speed(t: Array, front: Array, power: float) -> tuple[float, float]:
+    """Fit c·t + a·log t + b + d/t^power, because a front only approaches its speed like 1/t."""
+    scaled = t / t[-1]
+    basis = np.column_stack([scaled, np.log(scaled), np.ones_like(t), scaled**-power])
     inverse = np.linalg.pinv(basis)
     scatter = np.linalg.norm(front - basis @ (inverse @ front)) / np.sqrt(len(t) - 4)
     return float(inverse[0] @ front / t[-1]), float(scatter * np.linalg.norm(inverse[0]) / t[-1])
 
 
 def _settled_speed(t: Array, front: Array, forming: float) -> tuple[float, float]:
-    """The speed over the last three quarters, and how far the scatter and a later start move it."""
-    first = max(int(np.argmax(front > front[0] + forming)), len(t) // 4)
-    first, later = (
-        min(index, len(t) - least) for index, least in [(first, 7), ((2 * first + len(t)) // 3, 5)]
-    )
-    speed, scatter = _fitted_speed(t[first:], front[first:])
-    uncertainty = float(np.hypot(scatter, speed - _fitted_speed(t[later:], front[later:])[0]))
+    """The speed over the last three quarters, and how far scatter and another formula move it.
+
+    In the long run the last term is d/√t, but d/t also takes up the time that the wave took to
+    form.
+    """
+    first = min(max(int(np.argmax(front > front[0] + forming)), len(t) // 4), len(t) - 7)
+    (speed, scatter), (other, _) = (_fitted_speed(t[first:], front[first:], p) for p in (1, 0.5))
+    uncertainty = float(np.hypot(scatter, speed - other))
     if uncertainty > 0.1 * abs(speed):
         raise InputError(
             f"The front has no steady speed: the fit gives {speed:.3g} ± {uncertainty:.2g} km a "
@@ -227,6 +240,13 @@ def measure_wave(run: Run) -> Wave:
     front = _track(run, distances, 0.1 * (1 - escape_fraction(1 / local.reproduction())))
     count = int(np.append(front > room - margin, True).argmax())
     t, front = run.t[:count], front[:count]
+    if (
+        (first_cases > 1e-9 * first_cases.max()) & np.isfinite(distances) & (distances > 3 * margin)
+    ).any():
+        raise InputError(
+            "There are first cases far from the largest outbreak, so there is no one front to "
+            "measure. Start from one compact outbreak."
+        )
     _check_length(t, front, _LEAST_TRAVEL / steepness, count < len(run.t))
     speed, uncertainty = _settled_speed(t, front, _FORMING / steepness)
     susceptible, last = problem.model.susceptible, float(run.t[-1])

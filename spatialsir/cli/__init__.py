@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import warnings
 from typing import Annotated
@@ -25,6 +26,8 @@ from spatialsir.cli import (
 )
 from spatialsir.cli.console import complain, show_warning
 from spatialsir.errors import InputError, SolverError
+
+_IN_A_SCENARIO = " In a scenario file (see spatialsir new) that is a key of the file's section."
 
 app = typer.Typer(
     add_completion=False,
@@ -58,7 +61,10 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="spatialsir")
         except InputError as error:
-            complain(str(error), 2)
+            names_option = re.search(
+                r"\b(where|by|column|date|dayfirst|decimal|sheet|layer)=", str(error)
+            )
+            complain(str(error) + _IN_A_SCENARIO * bool(names_option), 2)
         except SolverError as error:
             complain(str(error), 1)
         except OSError as error:

@@ -35,7 +35,9 @@ def command(
             f"{scenario.name} does not describe an ensemble. Add [assimilate]; balearic-filter is "
             f"an example."
         )
-    folder = options.results_folder(out, scenario.name, force or resume, ", go on with --resume")
+    folder = options.results_folder(
+        out, f"{scenario.name}-assimilate", force, resume, "ensemble.nc"
+    )
     section, (observed, error) = (
         scenario._method() | scenario._table["assimilate"],
         Counts(scenario, data).observed(),

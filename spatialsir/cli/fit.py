@@ -33,7 +33,10 @@ def command(
             f"{scenario.name} does not say what to estimate. Add [fit]; navarro-inverse-sir is an "
             f"example."
         )
-    folder, counts = options.results_folder(out, scenario.name, force), Counts(scenario, data)
+    folder, counts = (
+        options.results_folder(out, f"{scenario.name}-fit", force),
+        Counts(scenario, data),
+    )
     if "empirical" in scenario._table:
         _forecast(scenario, counts, folder, began)
     else:

@@ -29,6 +29,7 @@ def command(
         Path | None, Option(metavar="FILE", help="Make the mesh finer where these people are.")
     ] = None,
     population_crs: options.PopulationCrs = None,
+    population_column: options.PopulationColumn = None,
     force: options.Force = False,
 ) -> None:
     """Mesh an outline, report the mesh's quality and draw it."""
@@ -50,7 +51,9 @@ def command(
         layer=layer,
     )
     people = (
-        options.given(file=str(population.resolve()), crs=population_crs) if population else None
+        options.given(file=str(population.resolve()), crs=population_crs, column=population_column)
+        if population
+        else None
     )
     mesh, density = region_of(domain | {"finer_in_towns": bool(people)}, people, Path())
     assert isinstance(mesh, Mesh)

@@ -32,6 +32,7 @@ def command(
     unit: options.Unit = None,
     population: options.Population = None,
     population_crs: options.PopulationCrs = None,
+    population_column: options.PopulationColumn = None,
     outbreak: Annotated[
         str | None, Option(metavar="PLACE", help="The town or district of the first cases.")
     ] = None,
@@ -54,7 +55,9 @@ def command(
         )
     folder = options.results_folder(out, file.stem, force) if run else None
     people = population and options.given(
-        file=templates.relative_to(file.parent, population), crs=population_crs
+        file=templates.relative_to(file.parent, population),
+        crs=population_crs,
+        column=population_column,
     )
     domain = options.given(where=options.picked(where), size=size, crs=crs, unit=unit)
     if region := outline or mesh:

@@ -20,7 +20,7 @@ Name = Annotated[
 ]
 Result = Annotated[Path, Argument(metavar="RUN", help="A run.nc, or the folder that holds it.")]
 Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The folder for the results. [default: results/NAME]")
+    Path | None, Option(metavar="DIR", help="The folder for the results. [default: below results]")
 ]
 Set = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter. Repeatable.")
@@ -36,6 +36,7 @@ Unit = Annotated[str | None, Option(help="The unit of the mesh file: km, m, ft, 
 MeshFile = Annotated[Path | None, Option(metavar="FILE", help="Run on this mesh.")]
 Population = Annotated[Path | None, Option(metavar="FILE", help="A table or GeoTIFF of people.")]
 PopulationCrs = Annotated[str | None, Option(help="The population's CRS, if its file has none.")]
+PopulationColumn = Annotated[str | None, Option(help="The column that counts people.")]
 Shown = Annotated[
     str | None, Option("--name", help="The compartment to show. [default: the infected]")
 ]
@@ -109,13 +110,18 @@ def check_free(path: Path, force: bool, remedy: str = "") -> None:
         )
 
 
-def results_folder(out: Path | None, name: str, force: bool, remedy: str = "") -> Folder:
-    """A folder that can be written to and holds no earlier results, unless they may be replaced."""
+def results_folder(
+    out: Path | None, name: str, force: bool, resume: bool = False, resumed: str = ""
+) -> Folder:
+    """A writable folder that holds no earlier results, unless they are to be
+    replaced or resumed.
+    """
     from spatialsir.scenarios.results import Folder
 
     path = out or Path("results") / name
+    force = force or bool(resume and (path / resumed).is_file())
     for file in _RESULTS:
-        check_free(path / file, force, remedy)
+        check_free(path / file, force, ", go on with --resume" * (file == resumed))
     nearest = next(each for each in [path, *path.absolute().parents] if each.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(

@@ -29,6 +29,7 @@ def command(
     unit: options.Unit = None,
     population: options.Population = None,
     population_crs: options.PopulationCrs = None,
+    population_column: options.PopulationColumn = None,
     movie: Annotated[str | None, Option(metavar="gif|mp4", help="Also write a movie.")] = None,
     resume: Annotated[
         bool, Option("--resume", help="Finish or extend the run in the folder.")
@@ -49,10 +50,13 @@ def command(
     if population:
         relative = scenario._table.get("population", {}).get("relative")
         section = options.given(
-            file=str(population.resolve()), crs=population_crs, relative=relative
+            file=str(population.resolve()),
+            crs=population_crs,
+            column=population_column,
+            relative=relative,
         )
         scenario = scenario._changed({"population": section})
-    folder = options.results_folder(out, scenario.name, force or resume, ", go on with --resume")
+    folder = options.results_folder(out, scenario.name, force, resume, "run.nc")
     run_scenario(scenario, folder, movie=movie, resume=resume, began=began)
 
 

@@ -8,14 +8,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialsir import limits
-from spatialsir.errors import InputError, SolverError, not_negative, positive, share, whole
+from spatialsir.analysis.indicators import HEADS
+from spatialsir.errors import (
+    InputError,
+    SolverError,
+    checked_seed,
+    not_negative,
+    positive,
+    share,
+    whole,
+)
 from spatialsir.kernels import discs as kernel
 from spatialsir.solver.run import Curves
 from spatialsir.solver.timeline import saved_times
 from spatialsir.space.domain import Array
 from spatialsir.threads import Check, share_out, thread_count
 
-NAMES = ("healthy", "infected", "cured", "dead", "infection")
+NAMES = (*HEADS, "infection")
 _PAIRS_A_DISC = 24
 _DISC_STEPS_BETWEEN_PAUSES = 20_000_000
 
@@ -99,9 +108,7 @@ class Discs:
         )
         counts = np.empty((runs, len(NAMES), len(times)))
         kept = np.empty((len(times) * bool(tracks), self.count, 5))
-        seeds = np.random.SeedSequence(None if seed is None else whole("`seed`", seed, 0)).spawn(
-            runs
-        )
+        seeds = np.random.SeedSequence(checked_seed(seed)).spawn(runs)
 
         def replicate(index: int, _: int, check: Check) -> None:
             box = Box(self, np.random.default_rng(seeds[index]))

@@ -77,7 +77,7 @@ class MarkovChain:
             for key, members in self.groups.items()
         ]
         self._totals = np.vstack([*sums, np.eye(len(self.states))])
-        self.rules = tuple(rules)
+        self.rules = tuple(rules) if isinstance(rules, Sequence) else (rules,)
         self._conditions = [self._checked_rule(rule) for rule in self.rules]
 
     def run(self, initial: Mapping[str, float], steps: int) -> Curves:
@@ -149,6 +149,10 @@ class MarkovChain:
         return vector
 
     def _checked_rule(self, rule: Rule) -> Any:
+        if not isinstance(rule, Rule) or not isinstance(rule.when, str | None):
+            raise InputError(
+                f"{shown(rule)} is not a rule. Give Rule(matrix, when='an expression')."
+            )
         one_of("matrix", rule.matrix, self.matrices, "a rule")
         start = whole("A rule's start", rule.start, 0)
         if rule.end is not None:
@@ -157,12 +161,14 @@ class MarkovChain:
 
     def _checked_matrix(self, name: str, given: Any) -> Array:
         size = len(self.states)
+        if not isinstance(given, Mapping):
+            given = given.to_dict() if hasattr(given, "to_dict") else np.array(given, object)
         if isinstance(given, Mapping):
             columns = {
                 one_of("state", key, self.states, f"the matrix {name!r}"): each
                 for key, each in given.items()
             }
-        elif np.array(given, object).shape == (size, size):
+        elif given.shape == (size, size):
             columns = {
                 source: {to: row[j] for to, row in zip(self.states, given, strict=True)}
                 for j, source in enumerate(self.states)

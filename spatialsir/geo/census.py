@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import re
 from typing import Any
 
@@ -18,18 +19,18 @@ from spatialsir.geo.cells import (
     spread_cells,
 )
 from spatialsir.io.rasters import Grid
-from spatialsir.io.tables import Table, says_total
+from spatialsir.io.tables import LATITUDE, LONGITUDE, Table, says_total
 from spatialsir.space import projection
 from spatialsir.space.domain import Array, words_of
 from spatialsir.space.mesh import Mesh
 
-_PEOPLE = ("population", "people", "pop", "poblacion", "poblacio", "habitantes", "inhabitants")
-_PEOPLE += ("populacao", "t", "tot_p", "tot_p_2021", "obs_value", "total")  # type: ignore[assignment]
-_LONGITUDE, _LATITUDE = (
-    ("lon", "longitude", "long", "lng", "longitud"),
-    ("lat", "latitude", "latitud"),
+_PEOPLE = (
+    *("population", "people", "pop", "inhabitants", "residents", "habitantes"),
+    *("poblacion", "poblacio", "populacao", "t", "tot_p", "tot_p_2021", "obs_value", "total"),
 )
+_NOT_PEOPLE = re.compile(r"cod|\bid\b|_id|fips|dens|area|km|year", re.IGNORECASE)
 _X, _Y = ("x", "x_llc", "easting"), ("y", "y_llc", "northing")
+_NAMES = ("name", "place", "town", "city", "nombre", "nom")
 _GRID_ID = re.compile(r"CRS(\d+)RES(\d+)mN(\d+)E(\d+)", re.IGNORECASE)
 _EUROSTAT_CRS = "EPSG:3035"
 _TOWN_DENSITY, _LEAST_RADIUS = 10_000.0, 0.8  # People per km² at a town's centre, and km.
@@ -37,23 +38,34 @@ _TOWN_DENSITY, _LEAST_RADIUS = 10_000.0, 0.8  # People per km² at a town's cent
 
 def position_columns(table: Table) -> tuple[str, str] | None:
     """The columns of longitude and latitude, or of x and y."""
-    for east, north in [(_LONGITUDE, _LATITUDE), (_X, _Y)]:
+    for east, north in [(LONGITUDE, LATITUDE), (_X, _Y)]:
         if (first := table.find(east)) and (second := table.find(north)):
             return first, second
     return None
 
 
-def without_totals(table: Table) -> Table:
-    """The table without a row of totals, which has a label but no position."""
-    column = table.find(["grd_id"]) or next(iter(position_columns(table) or ()), None)
-    if column is None:
+def each_place_once(table: Table) -> Table:
+    """A table of places or cells without its row of totals. Nobody may be counted twice."""
+    ids = table.find(["grd_id"])
+    if not (columns := [ids] if ids else list(position_columns(table) or ())):
         return table
-    unplaced = np.flatnonzero([not re.search(r"\d", cell) for cell in table.text(column)])
-    labels = [table.picked(unplaced).text(name) for name in table.names]
+    # A cell on a border is listed once for each country, and places may share a position.
+    columns += filter(None, [table.find(["cntr_id", "cntr_code", "country"]), table.find(_NAMES)])
+    labels = table.text(table.find(_NAMES) or table.names[0])
+    placed = (any(map(str.isdigit, cell)) for cell in table.text(columns[0]))
     totals = [
-        row for row, *cells in zip(unplaced, *labels, strict=True) if any(map(says_total, cells))
+        says_total(label) and (not at or " " not in label)
+        for label, at in zip(labels, placed, strict=True)
     ]
-    return table.picked(~np.isin(np.arange(len(table.rows)), totals))
+    table = table.picked(~np.array(totals))
+    rows = collections.Counter(zip(*map(table.text, columns), strict=True)).most_common(1)
+    if not rows or rows[0][1] > 1:
+        found = f"{rows[0][1]} rows for {listed(rows[0][0])}" if rows else "only totals"
+        raise InputError(
+            f"{table.where} has {found}. Pick the rows that count everyone once with where=, by "
+            f"one of {listed(table.names)}."
+        )
+    return table
 
 
 def people_in(table: Table, column: str | None) -> Array:
@@ -65,7 +77,7 @@ def people_in(table: Table, column: str | None) -> Array:
             for n in table.names
             if n not in (position_columns(table) or ()) and table.is_numeric(n)
         ]
-        if len(others) != 1:
+        if len(others) != 1 or _NOT_PEOPLE.search(others[0]):
             raise InputError(
                 f"Cannot tell which of the columns {listed(table.names)} of {table.where} counts "
                 "people. Name it with column=."
@@ -98,7 +110,7 @@ def _meets(points: Array, crs: Any, mesh: Mesh) -> bool:
 def positions_in(table: Table, columns: tuple[str, str], mesh: Mesh, crs: Any) -> tuple[Array, Any]:
     """The rows' coordinates and their CRS, which is None for the mesh's own km."""
     points = np.column_stack([table.complete_numbers(name, fractional=True) for name in columns])
-    if crs is None and columns[0] == table.find(_LONGITUDE):
+    if crs is None and columns[0] == table.find(LONGITUDE):
         crs = projection.LON_LAT
     elif crs is None and mesh.crs and not _meets(points, None, mesh):
         return points, _only_fitting_crs(points, mesh, table.where)
@@ -209,7 +221,7 @@ def towns_in(
     """The named places of a table that lie on the mesh, the largest first."""
     columns, names = (
         position_columns(table),
-        table.find(["name", "place", "town", "city", "nombre"]),
+        table.find(_NAMES),
     )
     if not columns or not names:
         return {}
@@ -223,14 +235,22 @@ def towns_in(
     return towns
 
 
+def _district_words(label: str) -> str:
+    """Statistics offices often put a district's code before its name."""
+    return words_of(re.sub(r"^\d+\W+(?=\D)", "", label))
+
+
 def spread_districts(mesh: Mesh, table: Table, people: Array) -> Spread:
     """Spread each district's total evenly over it."""
     index_of = {words_of(name): index for index, name in enumerate(mesh.districts)}
     column = max(
-        table.names, key=lambda name: len({*map(words_of, table.text(name))} & index_of.keys())
+        table.names,
+        key=lambda name: len({*map(_district_words, table.text(name))} & index_of.keys()),
     )
     names = table.text(column)
-    rows = np.array([index_of.get(words_of(name), -1) for name in names])
+    rows = np.array(
+        [index_of.get(words_of(name), index_of.get(_district_words(name), -1)) for name in names]
+    )
     if (rows < 0).all():
         raise InputError(
             f"{table.where} has the columns {listed(table.names)}: no lon and lat, x and y or "

@@ -61,7 +61,7 @@ def read_population(
     elif density:
         raise InputError(f"{path} is a table, and density=True is for rasters. Give head counts.")
     else:
-        table = census.without_totals(
+        table = census.each_place_once(
             Table(path, encoding=encoding, sheet=sheet, decimal=decimal).matching(where)
         )
         width = None if cell is None else positive("`cell`", cell)
@@ -90,7 +90,7 @@ def read_towns(
     if is_tiff(path):
         return {}
     table = Table(path, **{key: options.get(key) for key in ("encoding", "sheet", "decimal")})
-    table = census.without_totals(table.matching(options.get("where")))
+    table = census.each_place_once(table.matching(options.get("where")))
     return census.towns_in(table, mesh, options.get("crs"), options.get("column"))
 
 

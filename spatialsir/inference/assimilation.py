@@ -74,7 +74,7 @@ def assimilate(
             drawn(problem, spread, whole("`members`", members, 2), length, seed),
             History(),
         )
-    batch = Batch(problem, {}, method, threads)
+    batch = Batch(problem, method, threads)
     batch.warn()
     _Filter(ensemble, batch, observations, errors, inflation, length).run(history)
     return Assimilation(ensemble, history, method, observations.dated, threads)

@@ -45,10 +45,10 @@ def minimise(
     """
     (low, high), point, radius = bounds, start, 0.5
     # Steps are relative, so that a rate of 1e-7 and a head count of 1e5 are treated alike.
-    least = np.where(start != 0, 0.1 * np.abs(start), 0.1 * np.minimum(high - low, 1))
+    least = np.where(start != 0, 0.1 * np.abs(start), 0.1 * np.clip(high - low, 1e-100, 1))
     residuals, jacobian = linearise(point)
     cost = residuals @ residuals
-    for _ in range(_MOST_TRIALS):
+    for _ in range(_MOST_TRIALS if np.isfinite(cost) else 0):
         unit = np.maximum(np.abs(point), least)
         gradient, scaled = residuals @ jacobian * unit, jacobian * unit
         # Coleman and Li's term slows the approach to a bound, and vanishes at a minimum inside.
@@ -76,3 +76,39 @@ def minimise(
         elif gained > 0.75 * promised:
             radius = max(radius, 2 * length)
     return Minimum(point, float(cost), False)
+
+
+def profile_end(
+    linearise: Callable[[Array], tuple[Array, Array]],
+    best: Array,
+    bounds: Array,
+    index: int,
+    guess: Array,
+    rise: float,
+) -> float:
+    """Where one parameter, with the others fitted again, has raised the sum of squares by `rise`.
+
+    `guess` is the way there from `best` if the model were linear. The root of the rise is nearly
+    linear in the distance, so the secant method needs few steps.
+    """
+    least, edge = np.sum(linearise(best)[0] ** 2), bounds[int(guess[index] > 0), index]
+    inside, outside, way = (0.0, 0.0), None, guess
+    for _ in range(12):
+        if not (room := (edge - best[index]) / way[index]) > 0:
+            break
+        start, fixed = np.clip(best + min(room, 1) * way, *bounds), bounds.copy()
+        fixed[:, index] = start[index]
+        found = minimise(linearise, start, fixed, 1e-3)
+        way = found.point - best
+        distance, root = abs(way[index]), np.sqrt(np.maximum(found.cost - least, 0) / rise)
+        if abs(root - 1) < 2e-3:
+            return float(found.point[index])
+        if root < 1 and room <= 1:
+            break
+        inside, outside = ((distance, root), outside) if root < 1 else (inside, (distance, root))
+        (near, low), (far, high) = (inside, outside) if outside else ((0.0, 0.0), inside)
+        part = (1 - low) / max(high - low, 0.2 * (not outside), 1e-9) if np.isfinite(high) else 0.5
+        way = way * (near + (far - near) * part) / distance
+    else:
+        return float(best[index] + way[index] if outside else edge)
+    return float(edge)

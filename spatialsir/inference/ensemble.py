@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialsir import limits
-from spatialsir.errors import SolverError, not_negative, one_of
+from spatialsir.errors import SolverError, checked_seed, not_negative, one_of
 from spatialsir.inference.observations import constants_among
 from spatialsir.solver.batch import Batch
 from spatialsir.solver.problem import Problem
@@ -106,7 +106,7 @@ def drawn(
 
     A draw below 0 is mirrored where it must be positive.
     """
-    model, domain, random = problem.model, problem.domain, np.random.default_rng(seed)
+    model, domain, random = problem.model, problem.domain, np.random.default_rng(checked_seed(seed))
     rows, nodes = problem._system.equations.rows, problem._initial.values.shape[1]
     limits.check("members", members, limits.MEMBERS, "Use fewer.")
     limits.check_memory(

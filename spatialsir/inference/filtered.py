@@ -117,7 +117,7 @@ class Assimilation:
             assert self.problem.domain
             labels.append(self.problem.domain.districts)
         totals = self._ensemble.copy().advance(
-            Batch(self.problem, {}, self._method, self._threads), times, bool(by)
+            Batch(self.problem, self._method, self._threads), times, bool(by)
         )
         statistics = np.stack([totals.mean(axis=1), *np.quantile(totals, levels, axis=1)], axis=1)
         columns = pd.MultiIndex.from_product(labels)

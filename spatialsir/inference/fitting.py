@@ -8,111 +8,29 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from spatialsir.errors import InputError, SolverError, listed, one_of, positive, shown, warn, whole
+from spatialsir.errors import (
+    InputError,
+    SolverError,
+    checked_seed,
+    listed,
+    one_of,
+    positive,
+    shown,
+    warn,
+    whole,
+)
 from spatialsir.inference.descent import minimise
+from spatialsir.inference.fitted import Fit
 from spatialsir.inference.likelihood import LIKELIHOODS, Noise, best_dispersion
 from spatialsir.inference.objective import Predictor
 from spatialsir.inference.observations import Observations, constants_among
-from spatialsir.models.calendar import When
 from spatialsir.solver.batch import Batch
-from spatialsir.solver.method import checked_method, checked_problem, checked_times, with_step
+from spatialsir.solver.method import checked_method, checked_problem, with_step
 from spatialsir.solver.problem import Problem
 from spatialsir.space.domain import Array
 
 _TOO_ALIKE = 0.9995  # The correlation from which two estimates are reported as inseparable.
-
-
-class Fit:
-    """The result of `fit`.
-
-    values, intervals: each estimate and its 95% interval, from the curvature at the best fit.
-    sse: the sum of squared differences between the model and the data.
-    problem: the problem with the estimates in it.
-    dispersion: the negative binomial's size, and infinite for the other likelihoods.
-    """
-
-    def __init__(self, predictor: Predictor, noise: Noise, point: Array) -> None:
-        self._predictor, self._point, names = predictor, point, predictor.names
-        (self._fitted, jacobian), observed = predictor(point), predictor.observations.values
-        freedom = len(observed) - len(point)
-        if not noise.counts:
-            misfit = np.sum(noise.residuals(self._fitted, observed) ** 2) / freedom
-            noise = dataclasses.replace(noise, scale=noise.scale * max(np.sqrt(misfit), 1e-150))
-        self._noise, self.dispersion = noise, noise.dispersion
-        self._factor = float(special.stdtrit(freedom, 0.975))
-        self._covariance = _inverse_information(
-            jacobian / np.sqrt(noise.variance(self._fitted))[:, None]
-        )
-        reach = self._factor * np.sqrt(np.diag(self._covariance))
-        ends = np.clip([point - reach, point + reach], *predictor.bounds).T.tolist()
-        self.values = dict(zip(names, point.tolist(), strict=True))
-        self.intervals = {name: tuple(pair) for name, pair in zip(names, ends, strict=True)}
-        self.sse = float(np.sum((self._fitted - observed) ** 2))
-        self.problem = predictor.batch.problem.with_parameters(**self.values)
-
-    @functools.cached_property
-    def correlations(self) -> pd.DataFrame:
-        """The correlations between the estimates."""
-        return pd.DataFrame(self._correlations(), list(self.values), list(self.values))
-
-    @functools.cached_property
-    def residuals(self) -> pd.DataFrame:
-        """A row for each observation, with the fitted value and the observed less the fitted."""
-        table = self._predictor.observations.table()
-        return table.assign(fitted=self._fitted, residual=table["observed"] - self._fitted)
-
-    def predict(self, until: When | None = None, *, every: float | None = None) -> pd.DataFrame:
-        """Each observed quantity over time, with the `low` and `high` of a 95% prediction band.
-
-        The band holds the uncertainty of the estimates and the noise of a new observation. A count
-        is over intervals of `every` days, by default the usual one between its observations.
-        """
-        old = self._predictor
-        usual = (
-            np.median(np.diff(old.times))
-            if any(q.is_count for q in old.observations.quantities.values())
-            else 1.0
-        )
-        days = checked_times(
-            self.problem,
-            old.times[-1] if until is None else until,
-            every or min(usual, old.times[-1]),
-        )
-        future = old.observations.on_days(days)
-        mean, jacobian = Predictor(old.batch, future, old.names, old.bounds)(self._point)
-        scale_of = dict(zip(old.observations.keys, self._noise.scale, strict=True))
-        noise = dataclasses.replace(
-            self._noise, scale=np.array([scale_of[key] for key in future.keys])
-        )
-        reach = self._factor * np.sqrt(
-            np.abs(((jacobian @ self._covariance) * jacobian).sum(axis=1)) + noise.variance(mean)
-        )
-        low = np.where(mean >= 0, np.maximum(mean - reach, 0), mean - reach)
-        return (
-            future.table().drop(columns="observed").assign(fitted=mean, low=low, high=mean + reach)
-        )
-
-    def _correlations(self) -> Array:
-        deviations = np.sqrt(np.diag(self._covariance)) + 1e-300
-        return np.asarray(np.clip(self._covariance / deviations / deviations[:, None], -1, 1))
-
-    def __repr__(self) -> str:
-        parts = (
-            f"{k} = {v:.6g} ({self.intervals[k][0]:.4g} to {self.intervals[k][1]:.4g})"
-            for k, v in self.values.items()
-        )
-        return f"<Fit {', '.join(parts)}; SSE {self.sse:.4g}>"
-
-
-def _inverse_information(weighted: Array) -> Array:
-    """(JᵀJ)⁻¹, with a huge variance, not an error, in a direction that the data do not see."""
-    sizes = np.maximum(np.abs(weighted).max(axis=0), 1e-100)
-    _, singular, directions = np.linalg.svd(weighted / sizes, full_matrices=False)
-    scaled = directions.T / np.maximum(singular, 1e-12) / sizes[:, None]
-    return np.asarray(scaled @ scaled.T)
 
 
 def fit(
@@ -141,7 +59,7 @@ def fit(
     start, bounds = _start_and_bounds(problem, estimate, len(observations.values))
     noise, names = _noise(observations, likelihood, error or {}), list(estimate)
     chosen, last = checked_method(problem, scheme, dt, None), observations.days.max()
-    batch = Batch(problem, {}, with_step(chosen, problem, last), threads)
+    batch = Batch(problem, with_step(chosen, problem, last), threads)
     batch.warn()
     predictor = Predictor(batch, observations, names, bounds)
     point = _best_of(predictor, noise, _starts(start, bounds, whole("`starts`", starts), seed))
@@ -152,7 +70,7 @@ def fit(
         else chosen
     )
     if method != batch.method:
-        predictor = Predictor(Batch(problem, {}, method, threads), observations, names, bounds)
+        predictor = Predictor(Batch(problem, method, threads), observations, names, bounds)
         point = _best_of(predictor, noise, [point])
     for _ in range(4 if likelihood == "negative-binomial" else 0):
         noise = dataclasses.replace(
@@ -194,6 +112,8 @@ def _start_and_bounds(problem: Problem, estimate: Any, count: int) -> tuple[Arra
 
 def _noise(observations: Observations, likelihood: str, error: Mapping[str, float]) -> Noise:
     counts = one_of("likelihood", likelihood, LIKELIHOODS) != "least-squares"
+    if not isinstance(error, Mapping):
+        raise InputError(f"`error` is {shown(error)}. Give a number for each series, by its key.")
     if counts and error:
         raise InputError(f"The {likelihood} likelihood sets its own errors. Leave out `error`.")
     if counts and (lowest := observations.values.min()) < 0:
@@ -220,22 +140,15 @@ def _starts(first: Array, bounds: Array, count: int, seed: int | None) -> list[A
         return [first]
     if not np.isfinite(bounds).all():
         raise InputError("Several starts are drawn within the bounds, so give finite ones.")
-    random, (low, high) = np.random.default_rng(seed), bounds
+    random, (low, high) = np.random.default_rng(checked_seed(seed)), bounds
     strata = random.permuted(np.tile(np.arange(count - 1), (len(first), 1)), axis=1).T
     parts = (strata + random.random(strata.shape)) / (count - 1)
     return [first, *(low + (high - low) * parts ** np.where((low >= 0) & (high > 20 * low), 2, 1))]
 
 
 def _best_of(predictor: Predictor, noise: Noise, starts: list[Array]) -> Array:
-    observed, tolerance = (
-        predictor.observations.values,
-        1e-7 if predictor.batch.problem.domain else 1e-9,
-    )
-
-    def linearise(point: Array) -> tuple[Array, Array]:
-        mean, slopes = predictor(point)
-        return noise.residuals(mean, observed), slopes * noise.slopes(mean, observed)[:, None]
-
+    linearise = functools.partial(predictor.linearised, noise)
+    tolerance = 1e-7 if predictor.batch.problem.domain else 1e-9
     with np.errstate(all="ignore"):
         usable = (start for start in starts if np.isfinite(predictor(start)[0]).all())
         found = [minimise(linearise, start, predictor.bounds, tolerance) for start in usable]
@@ -253,12 +166,10 @@ def _best_of(predictor: Predictor, noise: Noise, starts: list[Array]) -> Array:
 def _warn_if_doubtful(result: Fit, jacobian: Array, bounds: Array) -> None:
     names, correlations = list(result.values), result._correlations()
     for index, (name, value) in enumerate(result.values.items()):
-        low, high = result.intervals[name]
+        span = min(np.ptp(bounds[:, index]), result._deviations()[index])
         if not jacobian[:, index].any():
             warn(f"The observations do not depend on {name}, so the data cannot tell its value.")
-        elif np.abs(bounds[:, index] - value).min() <= 1e-6 * abs(value) + 1e-6 * min(
-            high - low, 1e3
-        ):
+        elif np.abs(bounds[:, index] - value).min() <= 1e-6 * abs(value) + 1e-6 * span:
             warn(
                 f"The estimate of {name}, {value:.6g}, sits on a bound, so its interval is not "
                 f"reliable. Widen the bounds if they allow."

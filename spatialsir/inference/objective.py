@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spatialsir.errors import InputError
+from spatialsir.inference.likelihood import Noise
 from spatialsir.inference.observations import Observations
 from spatialsir.solver.batch import Batch
 from spatialsir.space.domain import Array
@@ -59,3 +60,8 @@ class Predictor:
         predicted = self.at(point + self._neighbours * steps)
         slopes = (predicted[:, 1:] - predicted[:, :1]) / steps
         return predicted[:, 0], np.where(np.isfinite(slopes), slopes, 0.0)
+
+    def linearised(self, noise: Noise, point: Array) -> tuple[Array, Array]:
+        """The residuals under a noise model, and their Jacobian."""
+        (mean, slopes), observed = self(point), self.observations.values
+        return noise.residuals(mean, observed), slopes * noise.slopes(mean, observed)[:, None]

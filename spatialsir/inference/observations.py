@@ -186,6 +186,7 @@ class Observations:
         since, keep = days, ~np.isnan(values)
         if self.quantities[key].is_count and len(days):
             since = np.append(max(0.0, 2 * days[0] - days[1]) if len(days) > 1 else 0.0, days[:-1])
+            _warn_of_missing_rows(key, days)
             if keep[0] and not days[0]:
                 keep[0] = False
                 if values[0]:
@@ -196,6 +197,16 @@ class Observations:
             days[keep],
             since[keep],
             values[keep],
+        )
+
+
+def _warn_of_missing_rows(key: str, days: Array) -> None:
+    gaps = np.diff(days)
+    if len(gaps) > 4 and 0.8 <= np.mean(np.isclose(gaps, gaps.min())) < 1:
+        warn(
+            f"The {key!r} of day {days[1 + gaps.argmax()]:g} is taken to cover the "
+            f"{gaps.max():g} days since the row before. If rows are missing there instead, add "
+            f"them with NaN."
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import datetime
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 from spatialsir.errors import InputError, listed, warn
 from spatialsir.io.dates import parse_dates, readings
 from spatialsir.io.files import PathLike
-from spatialsir.io.tables import Table, says_total
+from spatialsir.io.tables import Table, conditions, says_total
 from spatialsir.models.schedule import Schedule
 from spatialsir.space.domain import Array, matching
 
@@ -35,7 +36,7 @@ def read_cases(
     """Read a CSV or Excel table of counts into a frame indexed by date. A gap is NaN.
 
     A long table, with a row a date, gives its numeric columns. A wide one, with a column a date,
-    gives a column for each of its rows.
+    gives a column for each of its rows. A table with numbers under "day" is indexed by those.
 
     where: picks rows, as in {"CCAA": "IB"}. A list picks several values.
     by, column: in a long table of several places, give `column` once for each value of `by`.
@@ -43,7 +44,10 @@ def read_cases(
     """
     table = Table(path, encoding=encoding, sheet=sheet, decimal=decimal)
     if date is None and sum(bool(readings(name)) for name in table.names) > 1:
-        frame = _wide(table.matching(where), where or {}, by, dayfirst)
+        frame = _wide(table.matching(where), conditions(where), by, dayfirst)
+        frame = (
+            frame[[_only_column(column, list(frame), table.where)]] if column and not by else frame
+        )
     else:
         frame = _long(
             table, where, by, column, table.name(date) if date else _date_column(table), dayfirst
@@ -58,19 +62,8 @@ def read_schedule(
 
     `options` are those of `read_cases`.
     """
-    table = Table(
-        path, **{k: options[k] for k in options.keys() & {"encoding", "sheet", "decimal"}}
-    )
-    days = table.find(["day", "days", "t"])
-    if days and not any(map(readings, table.text(days))):
-        table = table.matching(options.get("where"))
-        others = [name for name in table.names if name != days and table.is_numeric(name)]
-        values = _values(table, _only_column(column, others, table.where), fractional=True)
-        series = pd.Series(values, table.complete_numbers(days, fractional=True)).sort_index()
-    else:
-        frame = read_cases(path, **options)
-        series = frame[_only_column(column, list(frame), table.where)]
-    series = series.dropna()
+    frame = read_cases(path, column=column, **options)
+    series = frame[_only_column(None, list(frame), str(path))].dropna()
     return Schedule(list(series.index), series.tolist(), steps=steps)
 
 
@@ -82,12 +75,14 @@ def _only_column(column: str | None, names: Sequence[str], where: str) -> str:
     return names[0]
 
 
-def _index(dates: Sequence[datetime.date]) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(np.array(dates, "datetime64[s]"), name="date")
+def _index(times: Sequence[Any]) -> pd.Index:
+    if isinstance(times[0], datetime.date):
+        return pd.DatetimeIndex(np.array(times, "datetime64[s]"), name="date")
+    return pd.Index(times, name="t")
 
 
-def _values(table: Table, name: str, fractional: bool = False) -> Array:
-    values, unreadable = table.numbers(name, fractional=fractional)
+def _values(table: Table, name: str) -> Array:
+    values, unreadable = table.numbers(name)
     if unreadable:
         warn(
             f"In {table.where}, {len(unreadable)} cells of {name!r} are not numbers and are "
@@ -104,6 +99,8 @@ def _date_column(table: Table) -> str:
     dated = [name for name in table.names if is_dated(name)]
     if (usual := table.find(_DATE_COLUMNS)) in dated:
         return str(usual)
+    if not dated and (numbered := usual or table.find(["days"])) and table.is_numeric(numbered):
+        return numbered
     if len(dated) != 1:
         found = f"dates in the columns {listed(dated)}" if dated else "no column of dates"
         raise InputError(
@@ -111,6 +108,22 @@ def _date_column(table: Table) -> str:
             "Name the one to use with date=, and write dates like 2020-03-14."
         )
     return dated[0]
+
+
+def _times(table: Table, column: str, dayfirst: bool | None) -> dict[str, Any]:
+    """The date, or the number of the day, that each cell of a column stands for."""
+    cells = table.text(column)
+    if any(map(readings, cells)) or not table.is_numeric(column):
+        cells = list(dict.fromkeys(cells))
+        dates = parse_dates(cells, dayfirst, f"the column {column!r} of {table.where}")
+        return dict(zip(cells, dates, strict=True))
+    days = table.complete_numbers(column, fractional=True)
+    if days.min() > 20_000 or table.find(["month", "mes"]):
+        raise InputError(
+            f"In {table.where}, {column!r} holds numbers such as {cells[0]}, which may be Excel's "
+            "serial dates or days of a month. Write dates like 2020-03-14."
+        )
+    return dict(zip(cells, days.tolist(), strict=True))
 
 
 def _long(
@@ -122,17 +135,12 @@ def _long(
     dayfirst: bool | None,
 ) -> pd.DataFrame:
     table = table.picked(np.array([not says_total(cell) for cell in table.text(date)]))
+    if not len(table.rows):
+        raise InputError(f"{table.where} has only totals. Give rows with dates.")
     # The whole file settles the order of day and month, not just the rows that are picked.
-    cells = list(dict.fromkeys(table.text(date)))
-    dates = dict(
-        zip(
-            cells,
-            parse_dates(cells, dayfirst, f"the column {date!r} of {table.where}"),
-            strict=True,
-        )
-    )
+    times = _times(table, date, dayfirst)
     table = table.matching(where)
-    days = [dates[cell] for cell in table.text(date)]
+    days = [times[cell] for cell in table.text(date)]
     by = by and table.name(by)
     _refuse_repeats(table, list(zip(days, table.text(by) if by else days, strict=True)), date)
     names = [name for name in table.names if name not in (date, by) and table.is_numeric(name)]
@@ -173,7 +181,11 @@ def _refuse_repeats(table: Table, keys: list[tuple[Any, Any]], date: str) -> Non
 def _wide(
     table: Table, where: Mapping[str, Any], by: str | None, dayfirst: bool | None
 ) -> pd.DataFrame:
-    dated = [name for name in table.names if readings(name.partition(" (")[0])]
+    dated = [
+        name
+        for name in table.names
+        if re.match(r"\d+[-/.]\d+[-/.]", name) or readings(name.partition(" (")[0])
+    ]
     dates = parse_dates(
         [n.partition(" (")[0] for n in dated], dayfirst, f"the header of {table.where}"
     )
@@ -184,9 +196,7 @@ def _wide(
     labels = (
         [table.name(by)] if by else [n for n in others if not table.is_numeric(n)] or others[:1]
     )
-    fixed = {
-        table.name(key) for key, value in where.items() if not isinstance(value, list | tuple | set)
-    }
+    fixed = {table.name(key) for key, values in where.items() if len(values) == 1}
     names = []
     for row, cells in enumerate(zip(*map(table.text, labels or dated[:1]), strict=True)):
         parts = {label: cell for label, cell in zip(labels, cells, strict=False) if cell}

@@ -24,10 +24,9 @@ _MONTH_NAMES = (
     "november noviembre novembre novembro",
     "december diciembre desembre dezembro decembre dezember dicembre",
 )
-_TIME = re.compile(
-    r"[t ,]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[-+]\d\d:?\d\d)?$"
-)
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+_TIME = re.compile(r"[t ,]+\d{1,2}:\d\d[\d:.,]* ?(?:[ap]m)? ?[a-z]{0,4}(?:[-+][\d:]+)?$")
+_WEEKDAY = re.compile(r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?|[a-z-]+\.?,) ")
+_FILLERS = ("de", "d", "of", "st", "nd", "rd", "th", "er")
 _NUMERIC = re.compile(
     r"(\d{1,4}) ?([-/.]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?|((?:19|20)\d\d)(\d\d)(\d\d)"
 )
@@ -60,14 +59,12 @@ def readings(cell: str) -> Readings:
             return {name: date for name, date in dates.items() if date}
         date = _date(*parts)
     else:
-        words = [
-            w
-            for w in re.findall("[a-z]+", text)
-            if w not in ("de", "d", "of", "st", "nd", "rd", "th")
-        ]
+        words = [w for w in re.findall("[a-z]+", text) if w not in _FILLERS]
         digits = sorted(re.findall("[0-9]+", text), key=lambda each: len(each) == 4)
         month = _month(words[0]) if len(words) == 1 and len(digits) == 2 else None
         date = _date(digits[1], month, digits[0]) if month else None
+        if month and date and len(digits[1]) == 2 and (other := _date(digits[0], month, digits[1])):
+            return {"day first": date, "month first": date, "year first": other}
     return dict.fromkeys(_ORDERS, date) if date else {}
 
 
@@ -84,11 +81,14 @@ def parse_dates(cells: Sequence[str], dayfirst: bool | None, where: str) -> list
     if "year first" in spans and any(spans["year first"] >= spans[o] for o in orders[:-1]):
         del options["year first"]
     first, *others = options.values()
+    if (max(first) - min(first)).days > 60 * 365 and not re.search(r"\d{4}", cells[0]):
+        raise InputError(f"In {where}, two-digit years leave the century open. Write four digits.")
     for other in others:
         for cell, one, another in zip(cells, first, other, strict=True):
             if one != another:
                 raise InputError(
                     f"In {where}, {cell!r} could be {one} or {another}, and no date there settles "
-                    "the order of day and month. Give dayfirst=True or dayfirst=False."
+                    "the order of day and month. Give dayfirst=True or dayfirst=False, or write "
+                    "them like 2020-03-14."
                 )
     return first

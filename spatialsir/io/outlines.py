@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from spatialsir.errors import InputError, listed, one_of, optional_module
+from spatialsir.errors import InputError, listed, one_of, optional_module, warn
 from spatialsir.io.files import PathLike, decoded, existing, read_bytes
-from spatialsir.io.tables import rows_with
+from spatialsir.io.tables import conditions, rows_with
 from spatialsir.space.domain import Array, matching, plain
 
 # What each kind of file starts with. GDAL goes by content, and some of its formats fetch addresses.
@@ -48,7 +48,7 @@ def read_outline(
     keep = shapely.get_dimensions(shapes) == 2
     if not keep.any():
         raise InputError(f"{path} holds no polygons. Give the region's area, not lines or points.")
-    for key, wanted in (where or {}).items():
+    for key, wanted in conditions(where).items():
         field = matching("field", key, fields, str(path))
         keep &= rows_with(fields[field], wanted, field, str(path))
     fields = {key: [cells[i] for i in np.flatnonzero(keep)] for key, cells in fields.items()}
@@ -127,10 +127,14 @@ def _from_gdal(path: Path, layer: str | None) -> tuple[Array, dict[str, list[str
         raise InputError(
             f"Cannot read {path}: {error}. It may be cut short, or lack its .shx or .dbf."
         ) from error
-    if geometries is None or any(each is None for each in geometries):
-        raise InputError(
-            f"{path} has features without a shape, and may be cut short. Export it again."
-        )
+    if geometries is None:
+        raise InputError(f"{path} holds no polygons. Give the region's area.")
+    if blank := sum(each is None for each in geometries):
+        if path.suffix.lower() != ".gpkg" and geometries[-1] is None:
+            raise InputError(
+                f"{path} is cut short: its last features have no shape. Export it again."
+            )
+        warn(f"{blank} features of {path} have no shape, and are left out.")
     fields = {
         key: [*map(_text, column)] for key, column in zip(about["fields"], columns, strict=True)
     }

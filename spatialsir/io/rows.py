@@ -61,10 +61,15 @@ def _text(text: str, path: Path) -> Rows:
         raise InputError(
             f"Cannot read {path} as a table: {error}. Check its quotation marks."
         ) from None
-    if rows and rows[-1] and "\n" in rows[-1][-1] and not text.rstrip().endswith('"'):
-        raise InputError(
-            f"{path} ends inside a quoted cell. It is cut short, or a quotation mark is missing."
-        )
+    for cell in (cell for row in rows for cell in row if "\n" in cell):
+        # A quoted cell may run over several lines, but not over lines that are rows themselves.
+        if ([cell] == rows[-1][-1:] and not text.rstrip().endswith('"')) or re.search(
+            rf"\n\d[^\n]*\d{re.escape(separator)}\d", cell
+        ):
+            raise InputError(
+                f"{path} is cut short, or has a stray quotation mark before {cell[:30]!r}. "
+                f"Correct it."
+            )
     return rows
 
 
@@ -85,7 +90,7 @@ def _sheet(content: bytes, path: Path, sheet: str | None) -> Rows:
             f"bytes in {path}, unpacked", size, limits.FILE_BYTES, "Cut it to what you need."
         )
         with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
             names = (
                 [one_of("sheet", sheet, book.sheetnames, str(path))] if sheet else book.sheetnames
             )
@@ -105,7 +110,17 @@ def _sheet(content: bytes, path: Path, sheet: str | None) -> Rows:
 
 
 def _cells_of(sheet: Any) -> Rows:
-    sheet.reset_dimensions()  # Some programs record a wrong extent, which would cut rows off.
+    limits.check(
+        "cells in the sheet",
+        sheet.max_row * sheet.max_column,
+        limits.SHEET_CELLS,
+        "Save it as CSV.",
+    )
     rows = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-    width = max(map(len, rows), default=0)
-    return [row + [""] * (width - len(row)) for row in rows]
+    for merged in sheet.merged_cells.ranges:  # A label merged down several rows is that of each.
+        first, column = rows[merged.min_row - 1], merged.min_col - 1
+        for row in (
+            rows[merged.min_row : merged.max_row] if merged.min_col == merged.max_col else ()
+        ):
+            row[column] = first[column]
+    return rows

@@ -1,4 +1,4 @@
-"""Tables as they are published: the header under any title, and the data above any footnotes."""
+"""Tables as they are published, with their columns as text or as numbers."""
 
 from __future__ import annotations
 
@@ -10,76 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from spatialsir.errors import InputError, one_of, unknown
+from spatialsir.errors import InputError, one_of, shown, unknown
 from spatialsir.io import numbers
-from spatialsir.io.dates import readings
 from spatialsir.io.files import PathLike, existing
-from spatialsir.io.rows import Rows, read_rows
+from spatialsir.io.headers import header_and_body
+from spatialsir.io.rows import read_rows
 from spatialsir.space.domain import Array, matching, plain
 
-_NOTE = re.compile(
-    r"[*#†(\[]|(?:not[ae]s?|sources?|fuentes?|font[e]?|quelle)\b *[:.\d]", re.IGNORECASE
-)
-_TOTAL = re.compile(r"\b(?:total[e]?|totals|sum|gesamt|insgesamt)\b", re.IGNORECASE)
+_TOTAL = re.compile(r"\b(?:total[e]?|totals|suma?|summe|gesamt|insgesamt)\b", re.IGNORECASE)
+LONGITUDE = ("lon", "longitude", "long", "lng", "longitud")
+LATITUDE = ("lat", "latitude", "latitud")
 
 
 def says_total(cell: str) -> bool:
     """Whether a label is that of a row of totals."""
     return bool(_TOTAL.search(cell))
-
-
-def _has_values(row: Sequence[str]) -> bool:
-    return any(numbers.LOOKS_NUMERIC.fullmatch(cell) or readings(cell) for cell in row)
-
-
-def _header_index(rows: Rows) -> int | None:
-    """The first row that is about as wide as the data, or the last of several such
-    with no values.
-    """
-    sample = rows[:200]
-    length = collections.Counter(len(row) for row in sample if len(row) > 1).most_common(1)
-    used = {
-        i
-        for row in sample
-        if length and len(row) == length[0][0]
-        for i, cell in enumerate(row)
-        if cell
-    }
-    wide = [
-        sum(map(bool, row)) + (not row[0] and len(row) == 2) >= max(2, 0.6 * len(used))
-        for row in sample
-    ]
-    wide = [is_wide and not _NOTE.match(row[0]) for is_wide, row in zip(wide, sample, strict=True)]
-    if True not in wide:
-        return None
-    index = wide.index(True)
-    while wide[index + 1 : index + 2] == [True] and not _has_values(rows[index + 1]):
-        if sum(map(bool, rows[index + 1])) < sum(map(bool, rows[index])):
-            break
-        index += 1
-    return index
-
-
-def _body(rows: Rows, header: list[str], where: str) -> Rows:
-    rows = [
-        row
-        for row in rows
-        if row != header and (_has_values(row[1:3]) or not row[0].startswith("#"))
-    ]
-    while rows and (not _has_values(rows[-1]) or _NOTE.match(rows[-1][0]) or len(rows[-1][0]) > 80):
-        rows.pop()
-    if not rows:
-        raise InputError(f"{where} has a header but no rows of numbers. Check the file.")
-    if len(rows[-1]) < min(len(header), *map(len, rows[:-1] or [header])):
-        raise InputError(f"{where} is cut short: its last row is {rows[-1]}. Download it again.")
-    width = len(header)
-    for row in rows:
-        if len(row) > width and any(row[width:]):
-            raise InputError(
-                f"In {where}, the row {str(row)[:200]} has more cells than the header's {width}. "
-                "Put quotation marks around cells that hold the separator."
-            )
-    return [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
 
 
 class Table:
@@ -95,21 +40,13 @@ class Table:
     ) -> None:
         self.where = str(path)
         self._decimal = decimal and one_of("decimal mark", decimal, (".", ","))
-        rows = read_rows(existing(path), encoding, sheet)
-        if (index := _header_index(rows)) is None:
-            raise InputError(
-                f"{path} holds no table. Give a header and rows, in two or more columns."
-            )
-        header = rows[index]
+        header, body = header_and_body(read_rows(existing(path), encoding, sheet), self.where)
         self._all: dict[str, Sequence[str]] = {}
-        for place, cells in enumerate(
-            zip(*_body(rows[index + 1 :], header, self.where), strict=True)
-        ):
+        for place, cells in enumerate(zip(*body, strict=True)):
             name = " ".join(header[place].split())
             if name or any(cells):
-                self._all[
-                    name if name and name not in self._all else f"{name} ({place + 1})".strip()
-                ] = cells
+                unique = name if name and name not in self._all else f"{name} ({place + 1})"
+                self._all[unique.strip()] = cells
         self.rows = np.arange(len(next(iter(self._all.values()))))
 
     @property
@@ -122,8 +59,8 @@ class Table:
         return matching("column", wanted, self._all, self.where)
 
     def find(self, aliases: Iterable[str]) -> str | None:
-        """The column with the first of these names that there is, whatever its case and accents."""
-        names = {plain(name): name for name in reversed(self._all)}
+        """The column with the first of these names, whatever its case, accents and unit."""
+        names = {plain(name.partition(" (")[0]): name for name in reversed(self._all)}
         return next((names[alias] for alias in aliases if alias in names), None)
 
     def whole_column(self, name: str) -> Sequence[str]:
@@ -137,10 +74,9 @@ class Table:
 
     def is_numeric(self, name: str) -> bool:
         """Whether most of a column's values look like numbers."""
-        values = [cell for cell in set(self._all[name]) if not numbers.is_gap(cell)]
-        return 2 * sum(bool(numbers.LOOKS_NUMERIC.fullmatch(cell)) for cell in values) >= len(
-            values
-        )
+        counts = collections.Counter(cell for cell in self._all[name] if not numbers.is_gap(cell))
+        numeric = sum(n for cell, n in counts.items() if numbers.LOOKS_NUMERIC.fullmatch(cell))
+        return 2 * numeric >= counts.total()
 
     def numbers(self, name: str, *, fractional: bool = False) -> tuple[Array, list[str]]:
         """A column's values, with NaN for the others, and those of the others that are not gaps.
@@ -148,7 +84,7 @@ class Table:
         In a `fractional` column, such as a latitude, 39.721 can only be a decimal.
         """
         cells = self.text(name)
-        values = numbers.parse_numbers(cells, self._decimal or self._decimal_mark(name, fractional))
+        values = numbers.parse_numbers(cells, self._decimal_mark(name, fractional))
         others = (cells[row] for row in np.flatnonzero(np.isnan(values)))
         return values, [cell for cell in others if not numbers.is_gap(cell)]
 
@@ -171,7 +107,17 @@ class Table:
             return next(iter(marks), ".")
         if fractional:
             return doubtful[-4]
-        if len(marks := set().union(*map(numbers.decimal_marks, self._all.values()))) == 1:
+        if self._decimal:
+            return self._decimal
+        # Coordinates are often pasted in from elsewhere, so they cannot vouch for a decimal mark.
+        pasted = {self.find([alias]) for alias in LONGITUDE + LATITUDE}
+        marks = {
+            mark
+            for other, cells in self._all.items()
+            for mark in numbers.decimal_marks([cell for cell in cells if "e" not in cell])
+            if other not in pasted or mark != doubtful[-4]
+        }
+        if len(marks) == 1:
             return marks.pop()
         raise InputError(
             f"In {self.where}, the {doubtful!r} in {name!r} is ambiguous: its mark could be a "
@@ -187,7 +133,7 @@ class Table:
     def matching(self, where: Mapping[str, Any] | None) -> Table:
         """The rows in which each named column has the given value, or one of a list."""
         table = self
-        for key, wanted in (where or {}).items():
+        for key, wanted in conditions(where).items():
             name = self.name(key)
             table = table.picked(rows_with(table.text(name), wanted, name, self.where))
         return table
@@ -198,18 +144,25 @@ def _comparable(value: object) -> str:
     return repr(float(text)) if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]*)?", text) else text
 
 
-def rows_with(cells: Sequence[object], wanted: Any, column: str, where: str) -> Array:
-    """Which cells are a value, or one of a list, apart from case, accents and leading zeros."""
-    forms = {cell: _comparable(cell) for cell in dict.fromkeys(cells)}
-    values = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
-    chosen: set[object] = set()
+def conditions(where: Any) -> dict[str, list[Any]]:
+    """A `where` as the list of values that each field may have."""
+    lists = (
+        {key: list(v) if np.ndim(v) or isinstance(v, set) else [v] for key, v in where.items()}
+        if isinstance(where, Mapping)
+        else {}
+    )
+    if where is not None and not (isinstance(where, Mapping) and all(lists.values())):
+        raise InputError(f"`where` is {shown(where)}. Give fields and values, as {{'CCAA': 'IB'}}.")
+    return lists
+
+
+def rows_with(cells: Sequence[str], values: list[Any], column: str, where: str) -> Array:
+    """Which cells are one of the values, apart from case, accents and leading zeros."""
+    forms, wanted = (
+        {cell: _comparable(cell) for cell in dict.fromkeys(cells)},
+        {*map(_comparable, values)},
+    )
     for value in values:
-        same = (
-            {value}
-            if value in forms
-            else {c for c, form in forms.items() if form == _comparable(value)}
-        )
-        if not same:
+        if _comparable(value) not in forms.values():
             raise unknown(f"value of {column}", value, forms, where)
-        chosen |= same
-    return np.array([cell in chosen for cell in cells], bool)
+    return np.array([forms[cell] in wanted for cell in cells], bool)

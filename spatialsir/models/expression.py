@@ -221,9 +221,31 @@ def never_negative(tree: Node, known: frozenset[str]) -> bool:
     return tree.op in ("abs", "exp", "sqrt", "<", "<=", "==")
 
 
-def switching_times(tree: Node) -> list[Node]:
-    """Whatever `t` is directly compared with in the tree."""
-    found = [time for arg in tree.args if "t" in arg.names for time in switching_times(arg)]
-    if tree.op in ("<", "<=", "min", "max") and name("t") in tree.args:
-        found += [arg for arg in tree.args if "t" not in arg.names]
+def switching_times(tree: Node) -> list[tuple[Node, Node]]:
+    """The days on which the tree jumps or bends, each with its period, or 0 if it comes once.
+
+    They are whatever `t`, or `t % period`, is directly compared with.
+    """
+    found = [each for arg in tree.args if "t" in arg.names for each in switching_times(arg)]
+    if tree.op == "floor" and (period := _period(tree)):
+        found.append((ZERO, period))
+    if tree.op in ("<", "<=", "min", "max"):
+        for clock, day in (tree.args, tree.args[::-1]):
+            period = (
+                _period(clock.args[1].args[1])
+                if clock.op == "-" and clock.args[1].op == "*"
+                else None
+            )
+            if "t" not in day.names and (
+                clock == name("t") or (period and clock.args[0] == name("t"))
+            ):
+                found.append((day, period or ZERO))
     return found
+
+
+def _period(tree: Node) -> Node | None:
+    """The p of floor(t / p)."""
+    inner = tree.args[0] if tree.op == "floor" else ZERO
+    if inner == name("t"):
+        return ONE
+    return inner.args[1] if inner.op == "/" and inner.args[0] == name("t") else None

@@ -76,7 +76,11 @@ class Model:
         susceptible: str | None = None,
     ) -> None:
         self._compartments = _checked_compartments(compartments)
-        infected = [infected] if isinstance(infected, str) else infected
+        infected = (
+            [infected] if isinstance(infected, str) else _as_tuple("infected", infected or ())
+        )
+        if not isinstance(parameters, Mapping | None):
+            raise InputError(f"`parameters` is {shown(parameters)}. Give values by name.")
         self._infected = tuple(dict.fromkeys(self._compartment(each) for each in infected))
         self._susceptible = self._compartment(susceptible or self._compartments[0])
         self._parameters = {
@@ -119,8 +123,8 @@ class Model:
 
     @property
     def _infection_counts(self) -> tuple[str, ...]:
-        """The flow names whose counts add up to all the new infections."""
-        return tuple(dict.fromkeys(flow.names[0] for flow in self._flows if self.infects(flow)))
+        """The flow names whose counts add up to all the new infections, or () if none do."""
+        return _adding_up(self._flows, [self.infects(flow) for flow in self._flows])
 
     def infects(self, flow: Flow) -> bool:
         """Whether a flow is one of new infections."""
@@ -144,7 +148,7 @@ class Model:
             checked_name("new parameter", key, self._parameters)
         return Model(
             self._compartments,
-            [*self._flows, *flows],
+            [*self._flows, *_as_tuple("flows", flows)],
             infected=self._infected,
             parameters={**self._parameters, **(parameters or {})},
             susceptible=self._susceptible,
@@ -181,7 +185,11 @@ class Model:
 
     def with_disease_deaths(self, rate: Parameter, *, among: Sequence[str] | None = None) -> Model:
         """Add deaths at `disease_death_rate` per head `among` I, or else all the infected."""
-        among = among or (["I"] if "I" in self._infected else self._infected)
+        among = (
+            [among]
+            if isinstance(among, str)
+            else among or (["I"] if "I" in self._infected else self._infected)
+        )
         flows = [Flow(c, None, f"disease_death_rate * {c}", "disease_deaths") for c in among]
         return self.with_flows(flows, {"disease_death_rate": rate})
 
@@ -237,11 +245,17 @@ class Model:
             for text in flow.names:
                 checked_name("flow", text, self._compartments)
             parse_using(str(flow.rate), known, f"the rate of {flow}")
-        # The attack rate needs every new infection to be counted.
-        return tuple(
-            dataclasses.replace(f, name="infection") if self.infects(f) and not f.names else f
-            for f in flows
-        )
+        # The attack rate needs every new infection to be counted, and only once.
+        infects = [self.infects(flow) for flow in flows]
+        for extra, to_all in [("infection", False), ("all_infections", True)]:
+            if any(infects) and not _adding_up(flows, infects):
+                flows = tuple(
+                    dataclasses.replace(f, name=(*f.names, extra) if f.names else extra)
+                    if new and (to_all or not f.names)
+                    else f
+                    for f, new in zip(flows, infects, strict=True)
+                )
+        return flows
 
     def _check_parameters(self) -> None:
         known, definitions = self._known(), {}
@@ -256,6 +270,16 @@ class Model:
                     not_negative(f"The rate {key}", lowest)
         if definitions:
             expanded(definitions)
+
+
+def _adding_up(flows: Sequence[Flow], chosen: Sequence[bool]) -> tuple[str, ...]:
+    """Names under which each of the chosen flows is counted once, and no other flow at all."""
+    own = [flow.names for flow, wanted in zip(flows, chosen, strict=True) if wanted]
+    firsts = tuple(dict.fromkeys(names[0] for names in own if names))
+    for names in [*((name,) for name in (own[0] if own else ())), firsts]:
+        if [sum(name in flow.names for name in names) for flow in flows] == list(chosen):
+            return names
+    return ()
 
 
 def _checked_compartments(compartments: Any) -> tuple[str, ...]:

@@ -54,7 +54,7 @@ def _combine(op: str, left: Node, right: Node) -> Node:
     if op == "!=":
         return ONE - apply("==", left, right)
     if op == "%":
-        return left - right * apply("floor", left / right)
+        return apply("-", left, apply("*", right, apply("floor", left / right)))
     return apply(op, left, right)
 
 

@@ -84,7 +84,7 @@ class Intervention:
     districts: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        districts = [self.districts] if isinstance(self.districts, str) else self.districts
+        districts = [self.districts] if isinstance(self.districts, str) else self.districts or ()
         checked: dict[str, Any] = {
             "start": day_or_date("An intervention's start", self.start),
             "ramp": not_negative("An intervention's ramp", self.ramp),

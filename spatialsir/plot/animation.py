@@ -12,7 +12,8 @@ from matplotlib.animation import FFMpegWriter, PillowWriter
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 
-from spatialsir.discrete.discs import NAMES, DiscRuns
+from spatialsir.analysis.indicators import HEADS
+from spatialsir.discrete.discs import DiscRuns
 from spatialsir.errors import InputError, positive, whole
 from spatialsir.io.files import PathLike, replacing
 from spatialsir.plot.charts import curves
@@ -49,7 +50,7 @@ def _box(ax: Any, run: DiscRuns) -> Painter:
     discs, tracks = run.discs, run.tracks
     if tracks is None:
         raise InputError("These runs kept no tracks. Run the discs with tracks=True.")
-    colours = np.array([styles(NAMES[:4])[name]["color"] for name in NAMES[:4]])
+    colours = np.array([styles(HEADS)[name]["color"] for name in HEADS])
     width = 2 * discs.radius
     dots = EllipseCollection(
         width, width, 0, units="xy", offsets=tracks[0, :, :2], offset_transform=ax.transData

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from spatialsir.analysis.closed_forms import escape_fraction
-from spatialsir.analysis.indicators import Indicators, main_series
+from spatialsir.analysis.indicators import HEADS, Indicators, main_series
 from spatialsir.analysis.sweeps import OUTCOMES, outcomes
 from spatialsir.analysis.waves import Wave
-from spatialsir.discrete.discs import NAMES, DiscRuns
+from spatialsir.discrete.discs import DiscRuns
 from spatialsir.plot.style import (
     COLOURS,
     DASHES,
@@ -28,7 +28,7 @@ from spatialsir.solver.run import Curves, Run
 def _usual_curves(run: Curves) -> Sequence[str]:
     if isinstance(run, Run):
         return run.problem.model.compartments
-    return [name for name in NAMES[:4] if name in run.names] or run.names
+    return [name for name in HEADS if name in run.names] or run.names
 
 
 def curves(

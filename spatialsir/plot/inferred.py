@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from spatialsir.inference.filtered import Assimilation
-from spatialsir.inference.fitting import Fit
+from spatialsir.inference.fitted import Fit
 from spatialsir.models.calendar import When, as_day
 from spatialsir.plot.style import COLOURS, finish, new_axes
 from spatialsir.solver.problem import Problem

@@ -90,6 +90,12 @@ def region_of(
     return region, _density(region, dict(population), folder)
 
 
+def _flag(section: Table, key: str) -> bool:
+    if not isinstance(value := section.pop(key, False), bool):
+        raise InputError(f"{key} is {shown(value)}. Write true or false, without quotation marks.")
+    return value
+
+
 def _domain(section: Table, population: Table | None, folder: Path) -> Domain:
     if "mesh" in section:
         name = section.pop("mesh")
@@ -105,7 +111,7 @@ def _domain(section: Table, population: Table | None, folder: Path) -> Domain:
 
     outline, finer = (
         path_in(folder, section.pop("outline"), "outline"),
-        section.pop("finer_in_towns", False),
+        _flag(section, "finer_in_towns"),
     )
     if finer and population is None:
         raise InputError("finer_in_towns needs to know where the people are. Add [population].")
@@ -116,7 +122,7 @@ def _domain(section: Table, population: Table | None, folder: Path) -> Domain:
 def _density(mesh: Mesh, section: Table, folder: Path) -> Array:
     from spatialsir.geo.population import read_population, read_towns
 
-    name, relative = section.pop("file", None), section.pop("relative", False)
+    name, relative = section.pop("file", None), _flag(section, "relative")
     path = (
         bundled("data", name, "population.csv")
         if name in ISLANDS

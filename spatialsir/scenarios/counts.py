@@ -85,6 +85,7 @@ class Counts:
             raise InputError(
                 f"The observed {quantity!r} needs a column, or else equally many days and values."
             )
+        quantity, minus = str(quantity), [minus] if isinstance(minus, str) else minus
         if column is None:
             return quantity, pd.Series(list(values), list(days)) * finite("The scale", scale), error
         data = (

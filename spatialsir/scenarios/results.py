@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from spatialsir import plot
 from spatialsir.analysis.indicators import Indicators, main_series
 from spatialsir.analysis.reproduction import r0
 from spatialsir.analysis.waves import measure_wave, wave_speed
-from spatialsir.discrete.discs import NAMES, DiscRuns
+from spatialsir.discrete.discs import NAMES
 from spatialsir.errors import InputError, finite, one_of
 from spatialsir.io.files import replacing
 from spatialsir.io.writing import write_csv, write_json
@@ -29,6 +30,7 @@ from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
 
 SUMMARY_VERSION = 1
+_OUR_PICTURES_AND_TABLES = r"(\d+[a-z0-9-]*/)?[a-z-]+\.(png|gif|mp4|csv)"
 _MOST_NODES_FOR_R0 = 300_000  # Beyond this, SciPy's factorisation costs more than the run.
 
 
@@ -61,6 +63,7 @@ class Folder:
     def summary(self, content: dict[str, Any]) -> None:
         """Write summary.json."""
         path = self.file("summary.json")
+        self._remove_outdated(path)
         write_json(
             {
                 "version": SUMMARY_VERSION,
@@ -70,6 +73,16 @@ class Folder:
             },
             path,
         )
+
+    def _remove_outdated(self, summary: Path) -> None:
+        """Remove the pictures and tables of the result that this one replaces, if
+        it has no such.
+        """
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+            for name in set(json.loads(summary.read_bytes())["files"]) - set(self.written):
+                path = self.path / name
+                if re.fullmatch(_OUR_PICTURES_AND_TABLES, name) and not path.parent.is_symlink():
+                    path.unlink(missing_ok=True)
 
 
 def variant_folders(names: list[str]) -> list[str]:
@@ -133,7 +146,7 @@ def summary_of(scenario: Scenario, run: Curves) -> dict[str, Any]:
     }
     if run.start:
         summary["peak_date"] = date_of(peak.day, run.start)
-    if isinstance(run, Run | DiscRuns):
+    with contextlib.suppress(InputError):  # Not every model has infections to count.
         summary["attack_rate"] = indicators.attack_rate()
     if report.capacity is not None:
         summary |= {
@@ -182,7 +195,7 @@ def write_run(folder: Folder, prefix: str, scenario: Scenario, run: Curves, titl
     if run.problem.model._infection_counts:
         folder.picture(f"{prefix}arrival.png", plot.arrival(run), title)
         folder.picture(f"{prefix}attack-rate.png", plot.attack_rate(run), title)
-    if domain.districts:
+    if domain.districts and run.problem.model._infection_counts:
         folder.table(f"{prefix}districts.csv", Indicators(run).by_district(capacity))
 
 

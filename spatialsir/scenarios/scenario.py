@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from spatialsir.discrete.discs import Discs
 from spatialsir.discrete.markov import MarkovChain, Rule
-from spatialsir.errors import InputError, listed, one_of, shown
+from spatialsir.errors import InputError, listed, one_of, shown, warn
 from spatialsir.io.files import PathLike
+from spatialsir.models.model import Model
+from spatialsir.models.parser import NAME
 from spatialsir.scenarios import building
 from spatialsir.scenarios.library import Table, locate, merged, read_table
 from spatialsir.scenarios.schema import PROBLEM_KEYS, Pictures, Report, checked_kind
@@ -38,6 +41,7 @@ class Scenario:
     def __init__(self, path: Path, table: Table, regions: dict[str, Any]) -> None:
         self.name, self.title = path.stem, str(table.get("title", path.stem))
         self._path, self._table, self._regions = path, table, regions
+        self._siblings: list[Table] = []
         self._kind = checked_kind(table, path.name)
         self._pictures = build(Pictures, table.get("plot", {}), "[plot]")
         self._report = build(Report, table.get("report", {}), "[report]")
@@ -59,6 +63,7 @@ class Scenario:
                 for key in changes["parameters"]:
                     one_of("parameter", key, base.get("parameters", {}), f"the variant {name!r}")
             variants[name] = Scenario(self._path, merged(base, changes), self._regions)
+            variants[name]._siblings = self._table["variants"]
         return variants
 
     @functools.cached_property
@@ -80,6 +85,7 @@ class Scenario:
                 raise InputError("The parameter population clashes with [population]. Rename it.")
             parameters["population"] = density
         model = building.model_of(table["model"], parameters)
+        self._check_all_used(model)
         arguments = {key: table[key] for key in PROBLEM_KEYS if key in table}
         if density is not None:
             arguments["initial"] = {model.susceptible: "population"} | table.get("initial", {})
@@ -134,6 +140,19 @@ class Scenario:
         if self._kind == "markov":
             return simulate(self._table.get("initial", {}), settings["until"])
         return simulate(settings.pop("until"), **settings)
+
+    def _check_all_used(self, model: Model) -> None:
+        """A parameter that nothing mentions is most likely a misspelt one."""
+        own = self._table.get("parameters", {})
+        others = [value for key, value in self._table.items() if key not in ("parameters", "title")]
+        used = set(
+            re.findall(NAME, repr([others, self._siblings, list(own.values()), model.flows]))
+        )
+        for key in own.keys() - used:
+            warn(
+                f"Nothing uses the parameter {key}. "
+                f"Is it one of {listed(sorted(own.keys() & used))}?"
+            )
 
     def _method(self) -> Table:
         """The file's scheme and step, for whatever else solves its problem."""

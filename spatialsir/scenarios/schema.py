@@ -115,6 +115,8 @@ class Report:
     thresholds: list[Table] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.thresholds, list):
+            raise InputError(f"In [report], thresholds is {shown(self.thresholds)}. Give a list.")
         if self.capacity is not None:
             finite("The capacity", self.capacity)
 

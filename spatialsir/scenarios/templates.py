@@ -62,10 +62,10 @@ def for_region(folder: Path, domain: Table, population: Table | None, place: str
     return {
         "version": FORMAT_VERSION,
         "title": f"An SIR epidemic in {Path(domain.get('outline') or domain['mesh']).stem}",
-        "diffusion": diffusion,
+        "diffusion": "D",
         "mobility": "population-weighted",
         "model": {"name": "sir"},
-        "parameters": {"beta": _BETA, "gamma": _GAMMA},
+        "parameters": {"beta": _BETA, "gamma": _GAMMA, "D": diffusion},
         "domain": domain,
         **({"population": population} if population else {"initial": {"S": 100}}),
         "outbreaks": [

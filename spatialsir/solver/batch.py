@@ -40,16 +40,12 @@ class Results(NamedTuple):
 
 
 class Batch:
-    """Solves members that differ in the parameters `varied`, as often as it is asked to."""
+    """Solves members that differ in parameters which are plain numbers, as often
+    as it is asked to.
+    """
 
-    def __init__(
-        self,
-        problem: Problem,
-        varied: Mapping[str, float],
-        method: Method,
-        threads: int | None = None,
-    ) -> None:
-        self.problem, self.method = problem.with_parameters(**varied), method
+    def __init__(self, problem: Problem, method: Method, threads: int | None = None) -> None:
+        self.problem, self.method = problem, method
         self._threads = thread_count(threads)
         self._steppers: dict[int, Stepper] = {}
 
@@ -88,7 +84,12 @@ class Batch:
     ) -> None:
         members = results.totals.shape[1]
 
-        size = 1 if self.method.scheme == "rk4" and not self.method.dt else MIXED_MEMBERS_A_TASK
+        # Members cannot share steps if each has its own, or its own day on which a rate switches.
+        switches = (tree for pair in self.problem._system.equations.switches for tree in pair)
+        alone = (self.method.scheme == "rk4" and not self.method.dt) or any(
+            not tree.names.isdisjoint(values) for tree in switches
+        )
+        size = 1 if alone else MIXED_MEMBERS_A_TASK
 
         def task(index: int, _: int, check: Check) -> None:
             parts = [range(index * size, min((index + 1) * size, members))]
@@ -117,18 +118,18 @@ class Batch:
         part: range,
         check: Check,
     ) -> None:
-        own, method = slice(part.start, part.stop), self.method
-        system = self.problem._system.with_constants(
-            {key: each[own] for key, each in values.items()}
+        own = part.start if len(part) == 1 else slice(part.start, part.stop)
+        system, method = (
+            self.problem._system.with_constants({k: v[own] for k, v in values.items()}),
+            self.method,
         )
         system.check_signs()
         if method.scheme == "rk4" and not method.dt:
             method = with_step(method, self.member(values, part.start), times[-1])
-        state = (
-            InitialState(self.problem, system, len(part)).values
-            if states is None
-            else states[own, :, 0].T
-        )
+        if states is None:
+            system.check_start(state := InitialState(self.problem, system, len(part)).values)
+        else:
+            state = states[part.start : part.stop, :, 0].T
         mixed.integrate(system, state, times, method, out, part.start, lambda _: check())
 
     def _on_domain(
@@ -158,7 +159,10 @@ class Batch:
     ) -> None:
         domain, dt = problem.domain, with_step(self.method, problem, times[-1]).dt
         assert domain and dt
-        legs, by_district = legs_between(times, problem._system.corners, dt), out.ndim == 3
+        legs, by_district = (
+            legs_between(times, problem._system.corners(times[-1]), dt),
+            out.ndim == 3,
+        )
         totals = np.empty((len(out), 1 if by_district else len(times)))
         fields = np.empty((len(out), 1, domain.size)) if by_district else None
         done = 0

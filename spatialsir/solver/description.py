@@ -40,7 +40,9 @@ def build(function: Callable[..., Built], table: Any, where: str, /, **fixed: An
     table = table_of(table, where)
     parameters = {k: v for k, v in inspect.signature(function).parameters.items() if k not in fixed}
     for key in table:
-        one_of("key", key, parameters, where)
+        default = parameters[one_of("key", key, parameters, where)].default
+        if isinstance(default, bool) and not isinstance(table[key], bool):
+            raise InputError(f"In {where}, {key} is {shown(table[key])}. Write true or false.")
     if missing := [k for k, v in parameters.items() if v.default is v.empty and k not in table]:
         raise InputError(f"In {where}, {listed(missing)} is missing. Add it.")
     try:

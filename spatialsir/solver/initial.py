@@ -29,8 +29,9 @@ class InitialState:
         self.values = np.zeros((len(self._model.compartments), size))
         for compartment, value in problem.initial.items():
             self._row(compartment)[:] = self._amount(value, f"the initial value of {compartment}")
-        for compartment, value in problem.vaccinated.items():
-            self._vaccinate(compartment, self._amount(value, "the share vaccinated"))
+        self._vaccinate(
+            {k: self._amount(v, "the share vaccinated") for k, v in problem.vaccinated.items()}
+        )
         for outbreak in problem.outbreaks:
             self._seed(outbreak)
         frozen(self.values)
@@ -57,10 +58,14 @@ class InitialState:
         self._row(self._model.susceptible)[:] -= amount
         self._row(into)[:] += amount
 
-    def _vaccinate(self, into: str, share: Any) -> None:
-        if np.max(share) > 1:
-            raise InputError(f"The share vaccinated is {np.max(share):g}. Give one from 0 to 1.")
-        self._move(share * self._row(self._model.susceptible), into)
+    def _vaccinate(self, shares: dict[str, Any]) -> None:
+        if not shares:
+            return
+        if (most := np.max(sum(shares.values()))) > 1 + 1e-12:
+            raise InputError(f"The share vaccinated is {most:g} in all. Give one from 0 to 1.")
+        susceptible = self._row(self._model.susceptible)
+        for into, amount in {key: share * susceptible for key, share in shares.items()}.items():
+            self._move(np.minimum(amount, susceptible), into)
 
     def _seed(self, outbreak: Outbreak) -> None:
         model, susceptible = self._model, self._row(self._model.susceptible)

@@ -69,9 +69,9 @@ def _stops(system: System, times: Array, method: Method) -> tuple[Array, Array]:
     """The times that no step may cross, and for a fixed step its size on the way to each."""
     if method.scheme == "adaptive":
         first, last = float(times[0]), float(times[-1])
-        stops = np.array([*(day for day in system.corners if first < day < last), last])
+        stops = np.array([*(day for day in system.corners(last) if first < day < last), last])
         return stops, stops
-    legs = legs_between(times, system.corners, method.dt or np.inf)
+    legs = legs_between(times, system.corners(times[-1]), method.dt or np.inf)
     return np.append(legs.starts[2:], times[-1]), legs.sizes[1:]
 
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from spatialsir.errors import InputError, one_of, shown
 from spatialsir.models.calendar import as_date
-from spatialsir.models.expression import evaluate
 from spatialsir.models.model import Model
 from spatialsir.models.parameters import Parameter, checked_value
 from spatialsir.models.schedule import Intervention, Schedule
@@ -102,9 +101,19 @@ class Problem:
         return changed
 
     def replace(self, **changes: Any) -> Problem:
-        """The problem with some of the constructor's arguments changed."""
+        """The problem with some of the constructor's arguments changed.
+
+        The others are kept as the problem holds them: by compartment, and functions by node.
+        """
         for key in changes:
             one_of("argument", key, _FIELDS)
+        if "domain" in changes and not _same_nodes(self.domain, changes["domain"]):
+            for key in ("model", *_MAPPINGS):
+                values = self.model.parameters if key == "model" else getattr(self, key)
+                if key not in changes and any(isinstance(v, np.ndarray) for v in values.values()):
+                    raise InputError(
+                        f"`{key}` has values at the old domain's nodes. Replace it too."
+                    )
         return Problem(**({key: getattr(self, key) for key in _FIELDS} | changes))
 
     @property
@@ -124,13 +133,7 @@ class Problem:
     def _prepare(self, system: System, initial: InitialState | None = None) -> None:
         system.check_signs()
         self._set(_system=system, _initial=initial or InitialState(self, system))
-        for what, tree in system.equations.doubtful.items():
-            lowest = np.min(evaluate(tree, system.values(0.0, self._initial.values)))
-            if lowest < -1e-12 * self._initial.values.max():
-                raise InputError(
-                    f"{what} is {lowest:g} on day 0, but cannot start negative. Check the signs "
-                    "in it; a flow's direction is given by its source and target."
-                )
+        system.check_start(self._initial.values)
 
     def _placed(self, model: Model) -> Model:
         """The model with its functions of position evaluated, and its arrays checked."""
@@ -186,6 +189,10 @@ class Problem:
         return f"<Problem of {', '.join(self.model.compartments)}, {where}>"
 
 
+def _same_nodes(old: Domain | None, new: Any) -> bool:
+    return old is None or (isinstance(new, Domain) and np.array_equal(old.points, new.points))
+
+
 def _of_type(argument: str, value: Any, kind: Any, wanted: str) -> Any:
     if not isinstance(value, kind):
         raise InputError(f"`{argument}` is {shown(value)}. Give {wanted}.")
@@ -204,10 +211,14 @@ def _sampled(what: str, function: Any, domain: Domain | None) -> Any:
         )
     coordinates = domain._coordinates
     try:
-        inspect.signature(function).bind(*coordinates)
+        if "t" in inspect.signature(function).bind(*coordinates).arguments:
+            raise TypeError
     except TypeError:
         arguments = ", ".join(coordinates)
-        raise InputError(f"{what} must be a function of ({arguments}) on this domain.") from None
+        raise InputError(
+            f"{what} must be a function of ({arguments}) on this domain. "
+            f"For time, use an expression of t or a Schedule."
+        ) from None
     except ValueError:
         pass  # Some built-in functions have no signature to check.
     try:

@@ -5,19 +5,50 @@ from __future__ import annotations
 import numpy as np
 
 from spatialsir.errors import warn
+from spatialsir.models.model import Model
 from spatialsir.solver.problem import Problem
 from spatialsir.space.domain import Array
 from spatialsir.space.mesh import Mesh
 
 _LEAST_STEPS_A_DAY = 2
 _SAMPLED_NODES = 200
-_SAMPLED_DAYS = [*range(30), *range(30, 730, 7)]
+_SAMPLED_DAYS = [*range(200), *range(200, 730, 5)]
+
+
+def _downstream(model: Model, origin: str, infections: bool = True) -> set[str | None]:
+    flows = [
+        flow for flow in model.flows if flow.source and (infections or not model.infects(flow))
+    ]
+    reached: set[str | None] = {origin}
+    while new := {flow.target for flow in flows if flow.source in reached} - reached:
+        reached |= new
+    return reached
+
+
+def _homes(model: Model) -> list[int]:
+    """For each compartment, the susceptible one that its people belong to.
+
+    Vectors, or a second risk group, have their own. The recovered and the vaccinated do not, even
+    if they can be infected.
+    """
+    homes = [model.susceptible]
+    for source in (flow.source for flow in model.flows if flow.source and model.infects(flow)):
+        recovered = any(f.target == source and f.source in model.infected for f in model.flows)
+        if not any(source in _downstream(model, home, recovered) for home in homes):
+            homes.append(source)
+    reach = {home: _downstream(model, home) for home in homes}
+    own = (
+        c if c in homes else next((h for h in homes if c in reach[h]), homes[0])
+        for c in model.compartments
+    )
+    return [model.compartments.index(home) for home in own]
 
 
 def all_susceptible(problem: Problem, state: Array) -> Array:
-    """The state with everybody moved into the susceptible compartment."""
+    """The state with everybody susceptible."""
     result = np.zeros_like(state)
-    result[problem.model.compartments.index(problem.model.susceptible)] = state.sum(axis=0)
+    for row, home in enumerate(_homes(problem.model)):
+        result[home] += state[row]
     return result
 
 
@@ -37,7 +68,11 @@ def fastest_rate(problem: Problem) -> float:
     nodes = np.array([*extremes, *range(0, state.shape[1], 1 + state.shape[1] // _SAMPLED_NODES)])
     states = np.hstack([state[:, nodes], all_susceptible(problem, state[:, nodes])])
     # The days do not depend on the run's length, so an extended run keeps its step.
-    days = [0.0, *(day + side for day in system.corners if day > 0 for side in (-1e-9, 1e-9))]
+    corners = system.corners(_SAMPLED_DAYS[-1])[:400]
+    corners += [
+        day for days, _ in system.tables.values() for day in days if day > _SAMPLED_DAYS[-1]
+    ]
+    days = [0.0, *(day + side for day in corners for side in (-1e-9, 1e-9))]
     days += _SAMPLED_DAYS if "t" in system.equations.used else []
     slopes = (np.abs(system.slopes(day, states, np.tile(nodes, 2))) for day in days)
     return max(float(each.max(initial=0.0, where=np.isfinite(each))) for each in slopes)

@@ -56,6 +56,8 @@ def solve(
     began, (compile_seconds, compilations) = time.perf_counter(), cache.effort()
     times = checked_times(problem, until, every)
     method = with_step(checked_method(problem, scheme, dt, rtol), problem, times[-1])
+    if progress is not None and not callable(progress):
+        raise InputError(f"`progress` is {progress!r}. Give a function of the day, such as print.")
     if resume and out is None:
         raise InputError("There is nothing to resume from. Give the result file as `out`.")
     file = None if out is None else ResultFile(out, problem, method, times, every, resume, force)
@@ -71,7 +73,7 @@ def solve(
 
 
 def _legs(problem: Problem, times: Array, method: Method) -> Legs:
-    return legs_between(times, problem._system.corners, method.dt or np.inf)
+    return legs_between(times, problem._system.corners(times[-1]), method.dt or np.inf)
 
 
 def _well_mixed(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import concurrent.futures
+import contextlib
 import json
 import math
 from collections.abc import Mapping
@@ -50,10 +51,15 @@ def sweep(
     times = checked_times(problem, until, every)
     method = checked_method(problem, scheme, dt, rtol)
     columns = _members(problem, values, grid)
+    if clash := {"member", "error"}.intersection(problem._system.equations.rows):
+        raise InputError(f"A sweep's result has its own {listed(clash)}. Rename yours.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"`executor` is {shown(executor)}. Give a concurrent.futures.Executor.")
     members = len(next(iter(columns.values())))
-    batch = Batch(problem, {key: column[0] for key, column in columns.items()}, method, threads)
+    replaced = {k: v[0] for k, v in columns.items() if k not in problem._system.constants}
+    batch = Batch(problem.with_parameters(**replaced) if replaced else problem, method, threads)
     batch.problem._system.with_constants(columns).check_signs()
-    batch.warn()
+    _warn_of_extremes(batch, columns)
     if executor is None:
         results = batch.run(columns, members, times)
     else:
@@ -65,6 +71,18 @@ def sweep(
             f"{listed(sorted(results.errors), 10)}. Member {first}: {results.errors[first]}"
         )
     return _as_dataset(problem, columns, times, results)
+
+
+def _warn_of_extremes(batch: Batch, columns: dict[str, Array]) -> None:
+    """Give the warnings that a member with a lowest or highest value would."""
+    extremes = (
+        {int(f(v)) for v in columns.values() for f in (np.argmin, np.argmax)}
+        if batch.problem.domain
+        else set()
+    )
+    for index in sorted(extremes):
+        with contextlib.suppress(InputError):  # It is reported as a failed member.
+            Batch(batch.member(columns, index), batch.method).warn()
 
 
 def _members(problem: Problem, values: Mapping[str, ArrayLike], grid: bool) -> dict[str, Array]:
@@ -95,7 +113,7 @@ def _members(problem: Problem, values: Mapping[str, ArrayLike], grid: bool) -> d
 def _solve_part(
     problem: Problem, columns: dict[str, Array], times: Array, method: Method
 ) -> Results:
-    batch = Batch(problem, {}, method, threads=1)
+    batch = Batch(problem, method, threads=1)
     return batch.run(columns, len(next(iter(columns.values()))), times)
 
 

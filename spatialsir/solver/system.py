@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import bisect
-import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spatialsir import limits
 from spatialsir.errors import InputError, listed, shown
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import Node
@@ -81,6 +81,7 @@ class System:
                 key = f"{effect} of intervention {number}"
                 self._raw_tables[key] = measure.table(getattr(measure, effect), self._start)
                 if getattr(measure, effect) != 1:
+                    _check_has_effect(effect, problem)
                     multipliers.append(Multiplier(key, mask))
         return [tuple(multipliers) for multipliers in effects.values()]
 
@@ -131,7 +132,6 @@ class System:
         """
         changed = object.__new__(System)
         changed.__dict__ = {**self.__dict__, "constants": {**self.constants, **values}}
-        changed.__dict__.pop("corners", None)
         return changed
 
     def values(self, t: float, state: Array | None = None, nodes: Any = ...) -> dict[str, Any]:
@@ -151,14 +151,29 @@ class System:
         low, high = (ex.evaluate(level, self.constants) for level in levels[after - 1 : after + 1])
         return low + (high - low) * (t - days[after - 1]) / (days[after] - days[after - 1])
 
-    @functools.cached_property
-    def corners(self) -> list[float]:
-        """The days on which a coefficient is known to jump or bend, for every member alike."""
+    def corners(self, until: float) -> list[float]:
+        """The days up to `until` on which a coefficient is known to jump or bend."""
         days = {day for key in self.equations.schedules for day in self.tables[key][0]}
-        for tree in self.equations.switches:
-            if all(isinstance(self.constants.get(key), float) for key in tree.names):
-                days.add(float(ex.evaluate(tree, self.constants)))
-        return sorted(filter(np.isfinite, days))
+        for trees in self.equations.switches:
+            if all(
+                isinstance(self.constants.get(key), float) for tree in trees for key in tree.names
+            ):
+                day, period = (float(ex.evaluate(tree, self.constants)) for tree in trees)
+                repeats = until / period if period > 0 else 0
+                limits.check("switches of a rate", repeats, limits.FRAMES, "Use a longer period.")
+                days.update((day + period * np.arange(int(repeats) + 1)).tolist())
+        return sorted(day for day in days if 0 < day <= until)
+
+    def check_start(self, state: Array) -> None:
+        """Refuse a flow or a diffusion coefficient that is negative on day 0."""
+        for what, tree in self.equations.doubtful.items():
+            if (
+                lowest := np.min(ex.evaluate(tree, self.values(0.0, state)))
+            ) < -1e-12 * state.max():
+                raise InputError(
+                    f"{what} is {lowest:g} on day 0, but cannot start negative. Check the signs "
+                    "in it; a flow's direction is given by its source and target."
+                )
 
     def slots(self) -> list[Any]:
         """The constants, then where each schedule's table starts, then those tables."""
@@ -207,3 +222,11 @@ class System:
             for c in equations.compartments
         ]
         return np.array(effects, dtype=float)
+
+
+def _check_has_effect(effect: str, problem: Problem) -> None:
+    if effect == "contact" and not any(map(problem.model.infects, problem.model.flows)):
+        raise InputError(
+            "An intervention changes contact, but the model has no flow of new infections. "
+            "Give the model `infected=[...]`."
+        )

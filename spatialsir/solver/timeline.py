@@ -47,8 +47,8 @@ def legs_between(times: Array, corners: Sequence[float], dt: float) -> Legs:
         saves = np.insert(saves, after[apart], 0)
     starts = np.concatenate([ends[:1], ends[:-1]])
     # Lengths that differ by round-off are made equal, or each would need its own factorisation.
-    mantissas, exponents = np.frexp(ends - starts)
-    lengths = np.ldexp(np.round(mantissas * 2.0**40) / 2.0**40, exponents)
+    scale = 10.0 ** (11 - np.floor(np.log10(np.maximum(ends - starts, 1e-200))))
+    lengths = np.round((ends - starts) * scale) / scale
     counts = np.ceil(lengths / dt * (1 - _SAME))
     limits.check("time steps", counts.sum(), limits.STEPS, "Use a longer `dt` or a shorter run.")
     return Legs(starts, lengths / np.maximum(counts, 1), counts.astype(np.int64), saves)

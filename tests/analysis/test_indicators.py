@@ -16,7 +16,7 @@ CHAIN = ss.Model(
 def test_against_a_closed_form(domain, error):
     """I = 1000·(exp(-t/10) - exp(-t/5))."""
     found = ss.Indicators(
-        ss.solve(ss.Problem(CHAIN, {"S": 1000}, domain=domain, start="2020-03-01"), 60)
+        ss.solve(ss.Problem(CHAIN, {"S": 1000}, domain=domain, start="2020-03-01"), 60, every=0.5)
     )
     assert found.peak() == pytest.approx((250, 10 * np.log(2)), rel=error)
     assert found.attack_rate() == pytest.approx(1 - np.exp(-6), rel=error)
@@ -45,3 +45,11 @@ def test_the_outcomes_of_a_sweep():
     assert [row.peak, row.peak_day, row.attack_rate] == pytest.approx(
         [236.656, 75.71, 892.834 / 1005], rel=1e-4
     )
+
+
+def test_a_run_that_is_saved_rarely():
+    found = ss.Indicators(ss.solve(ss.Problem(CHAIN, {"S": 1000}), 60, every=5))
+    assert found.first_day_above("I", 249.6) == pytest.approx(-10 * np.log(0.52))
+    assert found.first_day_above("I", 160, after=7) == 7
+    assert found.peak("I / N").value == pytest.approx(0.25)
+    assert found.peak(found.daily()).day == 1

@@ -129,3 +129,28 @@ def test_sir_closed_forms_against_a_run():
     assert (scaled.lam, scaled.time_scale, scaled.gamma, scaled.length_scale(8)) == pytest.approx(
         (0.5, 2, 0.25, 4)
     )
+
+
+def test_hosts_and_vectors_stay_apart():
+    flows = [ss.Flow("S", "I", "0.3 * S * W / 1000"), ss.Flow("I", "R", "0.1 * I")]
+    flows += [ss.Flow("V", "W", "0.15 * V * I / 1000"), ss.Flow("W", "V", "0.2 * W")]
+    model = ss.Model(list("SIRVW"), flows, infected=["I", "W"])
+    problem = ss.Problem(model, {"S": 900, "R": 100, "V": 4990, "W": 10})
+    assert ss.r0(problem) == pytest.approx(np.sqrt(0.3 / 0.2 * 0.15 * 5 / 0.1))
+
+
+def test_the_susceptible_who_diffuse_even_out_before_the_equilibrium():
+    problem = ss.Problem(models.sir(B, G, incidence="mass-action"), **TOWN | {"diffusion": 1})
+    assert ss.r0(problem, state="equilibrium") == pytest.approx(B / G * np.sqrt(np.pi) / 20)
+
+
+def test_one_strain_can_drive_out_another():
+    flows = [ss.Flow("S", c, f"{b} * S * {c}") for c, b in [("I", 0.4), ("J", 0.2)]]
+    model = ss.Model(
+        list("SIJ"), [*flows, *(ss.Flow(c, "S", f"0.1 * {c}") for c in "IJ")], infected=["I", "J"]
+    )
+    found = {
+        round(each.state["S"], 9): each.stable
+        for each in ss.equilibria(ss.Problem(model, {"S": 1}))
+    }
+    assert found == {1: False, 0.5: False, 0.25: True}

@@ -79,3 +79,11 @@ def test_frames_near_the_boundary_are_left_out():
 def test_it_says_when_there_is_nothing_to_measure(lam, length, until, message):
     with pytest.raises(ss.InputError, match=message):
         ss.measure_wave(ss.solve(wave_problem(lam, ss.Line(0, length, 0.2)), until))
+
+
+def test_a_second_outbreak_is_not_taken_for_the_front():
+    initial = {"S": 1, "I": "0.01 * exp(-x**2) + 0.001 * exp(-(x - 200)**2)"}
+    with pytest.raises(ss.InputError, match="no one front"):
+        ss.measure_wave(
+            ss.solve(wave_problem(0.5, ss.Line(0, 300, 0.2)).replace(initial=initial), 50)
+        )

@@ -203,3 +203,11 @@ def test_exports_open_elsewhere_and_names_stay_text(cli):
     with rasterio.open("export/I.tif") as file:
         assert (file.count, file.crs.to_epsg()) == (4, 25831)
         assert np.nansum(file.read(4)) * 0.01 == pytest.approx(run.total("I")[3], rel=1e-3)
+
+
+def test_only_force_replaces_another_kind_of_result_and_leaves_none_of_it(cli):
+    cli("fit", "navarro-inverse-sir", "--out", "out")
+    Path("out/mine.png").write_text("")
+    assert "--force" in cli("run", "ferragut-spain", "--out", "out", "--resume", status=2)
+    cli("run", "ferragut-spain", "--out", "out", "--force")
+    assert {path.name for path in Path("out").iterdir()} == {"mine.png", *summary("out")["files"]}

@@ -47,7 +47,7 @@ def test_illness_and_immunity_are_timed():
 
 
 def test_the_cell_list_equals_testing_all_pairs():
-    discs, steps = ss.Discs(count=60, box=2, speed=0.02), 150
+    discs, steps = ss.Discs(count=60, box=2, speed=0.02), 300
     tracks = discs.run(steps, runs=1, every=1, tracks=True).tracks
     collisions = 0
     for before, after in zip(tracks[:-1], tracks[1:], strict=True):  # noqa: RUF007

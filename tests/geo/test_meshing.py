@@ -64,7 +64,7 @@ def test_a_narrow_neck_stays_open_and_an_islet_is_reported():
         every=1e5,
         dt=1e3,
     )
-    np.testing.assert_allclose(run["U"][-1], 0.5, rtol=0.05)
+    np.testing.assert_allclose(run["U"][-1], run.total("U")[0] / mesh.area, rtol=1e-6)
 
 
 def test_features_become_districts_and_where_picks_them(tmp_path):

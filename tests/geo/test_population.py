@@ -166,3 +166,15 @@ def test_an_epidemic_crosses_gran_canarias_empty_land(samples):
     )
     capital = ss.Indicators(run, "Las Palmas de Gran Canaria")
     assert capital.attack_rate() > 0.8 and capital.arrival() > 60
+
+
+def test_nobody_is_counted_twice_or_a_thousand_times_too_little(tmp_path):
+    assert MESH.integrate(read(tmp_path, PLACES + "Total,2.95,39.69,12800\n")) == pytest.approx(
+        12800
+    )
+    grouped = PLACES.replace("12000", "12.000")
+    assert MESH.integrate(read(tmp_path, grouped, decimal=",")) == pytest.approx(12800)
+    repeated, coded = PLACES + "Vila,2.911,39.685,12100\n", PLACES.replace("population", "code")
+    for text, message in [(grouped, "ambiguous"), (repeated, "2 rows"), (coded, "column=")]:
+        with pytest.raises(ss.InputError, match=message):
+            read(tmp_path, text)

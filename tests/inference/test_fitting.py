@@ -75,7 +75,7 @@ def test_intervals_and_bands_hold_the_truth_95_times_in_100(likelihood):
         if trial < 40:
             band, fresh = result.predict(), draw()
             banded.append((band.low <= np.maximum(fresh, 0)) & (fresh <= band.high))
-    assert all(0.90 <= share <= 0.99 for share in [*np.mean(held, axis=0), np.mean(banded)])
+    assert [*np.mean(held, axis=0), np.mean(banded)] == pytest.approx([0.945] * 3, abs=0.045)
 
 
 def test_several_starts_escape_a_flat_start():
@@ -93,7 +93,8 @@ def test_doubtful_estimates_are_reported():
         ss.models.sir("a * b", 0.05, parameters={"a": 0.3, "b": 0.3}), {"S": 1000, "I": 5}
     )
     with pytest.warns(ss.SpatialsirWarning, match="cannot tell a and b apart"):
-        ss.fit(product, data, {"a": (0, 2), "b": (0, 2)})
+        result = ss.fit(product, data, {"a": (0, 2), "b": (0, 2)})
+    assert result.intervals["a"] == pytest.approx((0.125 / 2, 2), rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -149,13 +150,13 @@ def test_the_school_outbreak_agrees_with_scipy(samples):
         )[1:, 1]
 
     result = fitted("school-1978", samples / "cases/school_influenza_1978.csv")
-    values, covariance = curve_fit(
-        in_bed, result.residuals.t, result.residuals.observed, [1.5, 0.5]
-    )
+    data = result.residuals.t, result.residuals.observed
+    values = curve_fit(in_bed, *data, [1.5, 0.5])[0]
     assert list(result.values.values()) == pytest.approx(values, rel=1e-5)
-    assert np.diff(list(result.intervals.values())).ravel() == pytest.approx(
-        2 * 2.1788 * np.sqrt(np.diag(covariance)), rel=1e-3
-    )
+    for beta in result.intervals["beta"]:
+        gamma = curve_fit(lambda days, g, b=beta: in_bed(days, b, g), *data, [0.5])[0][0]
+        rise = np.sum((in_bed(data[0], beta, gamma) - data[1]) ** 2) / result.sse - 1
+        assert rise == pytest.approx(2.1788**2 / 12, rel=0.01)
 
 
 def test_italys_empirical_rates(samples):

@@ -152,3 +152,41 @@ def test_daily_counts_report_corrections_and_keep_gaps():
         with pytest.warns(ss.SpatialsirWarning, match=r"3 \(-2\)"):
             daily = ss.daily_counts(cumulative, corrections=corrections)
         np.testing.assert_array_equal(daily, [np.nan, *expected, np.nan, np.nan, 3])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#,date,n\n1,2020-03-14,1\n2,2020-03-15,2\n3,2020-03-16,3\n",
+        "# made by hand\n# date,n\n2020-03-14,1\n2020-03-15,2\n2020-03-16,3\nData as of 17 March\n",
+        "date,n,,,\n2020-03-14,1,,,\n2020-03-15,2,a,b,c\n2020-03-16,3,,,\n",
+        "date;n\nsábado, 14 de marzo de 2020;1\nSo., 15.03.2020;2\n2020/03/16 "
+        "00:00:00+00;3\nSuma;6\n",
+        "place,2020-03-14,2020-03-15,2020-03-16\nA,0,0,0\n(unknown),1,2,3\n",
+        "day,n\n0,1\n1,2\n2,3\n",
+    ],
+)
+def test_no_row_is_lost(tmp_path, text):
+    assert list(read(tmp_path, text).iloc[:, -1]) == [1, 2, 3]
+
+
+def test_where_takes_every_spelling(tmp_path):
+    text = "date,place,n\n2020-03-14,Calvià,1\n2020-03-15,CALVIA,2\n"
+    assert list(read(tmp_path, text, where={"place": "Calvià"})["n"]) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("2020-03-14,1\n2020-03-15,2\n", "no header"),
+        ("date,lat,n\n2020-03-14,39.57,950\n2020-03-15,39.57,1.234\n", "ambiguous"),
+        ("date,n\n20-Mar-14,1\n20-Mar-15,2\n", "could be"),
+        ("date,n\n43904,1\n43905,2\n", "serial"),
+        ("place,14/03/2020,15/03/202,16/03/2020\nA,1,2,3\n", "not a date"),
+        ("date,n,dead\n2020-03-14,900,\n2020-03-15,1,200,\n", "more cells"),
+        ('date,n,note\n2020-03-14,1,"a\n2020-03-15,2,b\n2020-03-16,3,c"\n', "quotation mark"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, text, message):
+    with pytest.raises(ss.InputError, match=message):
+        read(tmp_path, text)

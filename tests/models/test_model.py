@@ -44,6 +44,17 @@ SIR = ss.models.sir(0.3, 0.1)
         (lambda: island_problem(outbreaks=[ss.Outbreak(place="Wets", people=1)]), "'West'"),
         (lambda: ss.solve(sir_problem(), 10, scheme="split"), "adaptive"),
         (lambda: ss.solve(sir_problem(), -1), "until"),
+        (lambda: ss.Problem(SIR, {"S": lambda t: t}, domain=ss.Line(0, 1, 0.1)), "function of .x."),
+        (
+            lambda: island_problem().replace(initial={"S": np.hypot}).replace(domain=None),
+            "old domain",
+        ),
+        (
+            lambda: ss.Problem(
+                ss.Model(["S"], []), {}, interventions=[ss.Intervention(0, contact=0)]
+            ),
+            "infected=",
+        ),
     ],
 )
 def test_bad_input_is_named(attempt, message):
@@ -88,6 +99,7 @@ def test_steps_stop_at_corners_so_integrals_are_exact(scheme):
         16.7, rel=1e-13
     )
     assert inflow("high * (5.01 < t < 5.02)", 10, scheme=scheme) == pytest.approx(0.03, rel=1e-11)
+    assert inflow("high * (t % 30 < 0.1)", 359, scheme=scheme) == pytest.approx(3.6, rel=1e-10)
 
 
 def test_ready_made_rates():
@@ -108,10 +120,31 @@ def test_additions_combine_with_any_model():
 
 
 def test_an_intervention_acts_on_its_districts_only():
-    def infections(**effects):
-        problem = island_problem(interventions=[ss.Intervention(0, districts=["east"], **effects)])
-        return ss.solve(problem, 80).cumulative("infection", by="district")[-1]
+    def run(**effects):
+        measure = ss.Intervention(0, districts=["east"], **effects)
+        return ss.solve(island_problem(interventions=[measure]), 80)
 
-    (east, west), (fenced, _) = infections(contact=0), infections(mobility=0)
+    quiet, fenced = run(contact=0), run(contact=0, mobility=0)
+    east, west = quiet.cumulative("infection", by="district")[-1]
     assert east == 0 < west
-    assert 0 < fenced < 0.3 * infections()[0]
+    inland = quiet.problem.domain.points[:, 0] > 495.2
+    assert quiet["S"][-1, inland].min() < 90
+    np.testing.assert_allclose(fenced["S"][-1, inland], fenced["S"][0, inland], rtol=1e-12)
+
+
+def test_every_infection_is_counted_once():
+    flows = [
+        ss.Flow("S", "I", "0.1 * S", names) for names in [("home", "infection"), "infection", None]
+    ]
+    for chosen in (
+        flows,
+        [flows[0], ss.Flow("S", "I", "0.2 * S", ("work", "home")), ss.Flow("I", None, "I", "work")],
+    ):
+        run = ss.solve(ss.Problem(ss.Model(["S", "I"], chosen, infected=["I"]), {"S": 10}), 5)
+        assert ss.Indicators(run).attack_rate() == pytest.approx(1 - np.exp(-1.5))
+
+
+def test_vaccinated_shares_are_of_the_same_people():
+    model = ss.models.seirq(0.3, 0.1, sigma=1, quarantine=0, release=0)
+    state = ss.Problem(model, {"S": 100}, vaccinated={"R": 0.5, "Q": 0.5}).initial_state
+    assert (state["S"], state["R"], state["Q"]) == (0, 50, 50)

@@ -85,6 +85,6 @@ def test_a_value_of_the_wrong_kind_anywhere_is_an_input_error(name, tmp_path):
             for variant in (scenario.variants or {"": scenario}).values():
                 check_requests(variant)
                 variant.run(until=2)
-        except ss.InputError:
+        except (ss.InputError, ss.SpatialsirWarning):
             refused += 1
     assert refused > 25

@@ -200,6 +200,6 @@ def test_a_blow_up_names_its_day_and_compartment(domain):
 
 
 def test_a_coarse_grid_is_reported_with_a_spacing_that_would_do():
-    with pytest.warns(ss.SpatialsirWarning, match="spacing of 0.71"):
+    with pytest.warns(ss.SpatialsirWarning, match="spacing of 0.7"):
         ss.solve(wave_problem(0.5, ss.Line(0, 100, 4)), 1)
-    ss.solve(wave_problem(0.5, ss.Line(0, 100, 0.71)), 1)
+    ss.solve(wave_problem(0.5, ss.Line(0, 100, 0.7)), 1)

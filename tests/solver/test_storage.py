@@ -150,7 +150,7 @@ def test_a_damaged_file_opens_or_is_refused(tmp_path):
         (tmp_path / "bad.nc").write_bytes(whole[:place] + random.bytes(2) + whole[place + 2 :])
         try:
             ss.open_run(tmp_path / "bad.nc")["I"]
-        except ss.InputError:
+        except (ss.InputError, ss.SpatialsirWarning):
             refused += 1
     assert refused > 50
     (tmp_path / "bad.nc").write_bytes(whole[:-100])

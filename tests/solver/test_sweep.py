@@ -115,3 +115,15 @@ def test_ctrl_c_stops_a_sweep_that_would_take_hours(threads):
     for _ in range(600):
         time.sleep(0.05 * (threading.active_count() > before))
     assert threading.active_count() <= before
+
+
+def test_a_day_on_which_a_rate_switches_can_be_swept():
+    model = ss.Model(["S"], [ss.Flow("S", None, "5 * (T < t < T + 0.1) * S")], parameters={"T": 1})
+    results = ss.sweep(ss.Problem(model, {"S": 1}), {"T": [10, 20.4, 41.15]}, 60)
+    np.testing.assert_allclose(results["S"][:, -1], np.exp(-0.5))
+
+
+def test_a_member_that_solve_would_refuse_fails_wherever_it_stands():
+    problem = ss.Problem(ss.models.sir("0.3 - c", 0.1, parameters={"c": 0}), {"S": 99, "I": 1})
+    with pytest.warns(ss.SpatialsirWarning, match="2 of 3.*negative"):
+        assert list(ss.sweep(problem, {"c": [0.5, 0, 0.5]}, 5)["I"][:, -1].isnull()) == [1, 0, 1]

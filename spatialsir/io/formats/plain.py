@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from spatialsir.errors import warn
 from spatialsir.io.formats.raw import Numbers, RawMesh, integers, renumbered
 
 # For each Medit keyword, the nodes of a cell and how many of them are corners.
@@ -43,6 +44,8 @@ def read_medit(content: bytes) -> RawMesh:
 
     if not {b"vertices", b"dimension"} <= sections.keys():
         raise ValueError("it has no Dimension or no Vertices")
+    if b"end" not in sections and sections.keys() & _MEDIT_CELLS:
+        warn("The Medit file has no End, so it may be cut short. Check the mesh's area.")
     mesh = table(b"vertices", Numbers(sections[b"dimension"]).one())
     mesh.has_volumes = any(
         Numbers(sections[key]).one() for key in _MEDIT_VOLUMES if key in sections
