@@ -38,10 +38,15 @@ def _step(curvature: Array, gradient: Array, radius: float) -> Array:
 
 
 def minimise(
-    linearise: Callable[[Array], tuple[Array, Array]], start: Array, bounds: Array, tolerance: float
+    linearise: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    bounds: Array,
+    tolerance: float,
+    enough: float = 0.0,
 ) -> Minimum:
-    """Descend from `start`, given the residuals and their Jacobian at any point
-    within the bounds.
+    """Descend from `start`, given the residuals and their Jacobian at any point in the bounds.
+
+    It stops at a relative step below `tolerance`, or when there is less than `enough` to gain.
     """
     (low, high), point, radius = bounds, start, 0.5
     # Steps are relative, so that a rate of 1e-7 and a head count of 1e5 are treated alike.
@@ -60,7 +65,7 @@ def minimise(
         trial = np.clip(point + unit * _step(curvature, gradient * free, radius), low, high)
         step = (trial - point) / unit
         promised, length = -2 * gradient @ step - np.sum((scaled @ step) ** 2), np.sqrt(step @ step)
-        if not length > tolerance or 0 <= promised < 1e-4 * tolerance * cost:
+        if not length > tolerance or 0 <= promised < 1e-4 * tolerance * cost + enough:
             return Minimum(point, float(cost), True)
         new_residuals, new_jacobian = linearise(trial)
         gained = cost - new_residuals @ new_residuals
@@ -93,12 +98,12 @@ def profile_end(
     """
     least, edge = np.sum(linearise(best)[0] ** 2), bounds[int(guess[index] > 0), index]
     inside, outside, way = (0.0, 0.0), None, guess
-    for _ in range(12):
+    for attempt in range(20):
         if not (room := (edge - best[index]) / way[index]) > 0:
             break
         start, fixed = np.clip(best + min(room, 1) * way, *bounds), bounds.copy()
         fixed[:, index] = start[index]
-        found = minimise(linearise, start, fixed, 1e-3)
+        found = minimise(linearise, start, fixed, 1e-8, 1e-4 * rise)
         way = found.point - best
         distance, root = abs(way[index]), np.sqrt(np.maximum(found.cost - least, 0) / rise)
         if abs(root - 1) < 2e-3:
@@ -107,8 +112,10 @@ def profile_end(
             break
         inside, outside = ((distance, root), outside) if root < 1 else (inside, (distance, root))
         (near, low), (far, high) = (inside, outside) if outside else ((0.0, 0.0), inside)
-        part = (1 - low) / max(high - low, 0.2 * (not outside), 1e-9) if np.isfinite(high) else 0.5
+        part = (1 - low) / max(high - low, 0.2 * (not outside), 1e-9)
+        if outside and (attempt % 3 == 2 or attempt > 8 or not np.isfinite(high)):
+            part = 0.5  # On a ridge that ends in a wall, the secant would only creep.
         way = way * (near + (far - near) * part) / distance
     else:
-        return float(best[index] + way[index] if outside else edge)
+        return float(best[index] + np.sign(guess[index]) * outside[0] if outside else edge)
     return float(edge)

@@ -1,0 +1,82 @@
+"""Names, signatures and flags are promised. `python tests/test_public.py` prints today's."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import typer
+
+import spatialsir as ss
+from spatialsir.analysis.equilibria import Equilibrium
+from spatialsir.analysis.indicators import Peak
+from spatialsir.analysis.waves import Wave
+from spatialsir.cli import app
+from spatialsir.discrete.discs import DiscRuns
+from spatialsir.discrete.markov import Origin
+from spatialsir.inference.empirical import EmpiricalRates
+from spatialsir.inference.filtered import Assimilation
+from spatialsir.inference.fitted import Fit
+from spatialsir.scenarios.scenario import Scenario
+from spatialsir.solver.run import Stats
+
+HERE = Path(__file__).parent
+RETURNED = [
+    Assimilation,
+    DiscRuns,
+    EmpiricalRates,
+    Equilibrium,
+    Fit,
+    Origin,
+    Peak,
+    Scenario,
+    Stats,
+    Wave,
+]
+
+
+def signature(function):
+    parameters = [
+        each.replace(annotation=each.empty)
+        for each in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def members(label, kind):
+    own = [base for base in kind.__mro__ if base.__module__.startswith("spatialsir")]
+    names = {name for base in own for name in [*vars(base), *vars(base).get("__annotations__", ())]}
+    names |= (
+        {each.name for each in dataclasses.fields(kind)}
+        if dataclasses.is_dataclass(kind)
+        else set()
+    )
+    for name in sorted(name for name in names if not name.startswith("_")):
+        value = getattr(kind, name, None)
+        yield f"{label}.{name}{signature(value) if inspect.isfunction(value) or inspect.ismethod(value) else ''}"
+
+
+def public():
+    for prefix, module in [("", ss), ("models.", ss.models), ("plot.", ss.plot)]:
+        for name in sorted(module.__all__):
+            value = getattr(module, name)
+            bare = inspect.ismodule(value) or name.endswith(("Error", "Warning")) or name == "Run"
+            yield prefix + name + ("" if bare else signature(value))
+            yield from members(name, value) if inspect.isclass(value) else ()
+    for kind in RETURNED:
+        yield from members(kind.__name__, kind)
+    for name, command in sorted(typer.main.get_command(app).commands.items()):
+        yield f"spatialsir {name} " + " ".join(each.opts[0] for each in command.params)
+
+
+def test_nothing_public_has_changed():
+    assert list(public()) == (HERE / "public.txt").read_text("utf-8").splitlines()
+
+
+def test_the_reference_lists_every_name():
+    listed = set(re.findall(r"`(\w+)`", (HERE.parent / "docs/reference.md").read_text("utf-8")))
+    assert {*ss.__all__, *ss.models.__all__, *ss.plot.__all__} <= listed
+
+
+if __name__ == "__main__":
+    print(*public(), sep="\n")
