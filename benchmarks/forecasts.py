@@ -36,7 +36,7 @@ def scores(
         forecast = ahead.iloc[-1] - (ahead.iloc[0] if flow != quantity else 0)
         if by:
             forecast = forecast.iloc[
-                [problem.domain.district_of[problem.domain.within([name])][0] for name in data]
+                [problem.domain.district_of[problem.domain._within([name])][0] for name in data]
             ].to_numpy()
         errors.append(
             [

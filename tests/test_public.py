@@ -1,6 +1,6 @@
-"""Names, signatures and flags are promised. `python tests/test_public.py` prints today's."""
+"""Names, signatures and flags are promised. `python tests/test_public.py` pins today's."""
 
-import dataclasses
+import ast
 import inspect
 import re
 from pathlib import Path
@@ -45,15 +45,15 @@ def signature(function):
 
 def members(label, kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("spatialsir")]
-    names = {name for base in own for name in [*vars(base), *vars(base).get("__annotations__", ())]}
-    names |= (
-        {each.name for each in dataclasses.fields(kind)}
-        if dataclasses.is_dataclass(kind)
-        else set()
-    )
+    names = {name for base in own for name in [*vars(base), *inspect.get_annotations(base)]}
+    for node in (node for base in own for node in ast.walk(ast.parse(inspect.getsource(base)))):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            names.add(node.attr)
     for name in sorted(name for name in names if not name.startswith("_")):
         value = getattr(kind, name, None)
-        yield f"{label}.{name}{signature(value) if inspect.isfunction(value) or inspect.ismethod(value) else ''}"
+        yield f"{label}.{name}" + (
+            signature(value) if inspect.isroutine(value) and callable(value) else ""
+        )
 
 
 def public():
@@ -79,4 +79,4 @@ def test_the_reference_lists_every_name():
 
 
 if __name__ == "__main__":
-    print(*public(), sep="\n")
+    (HERE / "public.txt").write_text("\n".join(public()) + "\n", "utf-8")

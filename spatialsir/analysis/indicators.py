@@ -86,9 +86,7 @@ class Indicators:
         return float(infections / people) if people else np.nan
 
     def daily(self, flow: str | None = None) -> pd.Series:
-        """The new infections, or another flow's count, during the day that ends on
-        each whole day.
-        """
+        """The new infections, or another flow's count, in the day up to each whole day."""
         return self._over_window(flow, 1.0)
 
     def incidence(
@@ -156,9 +154,7 @@ class Indicators:
         return np.nan if day is None else day
 
     def by_district(self, capacity: float | None = None) -> pd.DataFrame:
-        """A row for each district, with its people, peak, attack rate, arrival and highest
-        incidence.
-        """
+        """Each district's people, peak, attack rate, arrival and highest incidence."""
         domain, rows = self._spatial()._domain("A table by district"), []
         for name in domain.districts if len(domain.district_of) else ():
             own = Indicators(self._run, name)
@@ -243,9 +239,7 @@ class Indicators:
         )
 
     def _closely(self, name: str | None, first: int, last: int) -> tuple[Array, Array]:
-        """A series between two frames: solved again where that is cheap and exact, or else a
-        spline.
-        """
+        """A series between frames: solved again where that is cheap, or else a spline."""
         from scipy.interpolate import CubicSpline
 
         run = self._spatial()

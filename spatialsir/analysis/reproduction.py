@@ -49,9 +49,7 @@ def _spreading(problem: Problem, diffusivity: Array) -> Any:
 
 
 def _operators(problem: Problem, local: Linearised) -> tuple[Any, Any, Array]:
-    """F, V with diffusion, and a state that diffusion leaves alone, over the nodes
-    that are free.
-    """
+    """Over the free nodes: F, V with diffusion, and a state that diffusion leaves alone."""
     assert problem.domain
     spreading = sparse.block_diag([_spreading(problem, each) for each in local.diffusivities.T])
     free = np.ones((len(problem.model.infected), problem.domain.size), bool)

@@ -15,9 +15,7 @@ OUTCOMES = ("peak", "peak_day", "attack_rate")
 
 
 def outcomes(results: Any) -> pd.DataFrame:
-    """A row for each member: its parameters, its peak and the day, its attack rate
-    and any error.
-    """
+    """Each member's parameters, peak, peak day, attack rate and error, if any."""
     if "roles" not in getattr(results, "attrs", {}):
         raise InputError(
             f"{shown(type(results))} is not a sweep's result. Give what `sweep` returns."

@@ -146,8 +146,7 @@ def wave_speed(
 
 
 def _distances_and_room(domain: Domain, seeds: Array, margin: float) -> tuple[Array, float]:
-    """Each node's distance from the first cases, and that of the boundary which the front will
-    meet.
+    """How far each node is from the first cases, and how far the boundary that the front meets.
 
     On a line only the longer side is followed; the other is at an infinite distance.
     """

@@ -113,9 +113,7 @@ def check_free(path: Path, force: bool, remedy: str = "") -> None:
 def results_folder(
     out: Path | None, name: str, force: bool, resume: bool = False, resumed: str = ""
 ) -> Folder:
-    """A writable folder that holds no earlier results, unless they are to be
-    replaced or resumed.
-    """
+    """A writable folder without earlier results, unless they are to be replaced or resumed."""
     from spatialsir.scenarios.results import Folder
 
     path = out or Path("results") / name

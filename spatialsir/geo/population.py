@@ -18,7 +18,7 @@ from spatialsir.geo.cells import (
     offshore_reach,
     spread_cells,
 )
-from spatialsir.io.files import PathLike, existing
+from spatialsir.io.files import PathLike, bundled, existing, is_island
 from spatialsir.io.rasters import Grid, is_tiff, open_raster
 from spatialsir.io.tables import Table
 from spatialsir.space import projection
@@ -44,6 +44,7 @@ def read_population(
     """People per km² at the nodes. The head count is kept; a warning reports any who are outside.
 
     The file is a GeoTIFF, or a table (CSV or Excel) of places, of grid cells or of district totals.
+    The name of a bundled island gives its places.
 
     crs: what the coordinates are in, if the file does not say.
     column, where: the column that counts people, and which rows to use.
@@ -53,7 +54,7 @@ def read_population(
     countryside: the share of the people in a table of places that is spread evenly.
     decimal, encoding, sheet: settle what the file leaves open.
     """
-    path = existing(path)
+    path = _located(path)
     if not isinstance(mesh, Mesh):
         raise InputError(f"{shown(mesh)} is not a Mesh. Get one from read_mesh or mesh_outline.")
     if is_tiff(path):
@@ -83,11 +84,15 @@ def read_population(
     return np.asarray(spread.people / mesh.mass)
 
 
+def _located(path: PathLike) -> Path:
+    return bundled("data", str(path), "population.csv") if is_island(path) else existing(path)
+
+
 def read_towns(
-    path: Path, mesh: Mesh, options: Mapping[str, Any]
+    path: PathLike, mesh: Mesh, options: Mapping[str, Any]
 ) -> dict[str, tuple[float, float]]:
     """The named places, if any, in a file that `read_population` has read with these options."""
-    if is_tiff(path):
+    if is_tiff(path := _located(path)):
         return {}
     table = Table(path, **{key: options.get(key) for key in ("encoding", "sheet", "decimal")})
     table = census.each_place_once(table.matching(options.get("where")))

@@ -133,9 +133,7 @@ def _noise(observations: Observations, likelihood: str, error: Mapping[str, floa
 
 
 def _starts(first: Array, bounds: Array, count: int, seed: int | None) -> list[Array]:
-    """The problem's own values, then a Latin hypercube that favours the lower part
-    of wide bounds.
-    """
+    """The problem's own values, then a Latin hypercube that leans low within wide bounds."""
     if count == 1:
         return [first]
     if not np.isfinite(bounds).all():

@@ -110,9 +110,7 @@ class Observations:
         return result
 
     def gather(self, totals: Array, frames: Array, chosen: Array) -> Array:
-        """From `totals[row, member, frame(, district)]`, those of the chosen rows'
-        own districts.
-        """
+        """The chosen rows' own districts of `totals[row, member, frame(, district)]`."""
         if totals.ndim == 3:
             return totals[:, :, frames].swapaxes(1, 2)
         with_whole = np.concatenate([totals, totals.sum(axis=3, keepdims=True)], axis=3)

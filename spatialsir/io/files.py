@@ -13,6 +13,7 @@ from spatialsir import limits
 from spatialsir.errors import InputError, shown
 
 PathLike: TypeAlias = str | os.PathLike[str]
+ISLANDS = ("mallorca", "gran-canaria")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,6 +21,19 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def bundled(*parts: str) -> Path:
+    """A file that comes with the package: inside it once installed, and beside it in a checkout."""
+    package = Path(__file__).resolve().parent.parent
+    return (package / "bundled" if (package / "bundled").is_dir() else package.parent).joinpath(
+        *parts
+    )
+
+
+def is_island(path: object) -> bool:
+    """Whether a path is the bare name of a bundled island, and of no file."""
+    return isinstance(path, str) and path in ISLANDS and not os.path.isfile(path)
 
 
 def existing(path: PathLike) -> Path:

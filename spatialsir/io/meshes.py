@@ -11,7 +11,16 @@ from typing import Any
 import numpy as np
 
 from spatialsir.errors import InputError, warn
-from spatialsir.io.files import PathLike, decoded, existing, read_bytes, replacing, unicode_encoding
+from spatialsir.io.files import (
+    PathLike,
+    bundled,
+    decoded,
+    existing,
+    is_island,
+    read_bytes,
+    replacing,
+    unicode_encoding,
+)
 from spatialsir.io.formats import gmsh, plain, vtk, xdmf
 from spatialsir.io.formats.raw import RawMesh
 from spatialsir.space.assembly import signed_areas
@@ -28,11 +37,13 @@ _DAMAGE = (ValueError, LookupError, TypeError, OverflowError, SyntaxError, OSErr
 def read_mesh(path: PathLike, *, crs: Any = None, unit: str | None = None) -> Mesh:
     """Read a mesh from Gmsh, FreeFEM, Medit, Triangle, VTK, VTU or XDMF.
 
+    The names "mallorca" and "gran-canaria" give the bundled islands.
+
     Coordinates stay as written unless the file or the caller gives a `crs` or a `unit`, which mean
     what they do for `Mesh`. Quadrilaterals are split, higher-order cells keep their corners, and
     unused nodes and repeated cells are dropped.
     """
-    path = existing(path)
+    path = bundled("meshes", f"{path}.msh") if is_island(path) else existing(path)
     try:
         return _as_mesh(_parsed(path), crs, unit)
     except InputError as error:
@@ -89,9 +100,7 @@ def _parsed(path: Path) -> RawMesh:
 
 
 def _triangles(points: Array, polygons: Array) -> Array:
-    """Polygons cut into fans, a quadrilateral along the diagonal that gives the
-    better triangles.
-    """
+    """Polygons cut into fans, and a quadrilateral along its better diagonal."""
     corners = polygons.shape[1]
     if corners == 4:
         polygons = np.where(

@@ -148,3 +148,4 @@ def write_raster(
         for index, (band, label) in enumerate(zip(bands, labels, strict=True), start=1):
             file.write(band.astype(np.float32), index)
             file.set_band_description(index, label)
+            file.set_band_unit(index, "km-2")

@@ -60,12 +60,13 @@ def _load_or_compile(source: str) -> Any:
 
 
 def _through_cache(folder: Path, source: str) -> Any:
-    seal, stored = folder / "checksum", folder / "__pycache__"
-    if _read(seal) != _checksum(stored):
-        shutil.rmtree(stored, ignore_errors=True)
+    seal = folder / "checksum"
+    if _read(seal) != _checksum(folder):
+        for path in _stored(folder):
+            path.unlink(missing_ok=True)
     callback = numba.cfunc(_SIGNATURE, error_model="numpy", cache=True)(_import(folder, source))
     with contextlib.suppress(OSError):
-        _write(seal, _checksum(stored))
+        _write(seal, _checksum(folder))
     return callback
 
 
@@ -100,8 +101,15 @@ def _digest(*parts: bytes) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:24]
 
 
+def _stored(folder: Path) -> list[Path]:
+    """What Numba keeps for a folder's code: beside it, or under NUMBA_CACHE_DIR if that is set."""
+    if elsewhere := vars(numba.config)["CACHE_DIR"]:
+        return sorted(Path(elsewhere).glob(f"{folder.name}_*/*.nb[ic]"))
+    return sorted(folder.glob("__pycache__/*.nb[ic]"))
+
+
 def _checksum(folder: Path) -> bytes:
-    return _digest(*map(_read, sorted(folder.glob("*.nb[ic]")))).encode()
+    return _digest(*map(_read, _stored(folder))).encode()
 
 
 @functools.cache

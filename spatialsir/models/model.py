@@ -124,9 +124,9 @@ class Model:
     @property
     def _infection_counts(self) -> tuple[str, ...]:
         """The flow names whose counts add up to all the new infections, or () if none do."""
-        return _adding_up(self._flows, [self.infects(flow) for flow in self._flows])
+        return _adding_up(self._flows, [self._infects(flow) for flow in self._flows])
 
-    def infects(self, flow: Flow) -> bool:
+    def _infects(self, flow: Flow) -> bool:
         """Whether a flow is one of new infections."""
         return flow.target in self._infected and flow.source not in (None, *self._infected)
 
@@ -246,7 +246,7 @@ class Model:
                 checked_name("flow", text, self._compartments)
             parse_using(str(flow.rate), known, f"the rate of {flow}")
         # The attack rate needs every new infection to be counted, and only once.
-        infects = [self.infects(flow) for flow in flows]
+        infects = [self._infects(flow) for flow in flows]
         for extra, to_all in [("infection", False), ("all_infections", True)]:
             if any(infects) and not _adding_up(flows, infects):
                 flows = tuple(

@@ -48,9 +48,9 @@ class Schedule:
         object.__setattr__(self, "days", days)
         object.__setattr__(self, "values", values)
         if len({type(day) for day in days}) == 1:
-            self.table(datetime.date.min)
+            self._table(datetime.date.min)
 
-    def table(self, start: datetime.date | None) -> Table:
+    def _table(self, start: datetime.date | None) -> Table:
         """The points, as days from `start`."""
         days = [as_day("A schedule's day", day, start) for day in self.days]
         for index, (earlier, later) in enumerate(itertools.pairwise(days)):
@@ -98,7 +98,7 @@ class Intervention:
         for key, value in checked.items():
             object.__setattr__(self, key, value)
 
-    def table(self, level: Level, start: datetime.date | None) -> Table:
+    def _table(self, level: Level, start: datetime.date | None) -> Table:
         """The multiplier, which goes from 1 to `level` and back."""
         first = as_day("An intervention's start", self.start, start)
         if self.end is None:

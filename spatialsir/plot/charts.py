@@ -38,9 +38,7 @@ def curves(
     capacity: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """Totals over time: every compartment of one run, or the infected of several
-    by their labels.
-    """
+    """Totals over time: one run's compartments, or the infected of several labelled runs."""
     labelled = by_label(runs)
     first = next(iter(labelled.values()))
     names = [names] if isinstance(names, str) else names

@@ -189,9 +189,7 @@ def arrival(run: Run, share: float = 0.01, *, ax: Any = None) -> Any:
 
 
 def attack_rate(run: Run, *, ax: Any = None) -> Any:
-    """The infections for each person in each district, or at each place if there
-    are no districts.
-    """
+    """The infections for each resident, by district if there are districts."""
     region, ax = domain_of(run, Mesh), new_axes(ax, size=panel_size(domain_of(run, Mesh), 7))
     cases = sum(run.at(name, run.t[-1]) for name in run.problem.model._infection_counts) + np.zeros(
         region.size

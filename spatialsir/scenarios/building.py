@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from spatialsir.errors import InputError, one_of, shown
+from spatialsir.io.files import is_island
 from spatialsir.io.meshes import read_mesh
 from spatialsir.models import catalogue
 from spatialsir.models.model import Model
-from spatialsir.scenarios.library import ISLANDS, Table, bundled
+from spatialsir.scenarios.library import Table
 from spatialsir.solver.description import build, flows_from, list_of
 from spatialsir.space.domain import Array, Domain
 from spatialsir.space.line import Line
@@ -99,9 +100,7 @@ def _flag(section: Table, key: str) -> bool:
 def _domain(section: Table, population: Table | None, folder: Path) -> Domain:
     if "mesh" in section:
         name = section.pop("mesh")
-        path = (
-            bundled("meshes", f"{name}.msh") if name in ISLANDS else path_in(folder, name, "mesh")
-        )
+        path = name if is_island(name) else path_in(folder, name, "mesh")
         return build(read_mesh, section, "[domain]", path=path)
     if "outline" not in section:
         for key in section:
@@ -123,11 +122,7 @@ def _density(mesh: Mesh, section: Table, folder: Path) -> Array:
     from spatialsir.geo.population import read_population, read_towns
 
     name, relative = section.pop("file", None), _flag(section, "relative")
-    path = (
-        bundled("data", name, "population.csv")
-        if name in ISLANDS
-        else path_in(folder, name, "population's file")
-    )
+    path = name if is_island(name) else path_in(folder, name, "population's file")
     density = build(read_population, section, "[population]", path=path, mesh=mesh)
     mesh.towns = mesh.towns or read_towns(path, mesh, section)
     return density / density.max() if relative else density

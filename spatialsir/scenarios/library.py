@@ -9,20 +9,11 @@ from typing import Any
 
 from spatialsir import limits
 from spatialsir.errors import InputError, one_of, shown, unknown
-from spatialsir.io.files import PathLike, decoded, read_bytes
+from spatialsir.io.files import PathLike, bundled, decoded, read_bytes
 
 FORMAT_VERSION = 1
-ISLANDS = ("mallorca", "gran-canaria")
 Table = dict[str, Any]
 _SWAPPED_WHOLE = ("domain", "population", "diffusion")
-
-
-def bundled(*parts: str) -> Path:
-    """A file that comes with the package: inside it once installed, and beside it in a checkout."""
-    package = Path(__file__).resolve().parent.parent
-    return (package / "bundled" if (package / "bundled").is_dir() else package.parent).joinpath(
-        *parts
-    )
 
 
 def bundled_scenarios() -> dict[str, Path]:

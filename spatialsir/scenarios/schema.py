@@ -71,9 +71,7 @@ _KINDS = {
 
 
 def checked_kind(table: Table, where: str) -> str:
-    """Whether a scenario is of a "model", a "markov" chain or "discs", once its
-    outline is checked.
-    """
+    """Check a scenario's sections, and return its kind: model, markov or discs."""
     for key, value in table.items():
         one_of("key", key, KEYS, where)
         if key in _LISTS and not (

@@ -52,9 +52,7 @@ class Transfer:
 
 
 class Equations:
-    """Rates and diffusion coefficients in terms of the state, `t`, constants,
-    schedules and fields.
-    """
+    """Rates and diffusion coefficients, of the state, `t`, constants, schedules and fields."""
 
     def __init__(self, outline: Outline) -> None:
         self.compartments, self.flows = outline.compartments, outline.flows

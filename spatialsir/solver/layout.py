@@ -22,9 +22,7 @@ from spatialsir.threads import interruptibly
 
 
 class Layout(ABC):
-    """`slots[node]` is where a node is stored, and `nodes[slot]` is the node that
-    is stored there.
-    """
+    """`slots[node]` is where a node is stored, and `nodes[slot]` is the node stored there."""
 
     factor_size: int
     steps_at_first: int  # Few enough to take a fraction of a second, whatever the model.

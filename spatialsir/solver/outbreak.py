@@ -13,8 +13,7 @@ from spatialsir.space.mesh import Mesh
 
 @dataclass(frozen=True, kw_only=True)
 class Outbreak:
-    """Moves `people` out of the susceptible and `into` a compartment, the first infected by
-    default.
+    """Moves `people` from the susceptible `into` a compartment, by default the first infected.
 
     They are taken in proportion to the susceptible times a Gaussian whose standard deviation is
     `radius` km, about `lon` and `lat`, or `x` (and `y`), or the town or district called `place`.
@@ -70,7 +69,7 @@ def centre_of(outbreak: Outbreak, domain: Domain, density: Array) -> Array:
     place = matching("town or district", outbreak.place, names.values())
     if place in domain.towns:
         return np.array(domain.towns[place])
-    inside = np.flatnonzero(domain.within([place]))
+    inside = np.flatnonzero(domain._within([place]))
     crowded = domain.points[inside[density[inside] >= 0.999 * density[inside].max()]]
     return np.asarray(crowded[np.linalg.norm(crowded - crowded.mean(axis=0), axis=1).argmin()])
 

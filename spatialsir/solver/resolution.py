@@ -17,7 +17,7 @@ _SAMPLED_DAYS = [*range(200), *range(200, 730, 5)]
 
 def _downstream(model: Model, origin: str, infections: bool = True) -> set[str | None]:
     flows = [
-        flow for flow in model.flows if flow.source and (infections or not model.infects(flow))
+        flow for flow in model.flows if flow.source and (infections or not model._infects(flow))
     ]
     reached: set[str | None] = {origin}
     while new := {flow.target for flow in flows if flow.source in reached} - reached:
@@ -32,7 +32,7 @@ def _homes(model: Model) -> list[int]:
     if they can be infected.
     """
     homes = [model.susceptible]
-    for source in (flow.source for flow in model.flows if flow.source and model.infects(flow)):
+    for source in (flow.source for flow in model.flows if flow.source and model._infects(flow)):
         recovered = any(f.target == source and f.source in model.infected for f in model.flows)
         if not any(source in _downstream(model, home, recovered) for home in homes):
             homes.append(source)

@@ -46,9 +46,7 @@ class Stepper:
         self._budget = layout.steps_at_first
 
     def load(self, problem: Problem, state: Array | None = None) -> None:
-        """Take a problem's numbers, and its initial state or another, with or
-        without the counts.
-        """
+        """Take a problem's numbers, and its initial state or another. Counts default to 0."""
         space, system, nodes = self._space, problem._system, self._space.layout.nodes
         state = problem._initial.values if state is None else state
         self._rows[: len(state)] = state[:, nodes]

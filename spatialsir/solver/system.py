@@ -40,7 +40,7 @@ class System:
             self._add(key, value)
         diffusion = self._add_diffusion(problem)
         contact, mobility = self._add_interventions(problem)
-        infections = tuple(map(model.infects, model.flows))
+        infections = tuple(map(model._infects, model.flows))
         names = tuple(self._texts.items()), tuple(self._raw_tables), tuple(self.fields)
         flows = model.flows, infections, model.flow_names
         self.equations = equations_for(
@@ -53,7 +53,7 @@ class System:
         if isinstance(value, str):
             self._texts[key] = value
         elif isinstance(value, Schedule):
-            self._raw_tables[key] = value.table(self._start)
+            self._raw_tables[key] = value._table(self._start)
         else:
             (self.constants if isinstance(value, float) else self.fields)[key] = value
 
@@ -76,10 +76,10 @@ class System:
         for number, measure in enumerate(problem.interventions, start=1):
             mask = f"districts of intervention {number}" if measure.districts else None
             if mask and problem.domain:
-                self.fields[mask] = problem.domain.within(measure.districts).astype(float)
+                self.fields[mask] = problem.domain._within(measure.districts).astype(float)
             for effect, multipliers in effects.items():
                 key = f"{effect} of intervention {number}"
-                self._raw_tables[key] = measure.table(getattr(measure, effect), self._start)
+                self._raw_tables[key] = measure._table(getattr(measure, effect), self._start)
                 if getattr(measure, effect) != 1:
                     _check_has_effect(effect, problem)
                     multipliers.append(Multiplier(key, mask))
@@ -225,7 +225,7 @@ class System:
 
 
 def _check_has_effect(effect: str, problem: Problem) -> None:
-    if effect == "contact" and not any(map(problem.model.infects, problem.model.flows)):
+    if effect == "contact" and not any(map(problem.model._infects, problem.model.flows)):
         raise InputError(
             "An intervention changes contact, but the model has no flow of new infections. "
             "Give the model `infected=[...]`."

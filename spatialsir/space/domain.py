@@ -17,9 +17,7 @@ Array = NDArray[Any]
 
 
 class Edges(NamedTuple):
-    """The entries off the diagonal: `-conductance` in the stiffness, `overlap` in
-    the mass matrix.
-    """
+    """Off the diagonal, `-conductance` in the stiffness and `overlap` in the mass matrix."""
 
     ends: Array
     conductance: Array
@@ -99,7 +97,7 @@ class Domain(ABC):
         sums = [np.bincount(labels, row * self.mass, count) for row in array.reshape(-1, self.size)]
         return np.reshape(sums, (*array.shape[:-1], count))
 
-    def within(self, districts: Iterable[str]) -> Array:
+    def _within(self, districts: Iterable[str]) -> Array:
         """Whether each node lies in one of the named districts."""
         labels = self.district_of
         names = [matching("district", each, self.districts) for each in districts]

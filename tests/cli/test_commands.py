@@ -201,7 +201,7 @@ def test_exports_open_elsewhere_and_names_stay_text(cli):
     rasterio = pytest.importorskip("rasterio")
     cli("export", "run.nc", "--to", "geotiff", "--pixel", "0.1")
     with rasterio.open("export/I.tif") as file:
-        assert (file.count, file.crs.to_epsg()) == (4, 25831)
+        assert (file.count, file.crs.to_epsg(), file.units[0]) == (4, 25831, "km-2")
         assert np.nansum(file.read(4)) * 0.01 == pytest.approx(run.total("I")[3], rel=1e-3)
 
 

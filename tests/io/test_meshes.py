@@ -85,6 +85,9 @@ def test_gmsh_4_with_sparse_tags_and_parametric_nodes(tmp_path):
     for encoding in ("utf-8-sig", "utf-16"):
         (tmp_path / "a.msh").write_text(text, encoding, newline="\r\n")
         assert ss.read_mesh(tmp_path / "a.msh").area == 3
+    (tmp_path / "a.msh").write_text(text + text[text.index("$Elements") :])
+    with pytest.raises(ss.InputError, match="repeated sections"):
+        ss.read_mesh(tmp_path / "a.msh")
 
 
 def test_triangle_files(tmp_path):

@@ -82,3 +82,10 @@ def test_no_name_reaches_generated_source():
     equations = ss.Problem(model, {})._system.equations
     source = reactions.derivative(equations).source + reactions.heun(equations).source
     assert not any(word in source for word in ("__import__", "Zebra", "secret", "counted"))
+
+
+def test_damage_under_numbas_own_cache_folder_is_noticed_too(tmp_path):
+    prelude = f"import os; os.environ['NUMBA_CACHE_DIR'] = {str(tmp_path / 'numba')!r}"
+    assert compilations(tmp_path / "ours", prelude) == 1
+    next(tmp_path.glob("numba/*/*.nbc")).write_bytes(b"junk")
+    assert [compilations(tmp_path / "ours", prelude) for _ in range(2)] == [1, 0]

@@ -105,6 +105,10 @@ def read(content: bytes) -> RawMesh:
     order = ("<" if b"\1\0\0\0" in header else ">") if binary else None
     if not (2 <= version < 3 or version == 4.1):
         raise InputError(f"It is in Gmsh's format {version:g}. Save it in format 4.1 or 2.2.")
+    if b"$ParametricNodes" in content or content.count(b"$EndElements") > 1:
+        raise InputError(
+            "It has parametric nodes or repeated sections. Save it again, in Gmsh's format 4.1."
+        )
     nodes, elements = _section(content, "Nodes"), _section(content, "Elements")
     if not nodes.strip():
         raise InputError("Its $Nodes section is empty. Save the mesh with its coordinates.")

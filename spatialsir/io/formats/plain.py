@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from spatialsir.errors import warn
+from spatialsir.errors import InputError, warn
 from spatialsir.io.formats.raw import Numbers, RawMesh, integers, renumbered
 
 # For each Medit keyword, the nodes of a cell and how many of them are corners.
@@ -44,6 +44,11 @@ def read_medit(content: bytes) -> RawMesh:
 
     if not {b"vertices", b"dimension"} <= sections.keys():
         raise ValueError("it has no Dimension or no Vertices")
+    if any(
+        re.match(rb"(triangles|quadrilaterals)[pq]\d$", key)
+        for key in sections.keys() - _MEDIT_CELLS
+    ):
+        raise InputError("It has Medit cells of order 3 or more. Save it at order 1 or 2.")
     if b"end" not in sections and sections.keys() & _MEDIT_CELLS:
         warn("The Medit file has no End, so it may be cut short. Check the mesh's area.")
     mesh = table(b"vertices", Numbers(sections[b"dimension"]).one())
