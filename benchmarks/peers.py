@@ -24,7 +24,7 @@ real[int] s(Vh.ndof), i(Vh.ndof), r(Vh.ndof), work(Vh.ndof);
 {{ ifstream file("state.txt"); for (int n = 0; n < Vh.ndof; n++) file >> s[n] >> i[n]; }}
 varf implicit(u, v) = int2d(Th, qft=qf1pTlump)((1 + k*gamma)*u*v + k*(dx(u)*dx(v) + dy(u)*dy(v)));
 varf lumped(u, v) = int2d(Th, qft=qf1pTlump)(v);
-matrix A = implicit(Vh, Vh, solver=sparsesolver, sym=1, positive=1);
+matrix A = implicit(Vh, Vh, solver=sparsesolver);
 real[int] mass = lumped(0, Vh);
 r = 0;
 for (int step = 0; step < {steps}; step++) {{
