@@ -24,7 +24,7 @@ _FINEST = 1 / 3  # Of the size, where people are densest.
 
 
 def mesh_outline(
-    outline: Any,
+    path_or_polygon: Any,
     size: float,
     *,
     where: Mapping[str, Any] | None = None,
@@ -35,7 +35,7 @@ def mesh_outline(
 ) -> Mesh:
     """Mesh a region with edges of about `size` km. A warning says what was repaired or dropped.
 
-    outline: GeoJSON, a shapefile (zipped too), a GeoPackage, or a shapely polygon.
+    path_or_polygon: GeoJSON, a shapefile (zipped too), a GeoPackage, or a shapely polygon.
     where: picks features by their fields, as in {"name": "Illes Balears"}.
     crs: what the coordinates are in, if the outline does not say; a polygon is otherwise in km.
         If it does say, the projection to mesh in; by default a suitable one is chosen.
@@ -43,7 +43,7 @@ def mesh_outline(
     population: a function from a mesh to its density, to make the mesh finer where people are.
     """
     size = positive("The mesh size", size)
-    features = _features(outline, where, name, layer)
+    features = _features(path_or_polygon, where, name, layer)
     shapes, crs = _projected(features, crs)
     shapes, notes = coast.repaired(shapes)
     area, perimeter = shapely.area(shapes).sum(), shapely.length(shapes).sum()

@@ -115,7 +115,7 @@ def _domain(section: Table, population: Table | None, folder: Path) -> Domain:
     if finer and population is None:
         raise InputError("finer_in_towns needs to know where the people are. Add [population].")
     density = (lambda mesh: _density(mesh, dict(population or {}), folder)) if finer else None
-    return build(mesh_outline, section, "[domain]", outline=outline, population=density)
+    return build(mesh_outline, section, "[domain]", path_or_polygon=outline, population=density)
 
 
 def _density(mesh: Mesh, section: Table, folder: Path) -> Array:
