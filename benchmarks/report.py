@@ -76,7 +76,11 @@ def _bars(path: Path, rows: list[Row], key: str, label: str, scale: str) -> None
         return
     ax = Figure((9, 1.2 + 0.27 * len(rows)), layout="constrained").subplots()
     names = [row["name"] + f" / {row['against']}" * (key == "ratio") for row in rows]
-    ax.bar_label(ax.barh(names, [row[key] for row in rows], color="#0072B2"), fmt="%.3g", padding=2)
+    ax.bar_label(
+        ax.barh(names, [row[key] for row in rows], color="#0072B2"),
+        fmt=lambda value: f"{value:,.{0 if value > 99 else 2}f}",
+        padding=2,
+    )
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xlabel=label, xscale=scale, ylim=(-0.6, len(rows) - 0.4))
     ax.margins(x=0.12)

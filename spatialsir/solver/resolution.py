@@ -11,6 +11,7 @@ from spatialsir.space.domain import Array
 from spatialsir.space.mesh import Mesh
 
 _LEAST_STEPS_A_DAY = 2
+_MOST_STEPS_A_DAY_FOR_DIFFUSION = 20
 _SAMPLED_NODES = 200
 _SAMPLED_DAYS = [*range(200), *range(200, 730, 5)]
 
@@ -78,12 +79,30 @@ def fastest_rate(problem: Problem) -> float:
     return max(float(each.max(initial=0.0, where=np.isfinite(each))) for each in slopes)
 
 
+def _flattening_rate(problem: Problem) -> float:
+    """How fast diffusion flattens the first cases: the largest D·uᵀKu/uᵀMu among the infected."""
+    domain, state, rates = problem.domain, problem._initial.values, [0.0]
+    if not domain:
+        return 0.0
+    (first, second), conductance = domain._edges.ends.T, domain._edges.conductance
+    diffusivities = problem._system.diffusivities(0.0, state)
+    for row in infected_rows(problem):
+        if state[row].any():
+            shape = state[row] / state[row].max()
+            roughness = (
+                conductance * diffusivities[row, first] @ (shape[first] - shape[second]) ** 2
+            )
+            rates.append(float(np.nan_to_num(roughness / domain.integrate(shape**2))))
+    return max(rates)
+
+
 def default_step(problem: Problem, step_times_rate: float) -> float:
     """A fraction of the model's shortest time scale, which divides a day."""
+    for_flows = fastest_rate(problem) / step_times_rate
+    # A narrow outbreak is soon wide, so it may shorten the whole run's step only so far.
+    for_diffusion = min(_flattening_rate(problem) / 2, _MOST_STEPS_A_DAY_FOR_DIFFUSION)
     # The 3% of slack keeps the step the same for rates a little either side of a round number.
-    return 1 / max(
-        _LEAST_STEPS_A_DAY, float(np.ceil(0.97 * fastest_rate(problem) / step_times_rate))
-    )
+    return 1 / float(np.ceil(0.97 * max(_LEAST_STEPS_A_DAY, for_flows, for_diffusion)))
 
 
 def warn_if_unresolved(problem: Problem) -> None:

@@ -203,3 +203,10 @@ def test_a_coarse_grid_is_reported_with_a_spacing_that_would_do():
     with pytest.warns(ss.SpatialsirWarning, match="spacing of 0.7"):
         ss.solve(wave_problem(0.5, ss.Line(0, 100, 4)), 1)
     ss.solve(wave_problem(0.5, ss.Line(0, 100, 0.7)), 1)
+
+
+def test_the_default_step_follows_a_narrow_outbreak_that_spreads_fast():
+    problem = wave_problem(0.5, ss.Line(-30, 30, 0.1)).with_parameters(beta=0.3, gamma=0.1)
+    problem = problem.replace(initial={"S": 1, "I": "0.01 * exp(-5 * x**2)"}, diffusion=25)
+    default, fine = (ss.solve(problem, 0.5, every=0.25, dt=dt)["I"][1] for dt in (None, 1e-3))
+    assert np.abs(default - fine).max() < 0.02 * fine.max()
