@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from spatialsir.errors import InputError
 from spatialsir.io.rasters import Grid
 from spatialsir.space import projection
 from spatialsir.space.assembly import signed_areas
@@ -36,10 +37,19 @@ def offshore_reach(mesh: Mesh) -> float:
     return float(min(2.0, 0.05 * np.sqrt(mesh.area)) + mesh._spacing)
 
 
+def check_placeable(mesh: Mesh, what: object = "the population") -> None:
+    """Refuse to put something that has a CRS on a mesh that has none."""
+    if mesh.crs is None:
+        raise InputError(
+            f"The mesh has no CRS, so {what} cannot be placed on it. Give the mesh a crs."
+        )
+
+
 def node_indices(mesh: Mesh, grid: Grid) -> Array:
     """Where the nodes are, in cells from the grid's origin."""
     if grid.crs is None:
         return grid.indices(mesh.points)
+    check_placeable(mesh)
     positions = projection.from_km(mesh.points, mesh.crs, grid.crs)
     if projection.as_crs(grid.crs).is_geographic and grid.origin[0] >= 0:  # It may run to 360°.
         positions[:, 0] += 360 * (positions[:, 0] < grid.origin[0] - 180)

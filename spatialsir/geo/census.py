@@ -14,6 +14,7 @@ from spatialsir.geo.cells import (
     Spread,
     block_size,
     cell_width,
+    check_placeable,
     node_indices,
     offshore_reach,
     spread_cells,
@@ -94,10 +95,7 @@ def people_in(table: Table, column: str | None) -> Array:
 def _in_km(points: Array, crs: Any, mesh: Mesh) -> Array:
     if crs is None:
         return points
-    if mesh.crs is None:
-        raise InputError(
-            "The mesh has no CRS, so the population cannot be placed on it. Give the mesh a crs."
-        )
+    check_placeable(mesh)
     return np.nan_to_num(projection.to_km(points, crs, mesh.crs), posinf=1e9, neginf=-1e9, nan=1e9)
 
 
@@ -192,7 +190,6 @@ def grid_of_ids(table: Table, column: str) -> tuple[Grid, Array]:
 
 def spread_grid(mesh: Mesh, grid: Grid, cells: Array, people: Array) -> Spread:
     """Spread the cells of a table."""
-    _in_km(grid.origin[None], grid.crs, mesh)
     nodes = node_indices(mesh, grid)
     block = block_size(mesh, cell_width(mesh, nodes))
     return spread_cells(mesh, nodes / block, cells[people > 0] // block, people[people > 0])

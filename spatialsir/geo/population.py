@@ -14,6 +14,7 @@ from spatialsir.geo.cells import (
     Spread,
     block_size,
     cell_width,
+    check_placeable,
     node_indices,
     offshore_reach,
     spread_cells,
@@ -62,9 +63,7 @@ def read_population(
     elif density:
         raise InputError(f"{path} is a table, and density=True is for rasters. Give head counts.")
     else:
-        table = census.each_place_once(
-            Table(path, encoding=encoding, sheet=sheet, decimal=decimal).matching(where)
-        )
+        table = _census_table(path, where, encoding, sheet, decimal)
         width = None if cell is None else positive("`cell`", cell)
         spread = _from_table(
             table, mesh, crs, column, (width, anchor), share("`countryside`", countryside)
@@ -88,14 +87,18 @@ def _located(path: PathLike) -> Path:
     return bundled("data", str(path), "population.csv") if is_island(path) else existing(path)
 
 
+def _census_table(path: Path, where: Any, encoding: Any, sheet: Any, decimal: Any) -> Table:
+    table = Table(path, encoding=encoding, sheet=sheet, decimal=decimal)
+    return census.each_place_once(table.matching(where))
+
+
 def read_towns(
     path: PathLike, mesh: Mesh, options: Mapping[str, Any]
 ) -> dict[str, tuple[float, float]]:
     """The named places, if any, in a file that `read_population` has read with these options."""
     if is_tiff(path := _located(path)):
         return {}
-    table = Table(path, **{key: options.get(key) for key in ("encoding", "sheet", "decimal")})
-    table = census.each_place_once(table.matching(options.get("where")))
+    table = _census_table(path, *map(options.get, ("where", "encoding", "sheet", "decimal")))
     return census.towns_in(table, mesh, options.get("crs"), options.get("column"))
 
 
@@ -129,10 +132,7 @@ def _cell_areas(grid: Grid, cells: Array, mesh: Mesh) -> Array:
 
 
 def _from_raster(path: Path, mesh: Mesh, crs: Any, density: bool) -> Spread:
-    if mesh.crs is None:
-        raise InputError(
-            f"The mesh has no CRS, so {path} cannot be placed on it. Give the mesh a crs."
-        )
+    check_placeable(mesh, path)
     with open_raster(path, crs) as raster:
         nodes = node_indices(mesh, raster.grid)
         width = cell_width(mesh, nodes)

@@ -108,10 +108,8 @@ def _domain(section: Table, population: Table | None, folder: Path) -> Domain:
         return build(Line, section, "[domain]")
     from spatialsir.geo.meshing import mesh_outline
 
-    outline, finer = (
-        path_in(folder, section.pop("outline"), "outline"),
-        _flag(section, "finer_in_towns"),
-    )
+    outline = path_in(folder, section.pop("outline"), "outline")
+    finer = _flag(section, "finer_in_towns")
     if finer and population is None:
         raise InputError("finer_in_towns needs to know where the people are. Add [population].")
     density = (lambda mesh: _density(mesh, dict(population or {}), folder)) if finer else None

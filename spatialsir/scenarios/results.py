@@ -30,6 +30,7 @@ from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
 
 SUMMARY_VERSION = 1
+_SERIES_OF_A_FLOW = ("daily", "incidence", "rate")  # Methods of `Indicators`.
 _OUR_PICTURES_AND_TABLES = r"(\d+[a-z0-9-]*/)?[a-z-]+\.(png|gif|mp4|csv)"
 _MOST_NODES_FOR_R0 = 300_000  # Beyond this, SciPy's factorisation costs more than the run.
 
@@ -101,7 +102,7 @@ def _threshold(
     flow: str | None = None,
     after: When | None = None,
 ) -> dict[str, Any]:
-    series = getattr(indicators, of)(flow) if of in ("daily", "incidence", "rate") else of
+    series = getattr(indicators, of)(flow) if of in _SERIES_OF_A_FLOW else of
     day, start = indicators.first_day_above(series, above, after=after), indicators._run.start
     label = f"{of} of {flow or 'infection'}" if series is not of else of
     return {
@@ -126,7 +127,7 @@ def check_requests(scenario: Scenario) -> None:
         as_day("A day in [plot]", day, start)
 
     def check(of: str, above: float, flow: str | None = None, after: When | None = None) -> None:
-        blank.series(None if of in ("daily", "incidence", "rate") else of)
+        blank.series(None if of in _SERIES_OF_A_FLOW else of)
         one_of("flow", flow or names[0], names, "a threshold")
         finite("A threshold", above)
         as_day("A threshold's after", after or 0, start)

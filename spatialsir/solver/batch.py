@@ -40,9 +40,7 @@ class Results(NamedTuple):
 
 
 class Batch:
-    """Solves members that differ in parameters which are plain numbers, as often
-    as it is asked to.
-    """
+    """Solves members that differ in constant parameters, as often as it is asked to."""
 
     def __init__(self, problem: Problem, method: Method, threads: int | None = None) -> None:
         self.problem, self.method = problem, method
@@ -64,16 +62,21 @@ class Batch:
         by_district: bool = False,
     ) -> Results:
         """Solve from `times[0]`. Any `states[member, row, node]` are started from, and moved on."""
-        problem = self.problem
-        shape = [len(problem._system.equations.rows), members, len(times)]
-        if by_district and problem.domain:
-            shape.append(len(problem.domain.districts))
-        limits.check_memory("results", math.prod(shape), "Save less often with `every`.")
-        results = Results(np.empty(shape), {})
-        (self._on_domain if problem.domain else self._well_mixed)(values, times, states, results)
+        results = self.unfilled(members, times, by_district)
+        (self._on_domain if self.problem.domain else self._well_mixed)(
+            values, times, states, results
+        )
         for member in results.errors:
             results.totals[:, member] = np.nan
         return results
+
+    def unfilled(self, members: int, times: Array, by_district: bool = False) -> Results:
+        """Room for the results, unless they would not fit in memory."""
+        shape = [len(self.problem._system.equations.rows), members, len(times)]
+        if by_district and self.problem.domain:
+            shape.append(len(self.problem.domain.districts))
+        limits.check_memory("results", math.prod(shape), "Save less often with `every`.")
+        return Results(np.empty(shape), {})
 
     def member(self, values: Mapping[str, Array], index: int) -> Problem:
         """One member's own problem."""
@@ -119,11 +122,9 @@ class Batch:
         check: Check,
     ) -> None:
         own = part.start if len(part) == 1 else slice(part.start, part.stop)
-        system, method = (
-            self.problem._system.with_constants({k: v[own] for k, v in values.items()}),
-            self.method,
-        )
+        system = self.problem._system.with_constants({k: v[own] for k, v in values.items()})
         system.check_signs()
+        method = self.method
         if method.scheme == "rk4" and not method.dt:
             method = with_step(method, self.member(values, part.start), times[-1])
         if states is None:
@@ -159,10 +160,7 @@ class Batch:
     ) -> None:
         domain, dt = problem.domain, with_step(self.method, problem, times[-1]).dt
         assert domain and dt
-        legs, by_district = (
-            legs_between(times, problem._system.corners(times[-1]), dt),
-            out.ndim == 3,
-        )
+        legs, by_district = legs_between(times, problem._system, dt), out.ndim == 3
         totals = np.empty((len(out), 1 if by_district else len(times)))
         fields = np.empty((len(out), 1, domain.size)) if by_district else None
         done = 0

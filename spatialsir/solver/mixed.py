@@ -71,7 +71,7 @@ def _stops(system: System, times: Array, method: Method) -> tuple[Array, Array]:
         first, last = float(times[0]), float(times[-1])
         stops = np.array([*(day for day in system.corners(last) if first < day < last), last])
         return stops, stops
-    legs = legs_between(times, system.corners(times[-1]), method.dt or np.inf)
+    legs = legs_between(times, system, method.dt)
     return np.append(legs.starts[2:], times[-1]), legs.sizes[1:]
 
 

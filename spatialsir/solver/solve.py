@@ -22,7 +22,7 @@ from spatialsir.solver.run import Run, Stats
 from spatialsir.solver.schemes import SCHEMES
 from spatialsir.solver.stepper import Stepper
 from spatialsir.solver.storage import ResultFile, read_run
-from spatialsir.solver.timeline import Legs, legs_between
+from spatialsir.solver.timeline import legs_between
 from spatialsir.space.domain import Array
 
 Progress = Callable[[float], object]
@@ -72,10 +72,6 @@ def solve(
     return Run(problem, times, totals, fields, stats)
 
 
-def _legs(problem: Problem, times: Array, method: Method) -> Legs:
-    return legs_between(times, problem._system.corners(times[-1]), method.dt or np.inf)
-
-
 def _well_mixed(
     problem: Problem,
     times: Array,
@@ -90,7 +86,11 @@ def _well_mixed(
         file.rewrite(totals[:, 0])
     if progress:
         progress(float(times[-1]))
-    step = _legs(problem, times, method).longest_step if method.scheme == "rk4" else method.dt
+    step = (
+        legs_between(times, problem._system, method.dt).longest_step
+        if method.scheme == "rk4"
+        else method.dt
+    )
     return totals[:, 0], None, steps, step
 
 
@@ -106,14 +106,14 @@ def _on_domain(
     room = 1 + _NUMBERS_BETWEEN_WRITES // (rows * nodes) if file else len(times)
     remedy = "Save less often with `every`, or stream to disk with out='run.nc'."
     limits.check_memory("saved frames", rows * room * nodes, remedy)
-    whole_run = _legs(problem, times, method)
+    whole_run = legs_between(times, problem._system, method.dt)
     warn_if_unresolved(problem)
     scheme = SCHEMES[method.scheme]
     stepper = Stepper(problem, scheme, layout_for(problem.domain, scheme.repairs_mesh))
     first, state = file.begin() if file else (0, None)
     legs = whole_run
     if state is not None:
-        legs = _legs(problem, times[first:], method)
+        legs = legs_between(times[first:], problem._system, method.dt)
         legs.saves[0] = 0
     totals, fields = np.empty((rows, room)), np.empty((rows, room, nodes))
 

@@ -255,7 +255,7 @@ def _stored_stats(problem: Problem, t: Array, settings: dict[str, Any]) -> Stats
     """The settings of a stored run. Its timings are not stored, and read as 0."""
     if settings["scheme"] == "adaptive":
         return Stats("adaptive", settings["dt"], settings["rtol"], 0, 0.0, 0.0, 0)
-    legs = legs_between(t, problem._system.corners(t[-1]), settings["dt"])
+    legs = legs_between(t, problem._system, settings["dt"])
     return Stats(
         settings["scheme"],
         legs.longest_step or settings["dt"],

@@ -124,10 +124,8 @@ def _on_executor(
     members: int,
     times: Array,
 ) -> Results:
-    problem = batch.problem
-    shape = len(problem._system.equations.rows), members, len(times)
-    limits.check_memory("results", math.prod(shape), "Save less often with `every`.")
-    results = Results(np.full(shape, np.nan), {})
+    problem, results = batch.problem, batch.unfilled(members, times)
+    results.totals.fill(np.nan)
     size = 1 + members // 64 if problem.domain else MIXED_MEMBERS_A_TASK
     waiting = [slice(first, min(first + size, members)) for first in range(0, members, size)][::-1]
     running: dict[concurrent.futures.Future[Results], slice] = {}

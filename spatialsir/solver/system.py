@@ -167,9 +167,8 @@ class System:
     def check_start(self, state: Array) -> None:
         """Refuse a flow or a diffusion coefficient that is negative on day 0."""
         for what, tree in self.equations.doubtful.items():
-            if (
-                lowest := np.min(ex.evaluate(tree, self.values(0.0, state)))
-            ) < -1e-12 * state.max():
+            lowest = np.min(ex.evaluate(tree, self.values(0.0, state)))
+            if lowest < -1e-12 * state.max():
                 raise InputError(
                     f"{what} is {lowest:g} on day 0, but cannot start negative. Check the signs "
                     "in it; a flow's direction is given by its source and target."
@@ -190,10 +189,8 @@ class System:
 
     def rates(self, t: float, state: Array, nodes: Any = ...) -> Array:
         """The rate of each flow, along the first axis."""
-        values, rates = (
-            self.values(t, state, nodes),
-            np.zeros((len(self.equations.rates), *state.shape[1:])),
-        )
+        values = self.values(t, state, nodes)
+        rates = np.zeros((len(self.equations.rates), *state.shape[1:]))
         for index, rate in enumerate(self.equations.rates):
             rates[index] = ex.evaluate(rate, values)
         return rates

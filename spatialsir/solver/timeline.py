@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from spatialsir import limits
+from spatialsir.solver.system import System
 from spatialsir.space.domain import Array
 
 _SAME = 1e-9  # Times closer than this share of an interval differ by round-off only.
@@ -36,10 +36,10 @@ class Legs(NamedTuple):
         return float(f"{self.sizes.max():.11g}")
 
 
-def legs_between(times: Array, corners: Sequence[float], dt: float) -> Legs:
-    """Steps of at most `dt` that land on every saved time and on every corner between."""
+def legs_between(times: Array, system: System, dt: float | None) -> Legs:
+    """Steps of at most `dt` that land on every saved time and on each of the system's corners."""
     ends, saves = times, np.ones(len(times), np.int64)
-    if inside := [day for day in corners if times[0] < day < times[-1]]:
+    if inside := [day for day in system.corners(times[-1]) if times[0] < day < times[-1]]:
         after = np.searchsorted(times, inside)
         gaps = np.minimum(times[after] - inside, inside - times[after - 1])
         apart = gaps > _SAME * (times[after] - times[after - 1])
@@ -49,6 +49,6 @@ def legs_between(times: Array, corners: Sequence[float], dt: float) -> Legs:
     # Lengths that differ by round-off are made equal, or each would need its own factorisation.
     scale = 10.0 ** (11 - np.floor(np.log10(np.maximum(ends - starts, 1e-200))))
     lengths = np.round((ends - starts) * scale) / scale
-    counts = np.ceil(lengths / dt * (1 - _SAME))
+    counts = np.ceil(lengths / (dt or np.inf) * (1 - _SAME))
     limits.check("time steps", counts.sum(), limits.STEPS, "Use a longer `dt` or a shorter run.")
     return Legs(starts, lengths / np.maximum(counts, 1), counts.astype(np.int64), saves)
