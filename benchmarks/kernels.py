@@ -30,7 +30,7 @@ class Bench:
         space.set_capacity(np.ones(problem.domain.size))
         row, self.repeats = space.reserve(2), repeats
         space.state[row] = 1.0
-        self.matrix = Matrix(space, row)
+        self.matrix = Matrix(space, row, "I")
 
     def reset(self) -> None:
         self.space.state[:3] = self.start[:, self.space.layout.nodes]

@@ -11,7 +11,8 @@ __version__ = "1.0.0"
 
 _HOMES = {
     "errors": ["InputError", "SolverError", "SpatialsirWarning"],
-    "models.model": ["Flow", "Model"],
+    "models.flow": ["Flow"],
+    "models.model": ["Model"],
     "models.schedule": ["Intervention", "Schedule"],
     "space.line": ["Line"],
     "space.mesh": ["Mesh"],

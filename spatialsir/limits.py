@@ -6,6 +6,7 @@ from spatialsir.errors import InputError
 
 NODES = 5_000_000
 FRAMES = 2_000_000
+SWITCHES = 500_000
 STEPS = 1_000_000_000
 MEMBERS = 1_000_000
 MEMORY_BYTES = 8 * 2**30

@@ -11,7 +11,7 @@ import numpy as np
 from spatialsir.errors import InputError
 from spatialsir.solver.method import checked_problem
 from spatialsir.solver.problem import Problem
-from spatialsir.solver.resolution import all_susceptible, infected_rows
+from spatialsir.solver.susceptible import all_susceptible, check_settled
 from spatialsir.solver.system import System
 from spatialsir.space.domain import Array
 
@@ -42,19 +42,16 @@ def _evened_out(problem: Problem) -> Array:
     """Everybody susceptible, and those who diffuse spread as they end up on each piece of land."""
     from scipy.sparse import coo_array, csgraph
 
-    domain, state = problem.domain, all_susceptible(problem, problem._initial.values)
-    if domain:
-        joined = coo_array(
-            (np.ones(len(domain._edges.ends)), domain._edges.ends.T), (domain.size,) * 2
-        )
-        piece, capacity = (
-            csgraph.connected_components(joined, directed=False)[1],
-            problem._capacity(),
-        )
+    check_settled(problem)
+    state = all_susceptible(problem)
+    if domain := problem.domain:
+        ends = domain._edges.ends
+        joined = coo_array((np.ones(len(ends)), ends.T), (domain.size, domain.size))
+        piece = csgraph.connected_components(joined, directed=False)[1]
         for row in np.flatnonzero(problem._system.diffusivities(0.0, state).all(axis=1)):
-            people, room = (
-                np.bincount(piece, each * domain.mass) for each in (state[row], capacity)
-            )
+            capacity = problem._capacity(problem.model.compartments[row])
+            people = np.bincount(piece, state[row] * domain.mass)
+            room = np.bincount(piece, capacity * domain.mass)
             state[row] = capacity * (people / room)[piece] * (problem.boundary == "no-flux")
     return state
 
@@ -62,7 +59,7 @@ def _evened_out(problem: Problem) -> Array:
 def disease_free(problem: Problem) -> Array:
     """Where a wholly susceptible population settles, node by node: ever longer implicit steps."""
     system, state = problem._system, _evened_out(problem)
-    healthy = [row for row in range(len(state)) if row not in infected_rows(problem)]
+    healthy = [row for row in range(len(state)) if row not in problem._rows(problem.model.infected)]
     effects, people = system.stoichiometry()[healthy], state.sum(axis=0)
     for stretch in np.minimum(2.0 ** np.arange(150), 1e7):
         gained, lost = (each[healthy] for each in _traffic(system, state))
@@ -76,8 +73,9 @@ def disease_free(problem: Problem) -> Array:
         matrix = np.eye(len(healthy)) * (fastest / (0.37 * stretch)) - jacobian
         state[healthy] += np.linalg.solve(matrix, (gained - lost).T[..., None])[..., 0].T
     raise InputError(
-        "The model has no disease-free equilibrium: its population grows or dwindles for ever, or "
-        "cases arrive from elsewhere. Balance those flows, or use state='susceptible'."
+        "The model has no disease-free equilibrium: its population grows or dwindles for ever, a "
+        "flow at a fixed rate empties a compartment, or cases arrive from elsewhere. Balance those "
+        "flows, or use state='susceptible'."
     )
 
 
@@ -109,7 +107,7 @@ def _endemic_states(problem: Problem, conserved: Array, absent: Sequence[int]) -
 
     system, start = problem._system, problem._initial.values[:, 0]
     occupied, people = _occupied(system, start.sum(), absent), start.sum()
-    infected = np.isin(np.arange(len(start)), infected_rows(problem))
+    infected = np.isin(np.arange(len(start)), problem._rows(problem.model.infected))
 
     def state_of(logarithms: Array) -> Array:
         state = np.zeros(len(start))
@@ -146,7 +144,7 @@ def equilibria(problem: Problem) -> list[Equilibrium]:
     system, states = problem._system, [disease_free(problem)[:, 0]]
     conserved, free = _conserved_and_free(system, states[0].sum())
     # Of several strains, some may have died out.
-    rows = infected_rows(problem)
+    rows = problem._rows(problem.model.infected)
     absences = [
         each for size in range(min(len(rows), 3)) for each in itertools.combinations(rows, size)
     ][:30]

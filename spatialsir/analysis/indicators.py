@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import datetime
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from spatialsir.analysis.frames import rising_spline, solved_again, warn_if_sparse, with_every_day
 from spatialsir.errors import InputError, finite, one_of, positive, shown
 from spatialsir.models.calendar import When, as_day, date_of
 from spatialsir.models.expression import evaluate
 from spatialsir.models.parser import parse_using
-from spatialsir.solver import mixed
 from spatialsir.solver.run import Curves, Run
+from spatialsir.solver.susceptible import warn_of_strays
 from spatialsir.space.domain import Array, matching
 
 Series: TypeAlias = "str | pd.Series | None"
@@ -46,7 +48,8 @@ def main_series(run: Curves) -> str:
     for name in ("I", "infected"):
         if name in run.names:
             return name
-    return " + ".join(run.problem.model.infected if isinstance(run, Run) else ()) or run.names[0]
+    infected = run.problem.model._infected_people if isinstance(run, Run) else ()
+    return " + ".join(infected) or run.names[0]
 
 
 class Indicators:
@@ -55,6 +58,9 @@ class Indicators:
     Wherever a `name` is asked for, an expression of totals such as "E + I" will do. It defaults to
     the infected. So will a series from here, such as `daily()`, which has values on its own days
     only. For a discrete model a day is a step.
+
+    Between saved frames a well-mixed run is solved again. Any other is interpolated, with a warning
+    if its frames are too far apart for that.
     """
 
     def __init__(self, run: Curves, district: str | None = None) -> None:
@@ -74,7 +80,9 @@ class Indicators:
 
     def peak(self, name: Series = None) -> Peak:
         """The largest value and its day, found between the saved times."""
-        series = self.series(name)
+        if self._finer is not self:
+            return self._finer.peak(name)
+        series = self._checked_series(name, "the peak")
         best = int(series.to_numpy().argmax())
         if not self._is_smooth(name):
             return Peak(float(series.iloc[best]), float(series.index[best]))
@@ -94,7 +102,7 @@ class Indicators:
     ) -> pd.Series:
         """The count in the last `days`, for every `per` people, on each whole day."""
         counts = self._over_window(flow, positive("`days`", days))
-        people = np.interp(counts.index, self._run.t, self._population())
+        people = np.interp(counts.index, self._finer._run.t, self._finer._population())
         return counts * positive("`per`", per) / np.where(people > 0, people, np.nan)
 
     def rate(self, flow: str | None = None) -> pd.Series:
@@ -114,7 +122,10 @@ class Indicators:
         self, name: Series, threshold: float, *, after: When | None = None
     ) -> float | None:
         """When a total first exceeds a threshold, between saved times; or None if it never does."""
-        series, threshold = self.series(name), finite("The threshold", threshold)
+        if self._finer is not self:
+            return self._finer.first_day_above(name, threshold, after=after)
+        series = self._checked_series(name, "the day of a threshold")
+        threshold = finite("The threshold", threshold)
         earliest = -np.inf if after is None else as_day("`after`", after, self._run.start)
         t, values = series.index.to_numpy(), series.to_numpy()
         if not self._is_smooth(name):
@@ -137,7 +148,9 @@ class Indicators:
 
     def area_above(self, capacity: float, name: Series = None) -> float:
         """The person-days above a capacity."""
-        t, values = self._finely(self.series(name), self._is_smooth(name))
+        t, values = self._finely(
+            self._finer._checked_series(name, "the area"), self._is_smooth(name)
+        )
         return float(np.trapezoid(np.maximum(values - finite("The capacity", capacity), 0), t))
 
     def arrival(self, share: float = 0.01) -> Any:
@@ -147,8 +160,9 @@ class Indicators:
         """
         run, share = self._spatial(), positive("`share`", share)
         if run.problem.domain and self._district is None:
+            self._checked_series(" + ".join(self._infection_names()), "the days of arrival")
             frames = (frame for piece in run._infections() for frame in piece)
-            return _crossing_days(run.t, frames, share * run.problem._initial.values.sum(axis=0))
+            return _crossing_days(run.t, frames, share * run.problem._people())
         people, counts = self._population()[0], " + ".join(self._infection_names())
         day = self.first_day_above(counts, share * people) if people else None
         return np.nan if day is None else day
@@ -169,6 +183,27 @@ class Indicators:
                 row if capacity is None else row | {"area_above_capacity": own.area_above(capacity)}
             )
         return pd.DataFrame(rows, pd.Index(domain.districts, name="district"))
+
+    @functools.cached_property
+    def _daily_run(self) -> Indicators | None:
+        run = with_every_day(self._run) if isinstance(self._run, Run) else self._run
+        return None if run is self._run else Indicators(run)
+
+    @property
+    def _finer(self) -> Indicators:
+        """The indicators of the run with a frame on each day, if that can be had."""
+        return self._daily_run or self
+
+    def _checked_series(self, name: Series, what: str) -> pd.Series:
+        """A series that is about to be interpolated."""
+        series = self.series(name)
+        if self._is_smooth(name):
+            self._check_frames(series.to_numpy(), what)
+        return series
+
+    def _check_frames(self, curve: Array, what: str, of_slope: bool = False) -> None:
+        if isinstance(self._run, Run):
+            warn_if_sparse(self._run.t, curve, what, of_slope=of_slope)
 
     def _is_smooth(self, name: Series) -> bool:
         """Whether a series has values between its own times."""
@@ -211,8 +246,12 @@ class Indicators:
         return np.asarray(evaluate(tree, values) + 0 * total(names[0]))
 
     def _population(self, total: Any = None) -> Array:
-        names = self._run.problem.model.compartments if isinstance(self._run, Run) else HEADS
-        return np.asarray(sum(map(total or self._total, names)))
+        if not isinstance(self._run, Run):
+            return np.asarray(sum(map(total or self._total, HEADS)))
+        problem = self._run.problem
+        if any(self._total(each).any() for each in problem._roles.strays):
+            warn_of_strays(problem, "attack rates and incidence")
+        return np.asarray(sum(map(total or self._total, problem.model.people)))
 
     def _infection_names(self) -> tuple[str, ...]:
         names = self._run.problem.model._infection_counts if isinstance(self._run, Run) else ()
@@ -227,11 +266,14 @@ class Indicators:
         return np.asarray(sum(map(self._total, self._infection_names())))
 
     def _over_window(self, flow: str | None, window: float) -> pd.Series:
-        from scipy.interpolate import PchipInterpolator
-
+        if self._finer is not self:
+            return self._finer._over_window(flow, window)
         t, count = self._run.t, self._total(flow) if flow else self._infections()
+        self._check_frames(
+            count, f"a count over {window:g} days" if window != 1 else "a day's count", True
+        )
         days = np.arange(1.0, np.floor(t[-1] + 1e-9) + 1)
-        at = PchipInterpolator(t, count) if len(t) > 1 else np.zeros_like
+        at = rising_spline(t, count) if len(t) > 1 else np.zeros_like
         return pd.Series(
             at(days) - at(np.maximum(days - window, 0)),
             pd.Index(days, name="t"),
@@ -247,12 +289,8 @@ class Indicators:
         if run.stats.rtol is None:
             near = slice(max(first - 2, 0), last + 3)
             return t, CubicSpline(run.t[near], self._evaluated(name, self._total)[near])(t)
-        totals, method = (
-            np.empty((len(run.names), 1, _FINE)),
-            mixed.Method("adaptive", run.stats.dt, run.stats.rtol),
-        )
-        mixed.integrate(run.problem._system, run._state(first), t, method, totals)
-        return t, self._evaluated(name, lambda key: totals[run.names.index(key), 0])
+        totals = solved_again(run, first, t)
+        return t, self._evaluated(name, lambda key: totals[run.names.index(key)])
 
 
 def _crossing_days(t: Array, frames: Any, level: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialsir.analysis.frames import warn_if_sparse
 from spatialsir.analysis.indicators import vertex
 from spatialsir.errors import InputError, shown
 
@@ -29,8 +30,9 @@ def outcomes(results: Any) -> pd.DataFrame:
         )
 
     infected = ["I"] if "I" in roles["compartments"] else roles["infected"]
+    warn_if_sparse(results["t"].values, summed(infected), "the peaks", factor=2)
     peaks = np.array([vertex(results["t"].values, curve) for curve in summed(infected)])
-    people = summed(roles["compartments"])[:, 0]
+    people = summed(roles.get("people", roles["compartments"]))[:, 0]
     attack = summed(roles["infections"])[:, -1] / np.where(people > 0, people, np.nan)
     columns = {name: results[name].values for name in roles["varied"]}
     columns |= dict(zip(OUTCOMES, [*peaks.T, attack], strict=True)) | {

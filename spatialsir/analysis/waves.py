@@ -10,12 +10,12 @@ import numpy as np
 from spatialsir.analysis.closed_forms import escape_fraction
 from spatialsir.analysis.equilibria import disease_free
 from spatialsir.analysis.linear import Linearised, linearised
-from spatialsir.errors import InputError, one_of, positive, shown
+from spatialsir.errors import InputError, one_of, positive, shown, warn
 from spatialsir.solver.method import checked_problem
 from spatialsir.solver.outbreak import Outbreak, distances_from
 from spatialsir.solver.problem import Problem
-from spatialsir.solver.resolution import infected_rows
 from spatialsir.solver.run import Run
+from spatialsir.solver.susceptible import susceptible_people, warn_if_strays_move_the_run
 from spatialsir.space.domain import Array, Domain
 from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
@@ -23,6 +23,7 @@ from spatialsir.space.mesh import Mesh
 _MARGIN = 8  # Front widths from the boundary at which it starts to be felt.
 _FORMING, _LEAST_TRAVEL = 5, 12  # Front widths that it travels to take shape, and to be measured.
 _LEAST_FRAMES = 10
+_SHARES_WITHIN = (1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 
 
 @dataclass(frozen=True)
@@ -51,26 +52,59 @@ def _domain_of(problem: Problem) -> Domain:
 def _uninfected(problem: Problem) -> Array:
     """The state that a wave runs into."""
     state = (problem.replace(outbreaks=()) if problem.outbreaks else problem)._initial.values.copy()
-    state[infected_rows(problem)] = 0.0
+    state[problem._rows(problem.model.infected)] = 0.0
     return state
 
 
 def _ahead_of_front(
     problem: Problem, position: dict[str, float | str | None], about: str = "initial"
-) -> Linearised:
-    domain, settled = (
-        _domain_of(problem),
-        one_of("state", about, ("initial", "equilibrium")) != "initial",
-    )
+) -> tuple[Array, int]:
+    """The state that a wave runs into, at a position or the median density, and its node."""
+    domain = _domain_of(problem)
+    settled = one_of("state", about, ("initial", "equilibrium")) != "initial"
     state = disease_free(problem) if settled else _uninfected(problem)
-    density = state[problem.model.compartments.index(problem.model.susceptible)]
+    density = state[problem._rows(susceptible_people(problem))].sum(axis=0)
     if any(value is not None for value in position.values()):
         where = Outbreak(people=0, **position)  # type: ignore[arg-type]
         node = int(distances_from(where, domain, density, 0.3).argmin())
     else:
         inhabited = np.flatnonzero(density > 0) if density.any() else np.arange(domain.size)
         node = int(inhabited[np.argsort(density[inhabited], kind="stable")[len(inhabited) // 2]])
-    return linearised(problem, state[:, node], 0.0, node)
+    return state[:, node], node
+
+
+def _partly_infected(problem: Problem, ahead: Array, edge: Linearised, share: float) -> Array:
+    """A state within the front: a share of each group is infected, and reservoirs are to match."""
+    model, origins, state = problem.model, problem._roles.origins, ahead.copy()
+    for home in problem._roles.susceptible:
+        if own := problem._rows(each for each in model.infected if home in origins[each]):
+            (row,) = problem._rows([home])
+            state[own] += share * ahead[row] / len(own)
+            state[row] *= 1 - share
+    rows = problem._rows(model.infected)
+    for index, each in enumerate(model.infected):
+        if not origins[each]:
+            shed, decay = edge.arrivals[index] @ state[rows], edge.departures[index, index]
+            state[rows[index]] = shed / decay if shed > 0 and decay > 0 else share
+    return state
+
+
+def _pushing(problem: Problem, ahead: Array, node: int, edge: Linearised) -> Linearised | None:
+    """The state within the front that spreads fastest, if it outruns the leading edge.
+
+    Only then can the bulk push the front beyond its linear speed.
+    """
+    states = (_partly_infected(problem, ahead, edge, share) for share in _SHARES_WITHIN)
+    within = [linearised(problem, state, 0.0, node) for state in states]
+    rising = [
+        each
+        for each in within
+        if (each.jacobian > edge.jacobian + 1e-9 * np.abs(edge.jacobian).max()).any()
+        or (each.diffusivities > edge.diffusivities * (1 + 1e-9)).any()
+    ]
+    fastest = max(rising, key=lambda each: _continuous(each)[0], default=None)
+    # Within 0.1% the linear speed is still the answer, whichever end drives the front.
+    return fastest if fastest and _continuous(fastest)[0] > 1.001 * _continuous(edge)[0] else None
 
 
 def _slowest(local: Linearised, growth: Callable[[float], float]) -> tuple[float, float]:
@@ -98,7 +132,7 @@ def _continuous(local: Linearised) -> tuple[float, float]:
 
 
 def _semi_implicit_speed(problem: Problem, local: Linearised, dt: float, spacing: float) -> float:
-    rows = np.array(infected_rows(problem))
+    rows = np.array(problem._rows(problem.model.infected))
     updated_first = rows[None, :] < rows[:, None]
     inflow, identity = local.infections + local.arrivals, np.eye(len(rows))
 
@@ -133,10 +167,20 @@ def wave_speed(
     density varies, give a position as for `Outbreak`; otherwise it is taken at the median density.
     With scheme="semi-implicit" and `dt`, it is that scheme's own speed on the problem's line.
     Where quarantine or vaccination drains the susceptible ahead of it, give state="equilibrium".
+
+    If the infected spread faster within the front than at its edge, that is only a lower bound,
+    and a warning says so.
     """
-    local = _ahead_of_front(
-        problem, {"x": x, "y": y, "lon": lon, "lat": lat, "place": place}, state
-    )
+    position = {"x": x, "y": y, "lon": lon, "lat": lat, "place": place}
+    ahead, node = _ahead_of_front(problem, position, state)
+    local = linearised(problem, ahead, 0.0, node)
+    warn_if_strays_move_the_run(problem)
+    if _pushing(problem, ahead, node, local):
+        warn(
+            f"The speed of the leading edge, {_continuous(local)[0]:.4g} km a day, is only a lower "
+            "bound: each case spreads faster where there are more, so the front may be pushed "
+            "from behind. Solve the problem and use measure_wave."
+        )
     if scheme is None and dt is None:
         return _continuous(local)[0]
     one_of("scheme with a known speed", scheme, ["semi-implicit"])
@@ -174,7 +218,7 @@ def _distances_and_room(domain: Domain, seeds: Array, margin: float) -> tuple[Ar
 def _track(run: Run, distances: Array, level: float) -> Array:
     """How far from the first cases there is as much ground as the epidemic has reached."""
     problem, domain = run.problem, _domain_of(run.problem)
-    people = problem._initial.values.sum(axis=0)
+    people = problem._people()
     nodes = np.flatnonzero(np.isfinite(distances) & (people > 0))
     nodes = nodes[np.argsort(distances[nodes], kind="stable")]
     ground = np.cumsum(domain.mass[nodes]) - domain.mass[nodes] / 2
@@ -224,9 +268,13 @@ def measure_wave(run: Run) -> Wave:
     """
     if not isinstance(run, Run):
         raise InputError(f"{shown(run)} is not a Run. Give what `solve` returns.")
-    problem, local = run.problem, _ahead_of_front(run.problem, {})
+    problem = run.problem
+    ahead, node = _ahead_of_front(problem, {})
+    local = linearised(problem, ahead, 0.0, node)
+    if not _continuous(local)[0]:  # A front with D = I, say, has no leading edge to pull it.
+        local = _pushing(problem, ahead, node, local) or local
     speed, steepness = _continuous(local)
-    first_cases = problem._initial.values[infected_rows(problem)].sum(axis=0)
+    first_cases = problem._initial.values[problem._rows(problem.model.infected)].sum(axis=0)
     if not speed or not first_cases.any() or not problem.model._infection_counts:
         raise InputError(
             f"There is no wave: the local reproduction number is {local.reproduction():.3g}. "
@@ -248,13 +296,12 @@ def measure_wave(run: Run) -> Wave:
         )
     _check_length(t, front, _LEAST_TRAVEL / steepness, count < len(run.t))
     speed, uncertainty = _settled_speed(t, front, _FORMING / steepness)
-    susceptible, last = problem.model.susceptible, float(run.t[-1])
-    behind = (
-        (distances > 0.35 * front[-1])
-        & (distances < 0.55 * front[-1])
-        & (run.at(susceptible, 0) > 0)
+    before, after = (
+        np.sum([run.at(each, day) for each in susceptible_people(problem)], axis=0)
+        for day in (0.0, float(run.t[-1]))
     )
-    escaped = np.median(run.at(susceptible, last)[behind] / run.at(susceptible, 0)[behind])
+    behind = (distances > 0.35 * front[-1]) & (distances < 0.55 * front[-1]) & (before > 0)
+    escaped = np.median(after[behind] / before[behind])
     return Wave(speed, uncertainty, float(escaped), t, front)
 
 

@@ -16,7 +16,7 @@ from spatialsir.models.expression import Node, evaluate, number
 from spatialsir.models.parser import parse_using
 from spatialsir.solver.batch import Batch
 from spatialsir.solver.description import describe
-from spatialsir.solver.method import checked_method, checked_problem, with_step
+from spatialsir.solver.method import checked_method, checked_problem, warn_of_doubts, with_step
 from spatialsir.solver.problem import Problem
 from spatialsir.space.domain import Array
 
@@ -75,7 +75,7 @@ def assimilate(
             History(),
         )
     batch = Batch(problem, method, threads)
-    batch.warn()
+    warn_of_doubts(problem, batch.method, 0.0, observations.days.max())
     _Filter(ensemble, batch, observations, errors, inflation, length).run(history)
     return Assimilation(ensemble, history, method, observations.dated, threads)
 

@@ -19,8 +19,7 @@ from spatialsir.models.calendar import When, as_day
 from spatialsir.solver import conventions, storage
 from spatialsir.solver.batch import Batch
 from spatialsir.solver.method import checked_method
-from spatialsir.solver.mixed import Method
-from spatialsir.solver.timeline import saved_times
+from spatialsir.solver.timeline import Method, saved_times
 from spatialsir.space.domain import Array
 
 

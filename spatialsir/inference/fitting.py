@@ -26,7 +26,7 @@ from spatialsir.inference.likelihood import LIKELIHOODS, Noise, best_dispersion
 from spatialsir.inference.objective import Predictor
 from spatialsir.inference.observations import Observations, constants_among
 from spatialsir.solver.batch import Batch
-from spatialsir.solver.method import checked_method, checked_problem, with_step
+from spatialsir.solver.method import checked_method, checked_problem, warn_of_doubts, with_step
 from spatialsir.solver.problem import Problem
 from spatialsir.space.domain import Array
 
@@ -60,7 +60,7 @@ def fit(
     noise, names = _noise(observations, likelihood, error or {}), list(estimate)
     chosen, last = checked_method(problem, scheme, dt, None), observations.days.max()
     batch = Batch(problem, with_step(chosen, problem, last), threads)
-    batch.warn()
+    warn_of_doubts(problem, batch.method, 0.0, last)
     predictor = Predictor(batch, observations, names, bounds)
     point = _best_of(predictor, noise, _starts(start, bounds, whole("`starts`", starts), seed))
     # The default step follows the rates, so the estimates may call for another than the start did.

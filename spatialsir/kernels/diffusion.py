@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from spatialsir.kernels.lanes import WIDTH, less, load, maximum, spread, store, total
-from spatialsir.kernels.stage import Floats, Indices, stage
+from spatialsir.kernels.stage import Floats, Indices, inlined, stage
 
 SDIRK_FRACTION = 1 - 1 / math.sqrt(2)
 
@@ -34,29 +34,60 @@ def is_stale(dt: float, factored_for: Floats) -> bool:
     return stale
 
 
+@inlined
+def _logarithmic_mean(a: float, b: float) -> float:
+    """(a - b)/log(a/b), which is 0 if either is."""
+    if a == b:
+        return a
+    low, high = (a, b) if a < b else (b, a)
+    return (high - low) / math.log1p((high - low) / low)  # log1p keeps close values accurate.
+
+
+@stage
+def edge_weights(
+    edges: int,
+    ends: Indices,
+    conductance: Floats,
+    capacity: Floats,
+    profile: Floats,
+    coefficient: Floats,
+    weights: Floats,
+) -> None:
+    """Minus the stiffness matrix's entry on each edge, for capacity·profile·coefficient.
+
+    Where `capacity` and `profile` go linearly along an edge, the steady flux is exactly that of
+    the logarithmic mean below. That follows a steep town, and lets nothing through a wall. For
+    that very reason it would freeze a front with D = I, so `coefficient` has the plain mean.
+    """
+    for edge in range(edges):
+        i, j = ends[2 * edge], ends[2 * edge + 1]
+        ground = _logarithmic_mean(profile[i] * abs(capacity[j]), profile[j] * abs(capacity[i]))
+        weights[edge] = conductance[edge] * ground * (coefficient[i] + coefficient[j]) / 2
+
+
 @stage
 def assemble(
     dt: float,
     size: int,
     edges: int,
     ends: Indices,
-    conductance: Floats,
     overlap: Floats,
     mass: Floats,
     capacity: Floats,
-    coefficient: Floats,
     loss: Floats,
     sums: Floats,
     weights: Floats,
 ) -> None:
-    """Form M·capacity·(1 + dt·loss) + dt·K. A negative capacity marks a node that is held at 0."""
+    """Turn the `weights` of K into those of M·capacity·(1 + dt·loss) + dt·K, with its row sums.
+
+    A negative capacity marks a node that is held at 0.
+    """
     for i in range(size):
         sums[i] = mass[i] * abs(capacity[i]) * (1 + dt * loss[i])
     for edge in range(edges):
         i, j = ends[2 * edge], ends[2 * edge + 1]
         kept = abs(capacity[i]) * (1 + dt * loss[i]) + abs(capacity[j]) * (1 + dt * loss[j])
-        moved = dt * conductance[edge] * (coefficient[i] + coefficient[j])
-        weights[edge] = (moved - overlap[edge] * kept) / 2
+        weights[edge] = dt * weights[edge] - overlap[edge] * kept / 2
         if capacity[i] < 0 or capacity[j] < 0:
             sums[i] += weights[edge]
             sums[j] += weights[edge]

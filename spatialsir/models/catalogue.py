@@ -16,7 +16,8 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from spatialsir.errors import one_of
-from spatialsir.models.model import Flow, Model
+from spatialsir.models.flow import Flow
+from spatialsir.models.model import Model
 from spatialsir.models.parameters import Parameter, checked_name
 
 Extra: TypeAlias = Mapping[str, Parameter] | None

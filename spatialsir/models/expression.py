@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -79,7 +80,7 @@ def _indicator(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda left, right: 1.0 * compare(left, right)
 
 
-_NUMPY: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -108,7 +109,7 @@ def evaluate(tree: Node, values: Mapping[str, Any]) -> Any:
 
     def visit(node: Node) -> Any:
         if node.args:
-            return _NUMPY[node.op](*map(visit, node.args))
+            return OPERATIONS[node.op](*map(visit, node.args))
         return values[node.value] if node.op == "name" else node.value
 
     if not tree.args:
@@ -124,6 +125,30 @@ def substitute(tree: Node, replacements: Mapping[str, Node]) -> Node:
     if tree.op == "name":
         return replacements[tree.value]
     return apply(tree.op, *(substitute(arg, replacements) for arg in tree.args))
+
+
+def cancelled(tree: Node) -> Node:
+    """The tree without terms that a sum both adds and takes off.
+
+    With N written out, N - S - R is I. Left as it stands, it would be round-off while I is tiny.
+    """
+    if tree.op not in ("+", "-"):
+        return Node(tree.op, tuple(map(cancelled, tree.args)), tree.value) if tree.args else tree
+    added, taken = _terms(tree)
+    common = Counter(added) & Counter(taken)
+    if not common:
+        return apply(tree.op, *map(cancelled, tree.args))
+    added, taken = ([*(Counter(terms) - common).elements()] for terms in (added, taken))
+    return sum_of([*map(cancelled, added)]) - sum_of([*map(cancelled, taken)])
+
+
+def _terms(tree: Node) -> tuple[list[Node], list[Node]]:
+    """What a sum adds, and what it takes off."""
+    if tree.op not in ("+", "-"):
+        return [tree], []
+    (added, taken), right = _terms(tree.args[0]), _terms(tree.args[1])
+    more, less = right if tree.op == "+" else right[::-1]
+    return added + more, taken + less
 
 
 def _power_rule(tree: Node, base: Node, exponent: Node, d_base: Node, d_exponent: Node) -> Node:
@@ -181,26 +206,6 @@ def without_factor(tree: Node, factor: str) -> Node | None:
     return first * right if first else left * second if second else None
 
 
-def linear_form(tree: Node, variables: Collection[str]) -> dict[str, Node] | None:
-    """The tree as a sum of coefficients times variables, if it plainly is one.
-
-    The coefficients may hold the variables too: in βSI/N, that of I is βS/N.
-    """
-    if tree.op == "name":
-        return {tree.value: ONE} if tree.value in variables else None
-    if tree.op not in ("+", "*", "/"):
-        return None
-    left, right = tree.args
-    first, second = linear_form(left, variables), linear_form(right, variables)
-    if tree.op == "+":
-        if not (first and second):
-            return None
-        return {key: first.get(key, ZERO) + second.get(key, ZERO) for key in first | second}
-    if first:
-        return {key: apply(tree.op, each, right) for key, each in first.items()}
-    return {key: left * each for key, each in second.items()} if second and tree.op == "*" else None
-
-
 def factors(tree: Node) -> frozenset[str]:
     """The names that multiply or divide the whole tree, and so set its sign."""
     if tree.op in ("*", "/", "where"):
@@ -219,33 +224,3 @@ def never_negative(tree: Node, known: frozenset[str]) -> bool:
     if tree.op == "**":
         return never_negative(tree.args[0], known)
     return tree.op in ("abs", "exp", "sqrt", "<", "<=", "==")
-
-
-def switching_times(tree: Node) -> list[tuple[Node, Node]]:
-    """The days on which the tree jumps or bends, each with its period, or 0 if it comes once.
-
-    They are whatever `t`, or `t % period`, is directly compared with.
-    """
-    found = [each for arg in tree.args if "t" in arg.names for each in switching_times(arg)]
-    if tree.op == "floor" and (period := _period(tree)):
-        found.append((ZERO, period))
-    if tree.op in ("<", "<=", "min", "max"):
-        for clock, day in (tree.args, tree.args[::-1]):
-            period = (
-                _period(clock.args[1].args[1])
-                if clock.op == "-" and clock.args[1].op == "*"
-                else None
-            )
-            if "t" not in day.names and (
-                clock == name("t") or (period and clock.args[0] == name("t"))
-            ):
-                found.append((day, period or ZERO))
-    return found
-
-
-def _period(tree: Node) -> Node | None:
-    """The p of floor(t / p)."""
-    inner = tree.args[0] if tree.op == "floor" else ZERO
-    if inner == name("t"):
-        return ONE
-    return inner.args[1] if inner.op == "/" and inner.args[0] == name("t") else None

@@ -4,52 +4,25 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from spatialsir import limits
-from spatialsir.errors import InputError, not_negative, one_of, share, shown
+from spatialsir.errors import InputError, listed, not_negative, one_of, share, shown, warn
 from spatialsir.models.expression import ZERO, Node, factors
+from spatialsir.models.flow import Flow
+from spatialsir.models.links import Link, links_of, unlisted_carriers
 from spatialsir.models.parameters import BUILT_IN, Parameter, checked_name, checked_value, expanded
 from spatialsir.models.parser import parse, parse_using
 from spatialsir.models.printing import as_latex, as_text, latex_name
+from spatialsir.models.roles import Declared, Roles, roles_of
 from spatialsir.models.schedule import Schedule
 
-
-@dataclass(frozen=True)
-class Flow:
-    """People per day from one compartment to another. `None` is outside the population.
-
-    Flows that share a `name` are counted together. A flow may have several names.
-    """
-
-    source: str | None
-    target: str | None
-    rate: str | float
-    name: str | Sequence[str] | None = None
-
-    def __post_init__(self) -> None:
-        if self.source == self.target:
-            raise InputError(f"A flow goes from {self.source} to itself. Give two different ends.")
-        if not isinstance(self.rate, str):
-            object.__setattr__(self, "rate", repr(not_negative(f"The rate of {self}", self.rate)))
-        if isinstance(self.name, list):
-            object.__setattr__(self, "name", tuple(self.name))
-        parse(self.rate)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Every name under which the flow is counted."""
-        if self.name is None:
-            return ()
-        return self.name if isinstance(self.name, tuple) else (self.name,)
-
-    def __str__(self) -> str:
-        return f"{self.source or 'outside'} -> {self.target or 'outside'}"
+Susceptible: TypeAlias = str | Sequence[str] | Mapping[str, Sequence[str]]
 
 
 def _as_tuple(what: str, items: Any) -> tuple[Any, ...]:
@@ -61,9 +34,15 @@ def _as_tuple(what: str, items: Any) -> tuple[Any, ...]:
 class Model:
     """Compartments, the flows between them, and the parameters that the flows use.
 
-    `infected` lists the compartments that carry the disease; a flow from any other compartment into
-    one of them is a new infection. `susceptible` defaults to the first compartment. A model never
-    changes: each `with_` method returns a new one.
+    infected: the compartments that carry the disease. A flow from any other compartment into one
+        of them is a new infection.
+    people: the compartments that hold people, by default all. Only they count in `N`, attack rates,
+        incidence and the weights of mobility. Leave out mosquitoes, larvae and reservoirs.
+    susceptible: the compartment that births enter, by default the first. Those of other groups are
+        found from the flows. Where that is in doubt, list them all, or map each to the compartments
+        whose people belong to it, as in {"S1": ["V1"], "S2": ["V2"]}.
+
+    A model never changes: each `with_` method returns a new one.
     """
 
     def __init__(
@@ -73,16 +52,16 @@ class Model:
         *,
         infected: Sequence[str] = (),
         parameters: Mapping[str, Parameter] | None = None,
-        susceptible: str | None = None,
+        susceptible: Susceptible | None = None,
+        people: Sequence[str] | None = None,
     ) -> None:
         self._compartments = _checked_compartments(compartments)
-        infected = (
-            [infected] if isinstance(infected, str) else _as_tuple("infected", infected or ())
-        )
         if not isinstance(parameters, Mapping | None):
             raise InputError(f"`parameters` is {shown(parameters)}. Give values by name.")
-        self._infected = tuple(dict.fromkeys(self._compartment(each) for each in infected))
-        self._susceptible = self._compartment(susceptible or self._compartments[0])
+        self._infected = self._compartments_in("infected", infected or ())
+        self._people = None if people is None else self._checked_people(people)
+        self._groups = self._checked_groups(susceptible)
+        self._susceptible = self._main_susceptible(susceptible)
         self._parameters = {
             checked_name("parameter", key, self._compartments): checked_value(key, value)
             for key, value in (parameters or {}).items()
@@ -90,6 +69,7 @@ class Model:
         self._flows = self._checked_flows(_as_tuple("flows", flows))
         self._rates = frozenset().union(*(factors(parse(flow.rate)) for flow in self._flows))
         self._check_parameters()
+        self._warn_of_unlisted_carriers()
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -108,8 +88,13 @@ class Model:
 
     @property
     def susceptible(self) -> str:
-        """The compartment that outbreaks and vaccination draw on."""
+        """The susceptible compartment that births enter: with several groups, the first's."""
         return self._susceptible
+
+    @property
+    def people(self) -> tuple[str, ...]:
+        """The compartments that hold people."""
+        return self._people or self._compartments
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -123,8 +108,53 @@ class Model:
 
     @property
     def _infection_counts(self) -> tuple[str, ...]:
-        """The flow names whose counts add up to all the new infections, or () if none do."""
-        return _adding_up(self._flows, [self._infects(flow) for flow in self._flows])
+        """The flow names whose counts add up to all the infections of people, or () if none do."""
+        return _adding_up(self._flows, [self._infects_people(flow) for flow in self._flows])
+
+    @property
+    def _infected_people(self) -> tuple[str, ...]:
+        """The infected compartments that hold people, or all of them if none does."""
+        return tuple(each for each in self._infected if each in self.people) or self._infected
+
+    @property
+    def _declared(self) -> dict[str, Any]:
+        """The constructor's arguments that say who is who."""
+        arguments = {"infected": self._infected, "susceptible": self._groups or self._susceptible}
+        return arguments | ({"people": self._people} if self._people else {})
+
+    @functools.cached_property
+    def _links(self) -> tuple[Link, ...]:
+        return links_of(self._flows, self._compartments, self.people, self._parameters)
+
+    def _roles(self, vaccinated: Iterable[str] = ()) -> Roles:
+        """Who is susceptible, given the compartments into which people are vaccinated."""
+        declared = Declared(
+            compartments=self._compartments,
+            infected=self._infected,
+            people=self._people,
+            main=self._susceptible,
+            susceptible=tuple(self._groups.items()),
+            vaccinated=tuple(vaccinated),
+        )
+        return roles_of(declared, self._links)
+
+    def _vaccinated_from(self, into: str, roles: Roles) -> tuple[str, ...]:
+        """The susceptible compartments that vaccination into another draws on."""
+        sources = roles.origins[into] or (self._susceptible,)
+        if into in roles.unlinked and len(sources) > 1 and len(roles.unlinked) > 1:
+            raise InputError(
+                f"No flow tells whether the vaccinated in {into} come from {' or '.join(sources)}. "
+                f"Tell the model, as in susceptible={self._example(roles, into, sources[0])}."
+            )
+        return sources
+
+    def _example(self, roles: Roles, compartment: str, home: str) -> dict[str, list[str]]:
+        """A value of `susceptible` that puts a compartment under a susceptible one."""
+        homes = dict.fromkeys([self._susceptible, *roles.susceptible])
+        return {each: [compartment] * (each == home) for each in homes if each in roles.susceptible}
+
+    def _infects_people(self, flow: Flow) -> bool:
+        return self._infects(flow) and flow.source in self.people
 
     def _infects(self, flow: Flow) -> bool:
         """Whether a flow is one of new infections."""
@@ -134,6 +164,7 @@ class Model:
         """The model with some parameters changed."""
         changed = copy.copy(self)
         changed._parameters = dict(self._parameters)
+        vars(changed).pop("_links", None)
         for key, value in values.items():
             one_of("parameter", key, self._parameters)
             changed._parameters[key] = checked_value(key, value)
@@ -149,9 +180,8 @@ class Model:
         return Model(
             self._compartments,
             [*self._flows, *_as_tuple("flows", flows)],
-            infected=self._infected,
             parameters={**self._parameters, **(parameters or {})},
-            susceptible=self._susceptible,
+            **self._declared,
         )
 
     def with_births(
@@ -164,48 +194,54 @@ class Model:
     ) -> Model:
         """Add `birth_rate`·N births a day, or `birth_rate` in all if not `per_head`.
 
-        The share `vaccinated_at_birth` of newborns goes `into` an immune compartment.
+        On a domain, births in all are shared out as the people are on day 0. The share
+        `vaccinated_at_birth` of newborns goes `into` an immune compartment.
         """
         births = "birth_rate * N" if per_head else "birth_rate"
+        born = functools.partial(Flow, None, in_all=not per_head)
         if vaccinated is None:
-            flow = Flow(None, self._susceptible, births, "births")
-            return self.with_flows([flow], {"birth_rate": rate})
+            return self.with_flows(
+                [born(self._susceptible, births, "births")], {"birth_rate": rate}
+            )
         if isinstance(vaccinated, float | int):
             share("The share vaccinated at birth", vaccinated)
         flows = [
-            Flow(None, self._susceptible, f"(1 - vaccinated_at_birth) * {births}", "births"),
-            Flow(None, into, f"vaccinated_at_birth * {births}", ("births", "vaccination")),
+            born(self._susceptible, f"(1 - vaccinated_at_birth) * {births}", "births"),
+            born(into, f"vaccinated_at_birth * {births}", ("births", "vaccination")),
         ]
         return self.with_flows(flows, {"birth_rate": rate, "vaccinated_at_birth": vaccinated})
 
     def with_deaths(self, rate: Parameter) -> Model:
-        """Add natural deaths from every compartment, at `death_rate` per head."""
-        flows = [Flow(c, None, f"death_rate * {c}", "natural_deaths") for c in self._compartments]
+        """Add natural deaths from every compartment of people, at `death_rate` per head."""
+        flows = [Flow(c, None, f"death_rate * {c}", "natural_deaths") for c in self.people]
         return self.with_flows(flows, {"death_rate": rate})
 
     def with_disease_deaths(self, rate: Parameter, *, among: Sequence[str] | None = None) -> Model:
-        """Add deaths at `disease_death_rate` per head `among` I, or else all the infected."""
-        among = (
-            [among]
-            if isinstance(among, str)
-            else among or (["I"] if "I" in self._infected else self._infected)
-        )
-        flows = [Flow(c, None, f"disease_death_rate * {c}", "disease_deaths") for c in among]
+        """Add deaths at `disease_death_rate` per head `among` I, or else all infected people."""
+        among = among or ("I" if "I" in self._infected_people else self._infected_people)
+        flows = [
+            Flow(c, None, f"disease_death_rate * {c}", "disease_deaths")
+            for c in self._compartments_in("among", among)
+        ]
         return self.with_flows(flows, {"disease_death_rate": rate})
 
     def with_vaccination(self, rate: Parameter, *, into: str = "R") -> Model:
-        """Move the susceptible `into` an immune compartment at `vaccination_rate` per head."""
-        flow = Flow(
-            self._susceptible, into, f"vaccination_rate * {self._susceptible}", "vaccination"
-        )
-        return self.with_flows([flow], {"vaccination_rate": rate})
+        """Move the susceptible `into` an immune compartment at `vaccination_rate` per head.
+
+        They come from the group that it belongs to, or from every group that shares it.
+        """
+        sources = self._vaccinated_from(into, self._roles([self._compartment(into, "`into`")]))
+        flows = [Flow(c, into, f"vaccination_rate * {c}", "vaccination") for c in sources]
+        return self.with_flows(flows, {"vaccination_rate": rate})
 
     def __repr__(self) -> str:
         return f"<Model {', '.join(self._compartments)}: {len(self._flows)} flows>"
 
     def __str__(self) -> str:
         flows = [
-            f"{flow}: {flow.rate}" + (f"  ({', '.join(flow.names)})" if flow.names else "")
+            f"{flow}: {flow.rate}"
+            + " in all" * flow.in_all
+            + (f"  ({', '.join(flow.names)})" if flow.names else "")
             for flow in self._flows
         ]
         equations = self._equations(lambda c, tree: f"d{c}/dt = {as_text(tree)}")
@@ -230,6 +266,58 @@ class Model:
     def _compartment(self, text: Any, where: str = "") -> str:
         return one_of("compartment", text, self._compartments, where)
 
+    def _compartments_in(self, argument: str, names: Any) -> tuple[str, ...]:
+        names = [names] if isinstance(names, str) else _as_tuple(argument, names)
+        return tuple(dict.fromkeys(self._compartment(each, f"`{argument}`") for each in names))
+
+    def _checked_people(self, people: Any) -> tuple[str, ...]:
+        if not (names := self._compartments_in("people", people)):
+            raise InputError("`people` is empty. List the compartments that hold people.")
+        return tuple(each for each in self._compartments if each in names)
+
+    def _checked_groups(self, susceptible: Any) -> dict[str, tuple[str, ...]]:
+        """The susceptible compartments that were listed, each with those put under it."""
+        if susceptible is None or isinstance(susceptible, str):
+            return {}
+        homes = self._compartments_in("susceptible", susceptible)
+        members = susceptible if isinstance(susceptible, Mapping) else {}
+        groups = {
+            home: self._compartments_in("susceptible", members.get(home, ())) for home in homes
+        }
+        named = [*groups, *(each for own in groups.values() for each in own)]
+        for home, own in groups.items():
+            if home in self._infected:
+                raise InputError(f"{home} is both `susceptible` and `infected`. Choose one.")
+            for each in own:
+                if named.count(each) > 1:
+                    raise InputError(f"`susceptible` names {each} twice. Give it one place.")
+                if (each in self.people) != (home in self.people):
+                    raise InputError(
+                        f"`susceptible` puts {each} under {home}, but only one of them holds "
+                        "people. Leave it out, or correct `people`."
+                    )
+        return groups
+
+    def _main_susceptible(self, susceptible: Any) -> str:
+        if not susceptible:
+            return self.people[0]
+        named = self._compartments_in("susceptible", susceptible)
+        if not (of_people := [each for each in named if each in self.people]):
+            raise InputError(
+                f"`susceptible` is {listed(named)}, which is not among `people`. "
+                f"Name one of {listed(self.people)}."
+            )
+        return of_people[0]
+
+    def _warn_of_unlisted_carriers(self) -> None:
+        if carriers := self._infected and unlisted_carriers(self._links, self._infected):
+            ours = [each for each in self._compartments if each in carriers]
+            warn(
+                f"The disease passes through {listed(ours)}, which `infected` leaves out, so r0, "
+                "the count of infections and interventions on contact will be wrong. "
+                f"Give infected={[c for c in self._compartments if c in {*ours, *self._infected}]}."
+            )
+
     def _known(self) -> list[str]:
         return [*self._compartments, *self._parameters, *BUILT_IN]
 
@@ -246,7 +334,7 @@ class Model:
                 checked_name("flow", text, self._compartments)
             parse_using(str(flow.rate), known, f"the rate of {flow}")
         # The attack rate needs every new infection to be counted, and only once.
-        infects = [self._infects(flow) for flow in flows]
+        infects = [self._infects_people(flow) for flow in flows]
         for extra, to_all in [("infection", False), ("all_infections", True)]:
             if any(infects) and not _adding_up(flows, infects):
                 flows = tuple(

@@ -91,7 +91,7 @@ def movie(
     rate = max(1, round(positive("`fps`", fps)))
     writer = PillowWriter(rate) if Path(path).suffix.lower() == ".gif" else FFMpegWriter(rate)
     try:
-        with replacing(Path(path).resolve()) as draft, writer.saving(figure, draft, dpi=90):
+        with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
             for frame in chosen:
                 paint(frame)
                 now.set_xdata([run.t[frame]] * 2)
@@ -103,4 +103,4 @@ def movie(
         raise InputError(
             f"ffmpeg could not write {path}: {error.stderr}. Write a .gif instead."
         ) from error
-    return Path(path)
+    return Path(path).expanduser()

@@ -27,7 +27,7 @@ from spatialsir.solver.run import Curves, Run
 
 def _usual_curves(run: Curves) -> Sequence[str]:
     if isinstance(run, Run):
-        return run.problem.model.compartments
+        return run.problem.model.people
     return [name for name in HEADS if name in run.names] or run.names
 
 

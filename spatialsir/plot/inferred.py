@@ -66,7 +66,7 @@ def assimilation(
     """
     model, quantities = result.problem.model, list(dict.fromkeys(result.predictions["quantity"]))
     followed = [
-        *model.infected[-1:],
+        *model._infected_people[-1:],
         *(name for name in result.mean if name not in model.compartments),
     ]
     count, days = len(quantities) + len(followed), result._history.days

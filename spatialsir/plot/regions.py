@@ -194,7 +194,7 @@ def attack_rate(run: Run, *, ax: Any = None) -> Any:
     cases = sum(run.at(name, run.t[-1]) for name in run.problem.model._infection_counts) + np.zeros(
         region.size
     )
-    people = run.problem._initial.values.sum(axis=0)
+    people = run.problem._people()
     if len(region.districts) > 1:
         corners = region.district_of[region.triangles]
         labels = np.where(corners[:, 1] == corners[:, 2], corners[:, 1], corners[:, 0])

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import os
 from pathlib import Path
 from typing import Any
 
 from spatialsir.errors import InputError, one_of, shown
-from spatialsir.io.files import is_island
+from spatialsir.io.files import is_island, located
 from spatialsir.io.meshes import read_mesh
 from spatialsir.models import catalogue
 from spatialsir.models.model import Model
@@ -34,7 +35,7 @@ _ADDITIONS: dict[str, tuple[str, Any]] = {
 def model_of(section: Table, parameters: Table) -> Model:
     """The model of [model].
 
-    It is built with every parameter at 0, since they can refer to each other.
+    Parameters can refer to each other, so at first any that is not a number stands as 1.
     """
     section = dict(section)
     additions = [
@@ -43,7 +44,11 @@ def model_of(section: Table, parameters: Table) -> Model:
     ]
     at_birth = 0.0 if "vaccinated_at_birth" in parameters else None
     later = {name for name, _ in additions} | ({"vaccinated_at_birth"} if additions else set())
-    blanks = dict.fromkeys((key for key in parameters if key not in later), 0.0)
+    blanks = {
+        key: value if isinstance(value, float | int) else 1.0
+        for key, value in parameters.items()
+        if key not in later
+    }
     flows = flows_from(section.pop("flows", []))
     if "name" in section:
         function = getattr(catalogue, one_of("model", section.pop("name"), _CATALOGUE, "[model]"))
@@ -76,7 +81,7 @@ def path_in(folder: Path, value: Any, what: str) -> Path:
     """A file that a scenario names."""
     if not isinstance(value, str):
         raise InputError(f"The {what} is {shown(value)}. Give a file name in quotation marks.")
-    return folder / Path(value).expanduser()
+    return located(folder / os.path.expanduser(value))
 
 
 def region_of(

@@ -9,7 +9,7 @@ from typing import Any
 
 from spatialsir import limits
 from spatialsir.errors import InputError, one_of, shown, unknown
-from spatialsir.io.files import PathLike, bundled, decoded, read_bytes
+from spatialsir.io.files import PathLike, bundled, decoded, located, read_bytes
 
 FORMAT_VERSION = 1
 Table = dict[str, Any]
@@ -25,7 +25,7 @@ def locate(name_or_path: PathLike) -> Path:
     """A scenario file, given its path or the name of a bundled one."""
     text = os.fspath(name_or_path)
     if os.path.isfile(text) or text.endswith(".toml") or len(Path(text).parts) > 1:
-        return Path(text)
+        return located(text)
     if text not in (known := bundled_scenarios()):
         raise unknown("scenario", text, known)
     return known[text]

@@ -11,6 +11,7 @@ import numpy as np
 
 from spatialsir.errors import SpatialsirWarning
 from spatialsir.geo.meshing import outline_area
+from spatialsir.io.files import located
 from spatialsir.scenarios.building import region_of
 from spatialsir.scenarios.library import FORMAT_VERSION, Table
 from spatialsir.solver.outbreak import Outbreak, centre_of
@@ -23,9 +24,9 @@ _BETA, _GAMMA = 0.3, 0.1
 def relative_to(folder: Path, path: Path) -> str:
     """How a scenario in a folder names a file, so that the two can be moved together."""
     try:
-        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+        return Path(os.path.relpath(located(path), located(folder).resolve())).as_posix()
     except ValueError:  # They are on different drives.
-        return path.resolve().as_posix()
+        return located(path).as_posix()
 
 
 def _rounded(value: float) -> float:

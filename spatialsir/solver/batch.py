@@ -20,12 +20,11 @@ from spatialsir.solver import mixed
 from spatialsir.solver.initial import InitialState
 from spatialsir.solver.layout import layout_for
 from spatialsir.solver.method import with_step
-from spatialsir.solver.mixed import Method
 from spatialsir.solver.problem import Problem
-from spatialsir.solver.resolution import warn_if_unresolved
 from spatialsir.solver.schemes import SCHEMES
 from spatialsir.solver.stepper import Stepper
-from spatialsir.solver.timeline import legs_between
+from spatialsir.solver.stops import differ_in_timing
+from spatialsir.solver.timeline import Method, legs_of, step_follows_time
 from spatialsir.space.domain import Array
 from spatialsir.threads import Check, share_out, thread_count
 
@@ -46,12 +45,6 @@ class Batch:
         self.problem, self.method = problem, method
         self._threads = thread_count(threads)
         self._steppers: dict[int, Stepper] = {}
-
-    def warn(self) -> None:
-        """Give the warnings that a single run would."""
-        if self.problem.domain:
-            warn_if_unresolved(self.problem)
-            layout_for(self.problem.domain, SCHEMES[self.method.scheme].repairs_mesh)
 
     def run(
         self,
@@ -87,10 +80,11 @@ class Batch:
     ) -> None:
         members = results.totals.shape[1]
 
-        # Members cannot share steps if each has its own, or its own day on which a rate switches.
-        switches = (tree for pair in self.problem._system.equations.switches for tree in pair)
-        alone = (self.method.scheme == "rk4" and not self.method.dt) or any(
-            not tree.names.isdisjoint(values) for tree in switches
+        # Members cannot share steps if each has its own, or its own days on which a rate switches.
+        fixed = self.method.scheme == "rk4"
+        own_step = fixed and (not self.method.dt or step_follows_time(self.problem, self.method))
+        alone = own_step or differ_in_timing(
+            self.problem._system.with_constants(values), values, times[-1]
         )
         size = 1 if alone else MIXED_MEMBERS_A_TASK
 
@@ -124,14 +118,15 @@ class Batch:
         own = part.start if len(part) == 1 else slice(part.start, part.stop)
         system = self.problem._system.with_constants({k: v[own] for k, v in values.items()})
         system.check_signs()
-        method = self.method
-        if method.scheme == "rk4" and not method.dt:
-            method = with_step(method, self.member(values, part.start), times[-1])
+        legs = None
+        if self.method.scheme == "rk4":  # Members that share steps have the same legs.
+            problem = self.member(values, part.start)
+            legs = legs_of(problem, times, with_step(self.method, problem, times[-1]))
         if states is None:
             system.check_start(state := InitialState(self.problem, system, len(part)).values)
         else:
             state = states[part.start : part.stop, :, 0].T
-        mixed.integrate(system, state, times, method, out, part.start, lambda _: check())
+        mixed.integrate(system, state, times, self.method, out, part.start, lambda _: check(), legs)
 
     def _on_domain(
         self, values: Mapping[str, Array], times: Array, states: Array | None, results: Results
@@ -158,9 +153,9 @@ class Batch:
     def _advance(
         self, stepper: Stepper, problem: Problem, times: Array, out: Array, check: Check
     ) -> None:
-        domain, dt = problem.domain, with_step(self.method, problem, times[-1]).dt
-        assert domain and dt
-        legs, by_district = legs_between(times, problem._system, dt), out.ndim == 3
+        domain, by_district = problem.domain, out.ndim == 3
+        assert domain
+        legs = legs_of(problem, times, with_step(self.method, problem, times[-1]))
         totals = np.empty((len(out), 1 if by_district else len(times)))
         fields = np.empty((len(out), 1, domain.size)) if by_district else None
         done = 0

@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spatialsir.errors import InputError, listed, one_of, shown
-from spatialsir.models.model import Flow, Model
+from spatialsir.models.flow import Flow
+from spatialsir.models.model import Model
 from spatialsir.models.schedule import Intervention, Schedule
 from spatialsir.solver.outbreak import Outbreak
 from spatialsir.solver.problem import Problem
@@ -62,19 +63,27 @@ def describe(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
             arrays[key := f"input_{len(arrays)}"] = value
             return {"array": key}
         if dataclasses.is_dataclass(value):
-            return plain({key: each for key, each in vars(value).items() if each is not None})
+            return plain({key: each for key, each in vars(value).items() if _is_set(key, each)})
         if isinstance(value, Mapping):
             return {key: plain(each) for key, each in value.items()}
         if isinstance(value, tuple):
             return [plain(each) for each in value]
         return value.isoformat() if isinstance(value, datetime.date) else value
 
-    keys = "compartments", "flows", "infected", "susceptible", "parameters"
-    description = {"model": {key: getattr(problem.model, key) for key in keys}}
+    model = problem.model
+    description: dict[str, dict[str, Any]] = {
+        "model": {"compartments": model.compartments, "flows": model.flows}
+    }
+    description["model"] |= model._declared | {"parameters": model.parameters}
     keys_of_problem = [
         k for k in inspect.signature(Problem).parameters if k not in ("model", "domain")
     ]
     return plain(description | {key: getattr(problem, key) for key in keys_of_problem}), arrays
+
+
+def _is_set(key: str, value: Any) -> bool:
+    """A key that release 1 did not have is left out at its default, so that its files resume."""
+    return value is not None and (key, value) != ("in_all", False)
 
 
 def value_from(value: Any, where: str, lookup: Lookup) -> Any:

@@ -8,9 +8,13 @@ from typing import NamedTuple
 
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import ONE, ZERO, Node
-from spatialsir.models.model import Flow
+from spatialsir.models.flow import Flow
 from spatialsir.models.parameters import expand, expanded
 from spatialsir.models.parser import parse
+from spatialsir.solver.profile import separated
+from spatialsir.solver.pulses import signals_in
+
+SHARE = "share of the people"  # The field that spreads a flow in all over a domain.
 
 
 class Multiplier(NamedTuple):
@@ -28,6 +32,7 @@ class Outline(NamedTuple):
     """Everything that the equations depend on, in a form that can be hashed."""
 
     compartments: tuple[str, ...]
+    people: tuple[str, ...]
     flows: tuple[Flow, ...]
     infections: tuple[bool, ...]
     counters: tuple[str, ...]
@@ -57,11 +62,15 @@ class Equations:
     def __init__(self, outline: Outline) -> None:
         self.compartments, self.flows = outline.compartments, outline.flows
         self.counters, self.infections = outline.counters, outline.infections
+        self.people = outline.people
         self.rows = (*self.compartments, *self.counters)
         texts = {key: parse(text) for key, text in outline.definitions}
-        self.definitions = expanded({**texts, "N": ex.sum_of([*map(ex.name, self.compartments)])})
+        self.definitions = expanded({**texts, "N": ex.sum_of([*map(ex.name, self.people)])})
+        written = [*texts.values(), *(parse(str(flow.rate)) for flow in self.flows)]
+        written += [tree for _, tree in outline.diffusion]
+        self.uses_head_count = any("N" in tree.names for tree in written)
         self.rates = tuple(
-            self._scaled(parse(str(flow.rate)), outline.contact if infects else (), str(flow))
+            self._scaled(_local_rate(flow, outline), outline.contact if infects else (), str(flow))
             for flow, infects in zip(self.flows, self.infections, strict=True)
         )
         self.diffusion = {
@@ -76,7 +85,8 @@ class Equations:
             sorted(self.used - {"t", *self.compartments, *self.schedules, *self.fields})
         )
         self.changing = frozenset(["t", *self.schedules, *self.compartments])
-        self.switches = [time for tree in trees for time in ex.switching_times(tree)]
+        self.depends_on_time = "t" in self.used or bool(self.schedules)
+        self.signals = signals_in(trees, ["t", *self.schedules], self.compartments)
         # The kernels rely on these not being negative, and `System` sees to it.
         self.signs = frozenset().union(*map(ex.factors, trees)) - {
             "t",
@@ -88,16 +98,29 @@ class Equations:
     def _scaled(self, tree: Node, multipliers: tuple[Multiplier, ...], what: str) -> Node:
         for multiplier in multipliers:
             tree = multiplier.tree() * tree
-        return expand(tree, self.definitions, what)
+        return ex.cancelled(expand(tree, self.definitions, what))
 
     def never_negative(self, tree: Node) -> bool:
         """Whether the form of a rate or coefficient alone rules out a negative value."""
         return ex.never_negative(tree, self.signs | {"t", *self.compartments})
 
+    def separated(self, coefficient: Node) -> tuple[Node, Node]:
+        """A diffusion coefficient as its profile over the ground, times the rest."""
+        return separated(coefficient, self.compartments, self.fields)
+
     @functools.cached_property
     def doubtful(self) -> dict[str, Node]:
-        """The rates and coefficients that could be negative, by what a message calls them."""
-        trees = {f"The flow {f} ({f.rate})": r for f, r in zip(self.flows, self.rates, strict=True)}
+        """The rates and coefficients that could be negative, by what a message calls them.
+
+        A net flow, such as m·(A - B), may run backwards, so it is judged with its target empty.
+        """
+        trees = {}
+        for flow, rate in zip(self.flows, self.rates, strict=True):
+            is_net = flow.source and flow.target in rate.names - ex.factors(rate)
+            emptied = ex.substitute(rate, {str(flow.target): ZERO})
+            trees[f"The flow {flow} ({flow.rate})"] = (
+                ex.apply("max", rate, emptied) if is_net else rate
+            )
         trees |= {f"The diffusion of {c}": tree for c, tree in self.diffusion.items()}
         return {what: tree for what, tree in trees.items() if not self.never_negative(tree)}
 
@@ -116,12 +139,23 @@ class Equations:
         return tuple(result)
 
     @functools.cached_property
+    def overdrawn(self) -> tuple[str, ...]:
+        """The compartments with an outflow that is not in proportion to what they hold."""
+        sources = {each.source for each in self.transfers if each.per_head is None}
+        return tuple(each for each in self.compartments if each in sources)
+
+    @functools.cached_property
     def slopes(self) -> tuple[dict[str, Node], ...]:
         """For each flow, its rate's derivative by each compartment that it depends on."""
         return tuple(
             {c: ex.derivative(rate, c) for c in self.compartments if c in rate.names}
             for rate in self.rates
         )
+
+
+def _local_rate(flow: Flow, outline: Outline) -> Node:
+    rate = parse(str(flow.rate))
+    return rate * ex.name(SHARE) if flow.in_all and SHARE in outline.fields else rate
 
 
 @functools.lru_cache(maxsize=256)

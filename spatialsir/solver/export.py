@@ -22,6 +22,11 @@ from spatialsir.space.mesh import Mesh
 from spatialsir.space.sampling import interpolation
 
 
+def frame_file(frame: int) -> str:
+    """Where a frame of a ParaView series goes, beside its .pvd file."""
+    return f"frames/{frame:06d}.vtu"
+
+
 def to_paraview(run: Run, path: Path) -> None:
     """A .pvd file that lists one .vtu for each frame, in a folder beside it."""
     import meshio
@@ -35,7 +40,7 @@ def to_paraview(run: Run, path: Path) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for frame, t in enumerate(run.t.tolist()):
-        name = f"frames/{frame:06d}.vtu"
+        name = frame_file(frame)
         values = dict(zip(variable_names(run.names), run._state(frame), strict=True))
         with replacing(path.parent / name) as draft:
             meshio.vtu.write(draft, meshio.Mesh(points, cells, point_data=values))

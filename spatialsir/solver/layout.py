@@ -15,7 +15,6 @@ from spatialsir.errors import warn
 from spatialsir.kernels import dissection, panels, tridiagonal
 from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.stage import Call, aligned_zeros
-from spatialsir.space.assembly import flipped_to_delaunay
 from spatialsir.space.domain import Array, Domain, Edges
 from spatialsir.space.mesh import Mesh
 from spatialsir.threads import interruptibly
@@ -138,11 +137,10 @@ def _for_mesh(mesh: Mesh, repair: bool) -> tuple[Layout, str | None]:
         return _MeshLayout(mesh, edges), None
     action = "This scheme takes the mesh as it is; the split scheme repairs it."
     if repair:
-        edges, flips = flipped_to_delaunay(mesh.points, mesh.triangles)
+        edges, flips, closed = mesh._repair
         action = (
             f"The run flips {flips} edges, and lets nothing diffuse along the "
-            f"{(edges.conductance < 0).sum()} that flips cannot mend."
+            f"{closed} that flips cannot mend."
         )
-        edges = edges._replace(conductance=np.maximum(edges.conductance, 0))
     cause = f"{bad} edges of the mesh face obtuse angles, which can make densities negative."
     return _MeshLayout(mesh, edges), f"{cause} {action} mesh_outline makes meshes without any."

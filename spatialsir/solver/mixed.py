@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +11,17 @@ from spatialsir.errors import SolverError
 from spatialsir.kernels import runge_kutta as rk
 from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.stage import aligned_zeros
-from spatialsir.solver import reactions
+from spatialsir.solver.derivative import bound_derivative
+from spatialsir.solver.sliding import sliding_switch
 from spatialsir.solver.stepper import not_finite
+from spatialsir.solver.stops import stops
 from spatialsir.solver.system import System
-from spatialsir.solver.timeline import legs_between
+from spatialsir.solver.timeline import Legs, Method
 from spatialsir.space.domain import Array
 
 _WORK_BETWEEN_PAUSES = 100_000  # Steps times flows.
 _MOST_STEPS = 50_000_000
 _MOST_FORCED_STEPS = 100_000
-
-
-class Method(NamedTuple):
-    """A scheme with its settings.
-
-    `dt` bounds the steps, and only the adaptive scheme has `rtol`.
-    """
-
-    scheme: str
-    dt: float | None
-    rtol: float
 
 
 @functools.cache
@@ -65,14 +55,13 @@ def _in_blocks(rows: list[float | Array] | Array, members: int, height: int) -> 
     return np.ascontiguousarray(flat.reshape(height, flat.shape[1] // WIDTH, WIDTH).swapaxes(0, 1))
 
 
-def _stops(system: System, times: Array, method: Method) -> tuple[Array, Array]:
+def _stops(system: System, times: Array, legs: Legs | None) -> tuple[Array, Array]:
     """The times that no step may cross, and for a fixed step its size on the way to each."""
-    if method.scheme == "adaptive":
-        first, last = float(times[0]), float(times[-1])
-        stops = np.array([*(day for day in system.corners(last) if first < day < last), last])
-        return stops, stops
-    legs = legs_between(times, system, method.dt)
-    return np.append(legs.starts[2:], times[-1]), legs.sizes[1:]
+    if legs:
+        return np.append(legs.starts[2:], times[-1]), legs.sizes[1:]
+    days = stops(system, times[-1])
+    days = np.append(days[days > times[0]], times[-1])
+    return days, days
 
 
 def integrate(
@@ -83,37 +72,53 @@ def integrate(
     out: Array,
     first_member: int = 0,
     paused: Callable[[float], object] | None = None,
+    legs: Legs | None = None,
 ) -> int:
     """From `state[row, member]`, fill `out[row, first_member + member, frame]`. Return the steps.
 
-    A failure stops all the members, and the steps are those of the last eight.
+    A fixed step needs its `legs`. A failure stops all the members, and the steps are those of the
+    last eight.
     """
     equations, members = system.equations, state.shape[1]
     rows, slots = len(equations.rows), system.slots()
     values = _in_blocks(slots, members, len(slots))
     work = aligned_zeros(rk.WORK_VECTORS, rows, WIDTH)
-    derivative = reactions.derivative(equations).bind(0, 0, work[rk.TRIAL], values)
-    stops, fixed_steps = _stops(system, times, method)
+    derivative = bound_derivative(equations, work[rk.TRIAL], values)
+    ends, fixed_steps = _stops(system, times, legs)
     # An expression of t can hold a pulse that a long step would pass over unseen.
     longest = method.dt or (1.0 if "t" in equations.used else np.inf)
     rtol = method.rtol if method.scheme == "adaptive" else 0.0
     clock = np.array([0.0, 0.0, rtol, 1e-13 * max(times[-1], 1.0), longest])
     cursor = np.zeros(rk.CURSOR_SIZE, np.int64)
     model = derivative, *_tableau(method.scheme), rows, len(equations.compartments)
-    start = members, _in_blocks(state, members, rows), len(slots) * WIDTH, stops, fixed_steps
+    start = members, _in_blocks(state, members, rows), len(slots) * WIDTH, ends, fixed_steps
     target = len(times), times, out.reshape(-1)[first_member * len(times) :], out.shape[1]
     loop = rk.integrate.bind(*model, *start, *target, work, clock, cursor)
+    budget = 1 + _WORK_BETWEEN_PAUSES // (1 + len(equations.transfers))
+    least_progress = (times[-1] - times[0]) * budget / _MOST_STEPS
     while True:
-        cursor[rk.BUDGET] = 1 + _WORK_BETWEEN_PAUSES // (1 + len(equations.transfers))
+        before = float(clock[rk.NOW]), int(cursor[rk.BLOCK])
+        cursor[rk.BUDGET] = budget
         status = loop()
+        day, block = float(clock[rk.NOW]), int(cursor[rk.BLOCK])
         if status == rk.FINISHED:
             return int(cursor[rk.STEPS])
+        stalled = block == before[1] and 0 <= day - before[0] < least_progress
+        if rtol and stalled and status == rk.PAUSED:
+            _check_not_sliding(system, work[0], block, members, day)
         if status == rk.NOT_FINITE or cursor[rk.FORCED] > _MOST_FORCED_STEPS:
-            raise _failure(system, work, float(clock[rk.NOW]), status)
+            raise _failure(system, work, day, status)
         if rtol:
-            _check_progress(times, float(clock[rk.NOW]), int(cursor[rk.STEPS]))
+            _check_progress(times, day, int(cursor[rk.STEPS]))
         if paused:
-            paused(float(clock[rk.NOW]))
+            paused(day)
+
+
+def _check_not_sliding(system: System, state: Array, block: int, members: int, day: float) -> None:
+    lanes = np.minimum(block * WIDTH + np.arange(WIDTH), members - 1)
+    own = {key: value[lanes] for key, value in system.constants.items() if np.ndim(value)}
+    if switch := sliding_switch(system.with_constants(own), day, state):
+        raise SolverError(switch)
 
 
 def _failure(system: System, work: Array, day: float, status: int) -> SolverError:

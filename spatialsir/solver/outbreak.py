@@ -15,8 +15,9 @@ from spatialsir.space.mesh import Mesh
 class Outbreak:
     """Moves `people` from the susceptible `into` a compartment, by default the first infected.
 
-    They are taken in proportion to the susceptible times a Gaussian whose standard deviation is
-    `radius` km, about `lon` and `lat`, or `x` (and `y`), or the town or district called `place`.
+    They come from the group that it belongs to; a reservoir is filled from nowhere. On a domain
+    they are taken in proportion to the susceptible times a Gaussian whose standard deviation
+    is `radius` km, about `lon` and `lat`, or `x` (and `y`), or the town or district called `place`.
     `people` and `radius` may be expressions of parameters.
     """
 
@@ -88,14 +89,15 @@ def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: f
 
 
 def seeded(
-    outbreak: Outbreak, domain: Domain, density: Array, people: float, radius: float
+    outbreak: Outbreak, domain: Domain, susceptible: Array | None, people: float, radius: float
 ) -> Array:
-    """The density that leaves the susceptible, whose integral is exactly `people`."""
+    """The density that leaves the susceptible, if any, whose integral is exactly `people`."""
+    density = np.ones(domain.size) if susceptible is None else susceptible
     squares = distances_from(outbreak, domain, density, radius) ** 2
     # Measured from the nearest node, so that a radius far below the spacing does not underflow.
     gaussian = np.exp((squares.min() - squares) / (2 * radius**2))
     within_reach = domain.integrate(density * gaussian)
-    if people > within_reach:
+    if people > within_reach and susceptible is not None:
         raise InputError(
             f"The outbreak at {_described(outbreak)} takes {people:g} people, but only "
             f"{within_reach:.4g} susceptible are within reach of its radius, {radius:g} km. "

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 import datetime
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -15,7 +14,9 @@ from spatialsir.errors import InputError, one_of, shown
 from spatialsir.models.calendar import as_date
 from spatialsir.models.model import Model
 from spatialsir.models.parameters import Parameter, checked_value
+from spatialsir.models.roles import Roles
 from spatialsir.models.schedule import Intervention, Schedule
+from spatialsir.solver.functions import sampled
 from spatialsir.solver.initial import InitialState
 from spatialsir.solver.outbreak import Outbreak
 from spatialsir.solver.system import System
@@ -34,10 +35,12 @@ class Problem:
 
     initial: for each compartment a number, one for each node, a function of x (and y), or an
         expression. Those left out start at 0. On a domain these are densities.
-    diffusion: in km² a day, for everyone or by compartment, in any form of a parameter.
+    diffusion: in km² a day, for all the people or by compartment, in any form of a parameter.
     mobility: "fickian", or "population-weighted", which mixes neighbours without draining towns.
+        What is not people always diffuses plainly.
     boundary: "no-flux", or "absorbing", which holds the diffusing compartments at 0.
-    vaccinated: the share of the susceptible moved into each named compartment before day 0.
+    vaccinated: the share of the susceptible moved into each named compartment before day 0. They
+        come from the group that it belongs to, or from every group that shares it.
     start: the date of day 0.
     """
 
@@ -122,17 +125,33 @@ class Problem:
         values = self._initial.values if self.domain else self._initial.values[:, 0].tolist()
         return dict(zip(self.model.compartments, values, strict=True))
 
-    def _capacity(self) -> Array:
-        """The weight of each node in the mobility."""
-        density = self._initial.values.sum(axis=0)
-        if self.mobility == "fickian" or not self.domain or not density.any():
+    @property
+    def _roles(self) -> Roles:
+        return self.model._roles(self.vaccinated)
+
+    def _rows(self, compartments: Iterable[str]) -> list[int]:
+        """Where some compartments are in the state."""
+        return [self.model.compartments.index(each) for each in compartments]
+
+    def _people(self) -> Array:
+        """The people at each node on day 0."""
+        return np.asarray(self._initial.values[self._rows(self.model.people)].sum(axis=0))
+
+    def _capacity(self, compartment: str | None = None) -> Array:
+        """The weight of each node in the mobility of people, or of one compartment."""
+        density = self._people()
+        weighted = self.mobility != "fickian" and compartment in (None, *self.model.people)
+        if not weighted or not self.domain or not density.any():
             return np.ones_like(density)
         mean = self.domain.integrate(density) / self.domain.mass.sum()
         return np.asarray(np.maximum(density / mean, DENSITY_FLOOR))
 
     def _prepare(self, system: System, initial: InitialState | None = None) -> None:
         system.check_signs()
-        self._set(_system=system, _initial=initial or InitialState(self, system))
+        self._set(_initial=initial or InitialState(self, system))
+        if self.domain and not initial:
+            system = system.with_people(self._people(), self.domain)
+        self._set(_system=system)
         system.check_start(self._initial.values)
 
     def _placed(self, model: Model) -> Model:
@@ -144,15 +163,15 @@ class Problem:
         }
         return model.with_parameters(**on_nodes) if on_nodes else model
 
-    def _on_nodes(self, what: str, value: Any) -> Any:
+    def _on_nodes(self, what: str, value: Any, may_change: bool = True) -> Any:
         if callable(value):
-            value = _sampled(what, value, self.domain)
+            value = sampled(what, value, self.domain, may_change)
         value = checked_value(what, value)
         if isinstance(value, np.ndarray) and value.shape != (self.domain and (self.domain.size,)):
             nodes = f"{self.domain.size} nodes" if self.domain else "no domain"
             raise InputError(
                 f"{what} has shape {value.shape}, and the problem has {nodes}. "
-                "Give one number, or one for each node of a domain."
+                "Give one number, one for each node of a domain, or for time a Schedule."
             )
         return value
 
@@ -162,14 +181,16 @@ class Problem:
             one_of("compartment", key, self.model.compartments, f"`{argument}`")
             if isinstance(value, Schedule) and argument != "diffusion":
                 raise InputError(f"`{argument}` has a schedule for {key}. Give the value on day 0.")
-        checked = {id(v): self._on_nodes(f"`{argument}` of {k}", v) for k, v in values.items()}
+        distinct = {id(value): (key, value) for key, value in reversed(list(values.items()))}
+        checked = {
+            identity: self._on_nodes(f"`{argument}` of {key}", value, argument == "diffusion")
+            for identity, (key, value) in distinct.items()
+        }
         return MappingProxyType({key: checked[id(value)] for key, value in values.items()})
 
     def _checked_diffusion(self, diffusion: Any) -> Mapping[str, Any]:
         if not isinstance(diffusion, Mapping):
-            diffusion = (
-                {} if diffusion is None else dict.fromkeys(self.model.compartments, diffusion)
-            )
+            diffusion = {} if diffusion is None else dict.fromkeys(self.model.people, diffusion)
         return self._by_compartment("diffusion", dict(diffusion))
 
     def _set(self, **values: Any) -> None:
@@ -202,26 +223,3 @@ def _of_type(argument: str, value: Any, kind: Any, wanted: str) -> Any:
 def _all_of_type(argument: str, values: Any, kind: type) -> tuple[Any, ...]:
     values = values if isinstance(values, Sequence) else [values]
     return tuple(_of_type(argument, each, kind, f"a list of {kind.__name__}") for each in values)
-
-
-def _sampled(what: str, function: Any, domain: Domain | None) -> Any:
-    if domain is None:
-        raise InputError(
-            f"{what} is a function of position, but there is no domain. Give a number."
-        )
-    coordinates = domain._coordinates
-    try:
-        if "t" in inspect.signature(function).bind(*coordinates).arguments:
-            raise TypeError
-    except TypeError:
-        arguments = ", ".join(coordinates)
-        raise InputError(
-            f"{what} must be a function of ({arguments}) on this domain. "
-            f"For time, use an expression of t or a Schedule."
-        ) from None
-    except ValueError:
-        pass  # Some built-in functions have no signature to check.
-    try:
-        return function(*coordinates.values())
-    except (TypeError, ValueError):  # Written for one point at a time.
-        return np.vectorize(function, otypes=[float])(*coordinates.values())

@@ -41,31 +41,19 @@ def _count(writer: Writer, equations: Equations, moves: Moves) -> None:
 
 @functools.lru_cache(maxsize=256)
 def derivative(equations: Equations) -> Stage:
-    """The rate of change of every compartment and count, well mixed.
+    """The change of every compartment and count, well mixed.
 
-    A flow that is not in proportion to its source could overdraw it. So an empty compartment with
-    such a flow passes on only what it receives.
+    If a flow could overdraw its source, each rate is put aside too, for `kernels.rationing`.
     """
     writer = Writer(equations)
     rates = {i: writer.value(each.rate) for i, each in enumerate(equations.transfers)}
-    when_empty = {}
-    for compartment in equations.compartments:
-        leaving = _out_of(equations, compartment)
-        if any(equations.transfers[i].per_head is None for i in leaving):
-            supply, demand = _sum(rates, _into(equations, compartment)), _sum(rates, leaving)
-            occupied = apply("<", ZERO, name(compartment))
-            met = apply("where", occupied, ONE, apply("min", supply / demand, ONE))
-            when_empty[compartment] = occupied, demand
-            rates |= {i: writer.value(rates[i] * met) for i in leaving}
     for row, compartment in enumerate(equations.compartments):
         supply = _sum(rates, _into(equations, compartment))
-        change = supply - _sum(rates, _out_of(equations, compartment))
-        if compartment in when_empty:
-            occupied, demand = when_empty[compartment]
-            change = apply("where", occupied, change, apply("max", supply - demand, ZERO))
-        writer.write(row, change)
+        writer.write(row, supply - _sum(rates, _out_of(equations, compartment)))
     for row, counter in enumerate(equations.counters, start=len(equations.compartments)):
         writer.write(row, _counted(equations, rates, counter))
+    for index, rate in rates.items() if equations.overdrawn else ():
+        writer.write(len(equations.rows) + index, rate)
     return writer.over_members()
 
 
@@ -83,7 +71,8 @@ def _euler(
             if len(leaving) == 1:
                 moves[leaving[0]] = writer.value(apply("min", demand, held))
             else:
-                met = apply("min", held / demand, ONE)
+                # Not min(held / demand, 1), because a demand of -0.0 would make that -inf.
+                met = apply("where", apply("<", held, demand), held / demand, ONE)
                 moves |= {i: writer.value(moves[i] * met) for i in leaving}
     return {c: writer.value(left[c] + _sum(moves, _into(equations, c))) for c in state}, moves
 
@@ -115,14 +104,13 @@ def _guarded(equations: Equations, coefficient: Node) -> Node:
 def coefficients(
     equations: Equations,
     row: int,
-    diffusion: Node,
-    loss: Node,
-    reading: tuple[tuple[str, int], ...],
+    trees: tuple[Node, ...],
+    reading: tuple[tuple[str, int], ...] = (),
 ) -> Stage | None:
-    """Fill two rows with a diffusion coefficient and a loss per head, `reading` from other rows."""
+    """Fill rows from `row` on with coefficients, `reading` some compartments from other rows."""
     writer = Writer(equations, dict(reading))
-    writer.write(row, _guarded(equations, diffusion))
-    writer.write(row + 1, loss)
+    for offset, tree in enumerate(trees):
+        writer.write(row + offset, _guarded(equations, tree))
     return writer.over_nodes()
 
 

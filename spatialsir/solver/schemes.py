@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from spatialsir.kernels import diffusion
-from spatialsir.models.expression import ZERO, Node
+from spatialsir.models.expression import Node
 from spatialsir.solver import reactions
 from spatialsir.solver.workspace import Matrix, Op, Workspace, only_if
 
@@ -30,32 +30,39 @@ def _semi_implicit(space: Workspace, *, lumped: bool) -> list[Op]:
         ops += space.pointwise(segment.stage)
         if segment.compartment is None:
             break
-        matrix, row = Matrix(space, segment.row), space.row_of(segment.compartment)
+        matrix, row = (
+            Matrix(space, segment.row, segment.compartment),
+            space.row_of(segment.compartment),
+        )
         if segment.varies:
             ops.append(matrix.watch())
         else:
             coefficient = equations.diffusion[segment.compartment]
-            fill = reactions.coefficients(equations, segment.row, coefficient, segment.loss, ())
+            fill = reactions.coefficients(equations, segment.row, (coefficient, segment.loss))
             space.setup += [*space.pointwise(fill), matrix.watch()]
         if not lumped:
             edges = len(space.overlap), space.layout.ends, space.overlap
-            nodes = space.layout.mass, space.capacity, space.state[row], space.sums
+            nodes = (
+                space.layout.mass,
+                space.capacity_for(segment.compartment),
+                space.state[row],
+                space.sums,
+            )
             ops.append(Op(diffusion.unlump.bind(space.size, *edges, *nodes)))
         ops += matrix.solve([(row, row)])
     return ops
 
 
 class _Group:
-    """Compartments with one diffusion coefficient, which share its factors and
-    pass over them once.
-    """
+    """Compartments that move alike, which share their factors and pass over them once."""
 
-    def __init__(self, space: Workspace, coefficient: Node) -> None:
-        self.space, self.coefficient = space, coefficient
-        self.members = [c for c, tree in space.equations.diffusion.items() if tree == coefficient]
+    def __init__(self, space: Workspace, members: list[str]) -> None:
+        self.space = space
+        self.members = members
+        self.coefficient = space.equations.diffusion[members[0]]
         self.rows = [space.row_of(each) for each in self.members]
         self.coefficient_row = space.reserve(2)
-        self.matrix = Matrix(space, self.coefficient_row)
+        self.matrix = Matrix(space, self.coefficient_row, members[0], profile=True)
         self.once, self.twice, self.predicted = (self._reserve() for _ in range(3))
 
     def _reserve(self) -> range:
@@ -69,9 +76,8 @@ class _Group:
 
     def evaluate(self, reading: tuple[tuple[str, int], ...] = ()) -> list[Op]:
         equations = self.space.equations
-        fill = reactions.coefficients(
-            equations, self.coefficient_row, self.coefficient, ZERO, reading
-        )
+        profile, rest = equations.separated(self.coefficient)
+        fill = reactions.coefficients(equations, self.coefficient_row, (rest, profile), reading)
         return [*self.space.pointwise(fill), self.matrix.watch()]
 
     def predict(self) -> list[Op]:
@@ -94,7 +100,10 @@ class _Group:
 
 def _split_diffusion(space: Workspace) -> list[Op]:
     equations, ops = space.equations, list[Op]()
-    groups = [_Group(space, tree) for tree in dict.fromkeys(equations.diffusion.values())]
+    alike: dict[tuple[Node, bool], list[str]] = {}
+    for compartment, tree in equations.diffusion.items():
+        alike.setdefault((tree, compartment in equations.people), []).append(compartment)
+    groups = [_Group(space, members) for members in alike.values()]
     for group in groups:
         varies = not equations.changing.isdisjoint(group.coefficient.names)
         (ops if varies else space.setup).extend(group.evaluate())

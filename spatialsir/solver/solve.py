@@ -13,16 +13,15 @@ from spatialsir.errors import InputError
 from spatialsir.kernels import cache
 from spatialsir.models.calendar import When
 from spatialsir.solver import mixed
+from spatialsir.solver.coarseness import warn_if_coarse
 from spatialsir.solver.layout import layout_for
-from spatialsir.solver.method import checked_method, checked_times, with_step
-from spatialsir.solver.mixed import Method
+from spatialsir.solver.method import checked_method, checked_times, warn_of_doubts, with_step
 from spatialsir.solver.problem import Problem
-from spatialsir.solver.resolution import warn_if_unresolved
 from spatialsir.solver.run import Run, Stats
 from spatialsir.solver.schemes import SCHEMES
 from spatialsir.solver.stepper import Stepper
 from spatialsir.solver.storage import ResultFile, read_run
-from spatialsir.solver.timeline import legs_between
+from spatialsir.solver.timeline import Method, legs_of
 from spatialsir.space.domain import Array
 
 Progress = Callable[[float], object]
@@ -61,6 +60,7 @@ def solve(
     if resume and out is None:
         raise InputError("There is nothing to resume from. Give the result file as `out`.")
     file = None if out is None else ResultFile(out, problem, method, times, every, resume, force)
+    method = file.method if file else method
     solver = _on_domain if problem.domain else _well_mixed
     totals, fields, steps, step = solver(problem, times, method, file, progress)
     spent, compiled = cache.effort()
@@ -81,17 +81,15 @@ def _well_mixed(
 ) -> tuple[Array, None, int, float | None]:
     system = problem._system
     totals = np.empty((len(system.equations.rows), 1, len(times)))
-    steps = mixed.integrate(system, problem._initial.values, times, method, totals, 0, progress)
+    legs = legs_of(problem, times, method) if method.scheme == "rk4" else None
+    warn_of_doubts(problem, method, 0.0, times[-1])
+    start = problem._initial.values
+    steps = mixed.integrate(system, start, times, method, totals, 0, progress, legs)
     if file:
         file.rewrite(totals[:, 0])
     if progress:
         progress(float(times[-1]))
-    step = (
-        legs_between(times, problem._system, method.dt).longest_step
-        if method.scheme == "rk4"
-        else method.dt
-    )
-    return totals[:, 0], None, steps, step
+    return totals[:, 0], None, steps, legs.longest_step if legs else method.dt
 
 
 def _on_domain(
@@ -106,14 +104,14 @@ def _on_domain(
     room = 1 + _NUMBERS_BETWEEN_WRITES // (rows * nodes) if file else len(times)
     remedy = "Save less often with `every`, or stream to disk with out='run.nc'."
     limits.check_memory("saved frames", rows * room * nodes, remedy)
-    whole_run = legs_between(times, problem._system, method.dt)
-    warn_if_unresolved(problem)
+    whole_run = legs_of(problem, times, method)
+    coarse = warn_of_doubts(problem, method, 0.0, times[-1])
     scheme = SCHEMES[method.scheme]
-    stepper = Stepper(problem, scheme, layout_for(problem.domain, scheme.repairs_mesh))
+    stepper = Stepper(problem, scheme, layout_for(problem.domain, scheme.repairs_mesh, quiet=True))
     first, state = file.begin() if file else (0, None)
     legs = whole_run
     if state is not None:
-        legs = legs_between(times[first:], problem._system, method.dt)
+        legs = legs_of(problem, times[first:], method)
         legs.saves[0] = 0
     totals, fields = np.empty((rows, room)), np.empty((rows, room, nodes))
 
@@ -126,4 +124,12 @@ def _on_domain(
 
     stepper.load(problem, state)
     stepper.advance(legs, totals, fields, paused)
+    if not coarse and _may_get_crowded(problem):
+        warn_if_coarse(problem, 0.0, times[-1], stepper.state())
     return totals, fields, int(whole_run.counts.sum()), whole_run.longest_step
+
+
+def _may_get_crowded(problem: Problem) -> bool:
+    """Whether births or movement can put more people at a node, and so sharpen the front there."""
+    born = any(flow.source is None for flow in problem.model.flows)
+    return born or not problem.diffusion.keys().isdisjoint(problem._roles.susceptible)

@@ -14,13 +14,14 @@ import numpy as np
 
 from spatialsir import limits
 from spatialsir.errors import InputError, SolverError, warn
+from spatialsir.io.files import is_taken, located
 from spatialsir.io.netcdf import NetCDF, Variable, create
 from spatialsir.solver import conventions
 from spatialsir.solver.description import model_from, problem_from
-from spatialsir.solver.mixed import Method
+from spatialsir.solver.method import stored_method
 from spatialsir.solver.problem import Problem
 from spatialsir.solver.run import Curves, Run, Stats
-from spatialsir.solver.timeline import legs_between
+from spatialsir.solver.timeline import Method, legs_of
 from spatialsir.space.domain import Array
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class ResultFile:
         resume: bool,
         force: bool,
     ) -> None:
-        self.path, self._times = Path(path), times
+        self.path, self.method, self._times = located(path), method, times
         self._names = problem._system.equations.rows
         contents, self._variables = _variables(problem)
         self._contents = contents | {"solve": {**method._asdict(), "every": float(every)}}
@@ -61,16 +62,21 @@ class ResultFile:
             "bytes in the result file", size, limits.RESULT_BYTES, "Save less often with `every`."
         )
         self._file: NetCDF | None = None
+        if self.path.is_dir():
+            raise InputError(
+                f"{self.path} is a folder. Give a file, such as {self.path / 'run.nc'}."
+            )
         if self.path.exists() and resume:
-            self._file = self._resumable()
-        elif self.path.exists() and not force:
+            self._file = self._resumable(problem)
+        elif is_taken(self.path) and not force:
             raise InputError(
                 f"{self.path} already exists. Choose another name, go on from it with resume=True, "
                 "or replace it with force=True."
             )
 
-    def _resumable(self) -> NetCDF:
+    def _resumable(self, problem: Problem) -> NetCDF:
         file, stored = opened(self.path)
+        self._take_step(problem, stored.get("solve", {}))
         wanted = json.loads(json.dumps(self._contents))
         differing = [
             key
@@ -99,6 +105,16 @@ class ResultFile:
                 f"{self.path} already reaches day {last:g}. Give that `until` or a later one."
             )
         return file
+
+    def _take_step(self, problem: Problem, settings: dict[str, Any]) -> None:
+        """Go on with the stored step, unless another was given: the default may have changed."""
+        if settings.get("scheme") != self.method.scheme:
+            return
+        with understanding(self.path):
+            stored = stored_method(problem, settings)
+        if self.method.step_times_rate or self.method.dt == stored.dt:
+            self.method = stored._replace(rtol=self.method.rtol)
+            self._contents["solve"] |= self.method._asdict()
 
     def begin(self) -> tuple[int, Array | None]:
         """Get ready to append. Return the frame to go on from and its state, if there is one."""
@@ -207,7 +223,7 @@ def open_run(path: str | os.PathLike[str]) -> Run:
 
     The file of a discrete model holds no problem, and gives just its totals.
     """
-    path = Path(path)
+    path = located(path)
     return read_run(path / "run.nc" if path.is_dir() else path)
 
 
@@ -255,7 +271,7 @@ def _stored_stats(problem: Problem, t: Array, settings: dict[str, Any]) -> Stats
     """The settings of a stored run. Its timings are not stored, and read as 0."""
     if settings["scheme"] == "adaptive":
         return Stats("adaptive", settings["dt"], settings["rtol"], 0, 0.0, 0.0, 0)
-    legs = legs_between(t, problem._system, settings["dt"])
+    legs = legs_of(problem, t, stored_method(problem, settings))
     return Stats(
         settings["scheme"],
         legs.longest_step or settings["dt"],

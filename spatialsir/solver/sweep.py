@@ -17,9 +17,9 @@ from spatialsir.errors import InputError, listed, one_of, shown, warn
 from spatialsir.models.calendar import When
 from spatialsir.models.parameters import checked_value
 from spatialsir.solver.batch import MIXED_MEMBERS_A_TASK, Batch, Results
-from spatialsir.solver.method import checked_method, checked_times
-from spatialsir.solver.mixed import Method
+from spatialsir.solver.method import checked_method, checked_times, warn_of_doubts
 from spatialsir.solver.problem import Problem
+from spatialsir.solver.timeline import Method
 from spatialsir.space.domain import Array
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def sweep(
     replaced = {k: v[0] for k, v in columns.items() if k not in problem._system.constants}
     batch = Batch(problem.with_parameters(**replaced) if replaced else problem, method, threads)
     batch.problem._system.with_constants(columns).check_signs()
-    _warn_of_extremes(batch, columns)
+    _warn_of_extremes(batch, columns, times[-1])
     if executor is None:
         results = batch.run(columns, members, times)
     else:
@@ -73,16 +73,16 @@ def sweep(
     return _as_dataset(problem, columns, times, results)
 
 
-def _warn_of_extremes(batch: Batch, columns: dict[str, Array]) -> None:
+def _warn_of_extremes(batch: Batch, columns: dict[str, Array], until: float) -> None:
     """Give the warnings that a member with a lowest or highest value would."""
     extremes = (
         {int(f(v)) for v in columns.values() for f in (np.argmin, np.argmax)}
         if batch.problem.domain
-        else set()
+        else {0}
     )
     for index in sorted(extremes):
         with contextlib.suppress(InputError):  # It is reported as a failed member.
-            Batch(batch.member(columns, index), batch.method).warn()
+            warn_of_doubts(batch.member(columns, index), batch.method, 0.0, until)
 
 
 def _members(problem: Problem, values: Mapping[str, ArrayLike], grid: bool) -> dict[str, Array]:
@@ -170,7 +170,11 @@ def _as_dataset(
         f"parameter_{key}" if key in taken else key: ("member", v) for key, v in columns.items()
     }
     model = problem.model
-    roles = {"compartments": model.compartments, "infected": model.infected}
+    roles = {
+        "compartments": model.compartments,
+        "infected": model._infected_people,
+        "people": model.people,
+    }
     roles |= {"infections": model._infection_counts, "varied": tuple(varied)}
     totals = {
         name: (("member", "t"), values) for name, values in zip(rows, results.totals, strict=True)

@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spatialsir import limits
 from spatialsir.errors import InputError, listed, shown
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import Node
 from spatialsir.models.parameters import expand
 from spatialsir.models.parser import parse, parse_using
 from spatialsir.models.schedule import Schedule, Table
-from spatialsir.solver.equations import Multiplier, Outline, equations_for
-from spatialsir.space.domain import Array
+from spatialsir.solver.equations import SHARE, Multiplier, Outline, equations_for
+from spatialsir.space.domain import Array, Domain
 
 if TYPE_CHECKING:
     from spatialsir.solver.problem import Problem
@@ -38,13 +37,15 @@ class System:
         model = problem.model
         for key, value in model.parameters.items():
             self._add(key, value)
+        if problem.domain and any(flow.in_all for flow in model.flows):
+            self.fields[SHARE] = np.full(problem.domain.size, 1 / problem.domain.mass.sum())
         diffusion = self._add_diffusion(problem)
         contact, mobility = self._add_interventions(problem)
         infections = tuple(map(model._infects, model.flows))
         names = tuple(self._texts.items()), tuple(self._raw_tables), tuple(self.fields)
         flows = model.flows, infections, model.flow_names
         self.equations = equations_for(
-            Outline(model.compartments, *flows, *names, diffusion, contact, mobility)
+            Outline(model.compartments, model.people, *flows, *names, diffusion, contact, mobility)
         )
         self._check_coordinates(self.equations.used)
         self.tables = {key: self._levels(key) for key in self._raw_tables}
@@ -134,7 +135,17 @@ class System:
         changed.__dict__ = {**self.__dict__, "constants": {**self.constants, **values}}
         return changed
 
-    def values(self, t: float, state: Array | None = None, nodes: Any = ...) -> dict[str, Any]:
+    def with_people(self, density: Array, domain: Domain) -> System:
+        """The system with its flows in all shared out as these people are."""
+        if SHARE not in self.fields or not density.any():
+            return self
+        changed = self.with_constants({})
+        changed.fields = self.fields | {SHARE: density / domain.integrate(density)}
+        return changed
+
+    def values(
+        self, t: float | Array, state: Array | None = None, nodes: Any = ...
+    ) -> dict[str, Any]:
         """What every name stands for at a time and a state, at all the nodes or at some."""
         values = {**self.constants, "t": t}
         values |= {key: field[nodes] for key, field in self.fields.items()}
@@ -143,26 +154,16 @@ class System:
             values.update(zip(self.equations.compartments, state, strict=False))
         return values
 
-    def _scheduled(self, key: str, t: float) -> Any:
+    def _scheduled(self, key: str, t: float | Array) -> Any:
+        """A schedule on many days, or on one for members that may differ in its levels."""
         days, levels = self.tables[key]
+        if isinstance(t, np.ndarray):
+            return np.interp(t, days, [ex.evaluate(level, self.constants) for level in levels])
         after = bisect.bisect_right(days, t)
         if after in (0, len(days)):
             return ex.evaluate(levels[-1 if after else 0], self.constants)
         low, high = (ex.evaluate(level, self.constants) for level in levels[after - 1 : after + 1])
         return low + (high - low) * (t - days[after - 1]) / (days[after] - days[after - 1])
-
-    def corners(self, until: float) -> list[float]:
-        """The days up to `until` on which a coefficient is known to jump or bend."""
-        days = {day for key in self.equations.schedules for day in self.tables[key][0]}
-        for trees in self.equations.switches:
-            if all(
-                isinstance(self.constants.get(key), float) for tree in trees for key in tree.names
-            ):
-                day, period = (float(ex.evaluate(tree, self.constants)) for tree in trees)
-                repeats = until / period if period > 0 else 0
-                limits.check("switches of a rate", repeats, limits.FRAMES, "Use a longer period.")
-                days.update((day + period * np.arange(int(repeats) + 1)).tolist())
-        return sorted(day for day in days if 0 < day <= until)
 
     def check_start(self, state: Array) -> None:
         """Refuse a flow or a diffusion coefficient that is negative on day 0."""
@@ -204,7 +205,7 @@ class System:
                 slopes[index, equations.compartments.index(compartment)] = ex.evaluate(tree, values)
         return slopes
 
-    def diffusivities(self, t: float, state: Array, nodes: Any = ...) -> Array:
+    def diffusivities(self, t: float | Array, state: Array, nodes: Any = ...) -> Array:
         """Each compartment's diffusion coefficient, shaped like the state."""
         values, result = self.values(t, state, nodes), np.zeros(state.shape)
         for compartment, tree in self.equations.diffusion.items():

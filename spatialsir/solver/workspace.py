@@ -49,9 +49,11 @@ class Workspace:
         spare = 5 * len(self.equations.diffusion) + len(self.equations.transfers)
         self.state = aligned_zeros(self.free_row + spare, self.size)
         self.values = aligned_zeros(len(problem._system.slots()), WIDTH)
-        self.capacity, self.sums = aligned_zeros(2, self.size)
+        self._capacities = aligned_zeros(2, self.size)  # For people, and for anything else.
+        self.sums, self.ones, self.zeros = aligned_zeros(3, self.size)
+        self.ones[:] = 1.0
         edges = len(layout.conductance)
-        self.conductance, self.weights = np.zeros(edges), np.zeros(max(edges, self.size))
+        self.weights = np.zeros(max(edges, self.size))
         self.overlap = np.zeros(edges) if lumped else layout.overlap
         self.setup: list[Op] = []
         self._stamps: list[Array] = []
@@ -80,23 +82,36 @@ class Workspace:
         self._stamps.append(np.full(2, -1.0))
         return self._stamps[-1]
 
+    def capacity_for(self, compartment: str) -> Array:
+        """Each node's weight in a compartment's mobility. Negative marks a node held at 0."""
+        return np.asarray(self._capacities[int(compartment not in self.equations.people)])
+
     def set_capacity(self, capacity: Array) -> None:
-        """Weight the mobility by node, and edges by the harmonic mean of their ends."""
-        first, second = capacity[self.layout.nodes][self.layout.ends.T]
-        self.conductance[:] = self.layout.conductance * 2 * first * second / (first + second)
-        self.capacity[:] = capacity[self.layout.nodes]
+        """Weight the mobility of people by node."""
+        self._capacities[0] = capacity[self.layout.nodes]
+        self._capacities[1] = 1.0
         if self.absorbing:
-            self.capacity[self.layout.boundary] *= -1
+            self._capacities[:, self.layout.boundary] *= -1
         for stamps in self._stamps:
             stamps[:] = -1.0
 
 
 class Matrix:
-    """M(1 + k·loss) + kK for the coefficient and loss in two rows. It is factorised when needed."""
+    """M(1 + k·loss) + kK, which is factorised when needed. Two rows of the state define it.
 
-    def __init__(self, space: Workspace, row: int) -> None:
-        self._space, self._rows = space, space.state[row : row + 2]
-        self._stamps, self._seen = space.new_stamps(), np.zeros(2 * space.size)
+    The first is the coefficient. The second is its `profile`, or else a loss per head.
+    """
+
+    def __init__(
+        self, space: Workspace, row: int, compartment: str, *, profile: bool = False
+    ) -> None:
+        self._space = space
+        self._rows = space.state[row : row + 2]
+        self._profile = self._rows[1] if profile else space.ones
+        self._loss = space.zeros if profile else self._rows[1]
+        self._capacity = space.capacity_for(compartment)
+        self._stamps = space.new_stamps()
+        self._seen = np.zeros(2 * space.size)
         self._factors: dict[int, Array] = {}
 
     def watch(self) -> Op:
@@ -108,14 +123,33 @@ class Matrix:
         space, layout = self._space, self._space.layout
         if factor not in self._factors:
             self._factors[factor] = aligned_zeros(layout.factor_size)
-        edges = len(space.conductance), layout.ends, space.conductance, space.overlap
-        nodes = layout.mass, space.capacity, *self._rows
-        assemble = diffusion.assemble.bind(space.size, *edges, *nodes, space.sums, space.weights)
-        factorise = layout.factorise(
-            space.sums, space.weights, space.capacity, self._factors[factor]
-        )
-        solve = layout.solve(
-            space.capacity, self._factors[factor], space.state, np.array(pairs, np.int64)
-        )
+        entries = self._factors[factor]
+        factorise = layout.factorise(space.sums, space.weights, self._capacity, entries)
+        solve = layout.solve(self._capacity, entries, space.state, np.array(pairs, np.int64))
         is_stale = Op(diffusion.is_stale.bind(self._stamps[factor:]), length=length)
-        return [*only_if(is_stale, [Op(assemble, length=length), Op(factorise)]), Op(solve)]
+        return [*only_if(is_stale, [*self._assemble(length), Op(factorise)]), Op(solve)]
+
+    def _assemble(self, length: float) -> list[Op]:
+        space, layout = self._space, self._space.layout
+        edges = len(layout.conductance)
+        stiffness = diffusion.edge_weights.bind(
+            edges,
+            layout.ends,
+            layout.conductance,
+            self._capacity,
+            self._profile,
+            self._rows[0],
+            space.weights,
+        )
+        whole = diffusion.assemble.bind(
+            space.size,
+            edges,
+            layout.ends,
+            space.overlap,
+            layout.mass,
+            self._capacity,
+            self._loss,
+            space.sums,
+            space.weights,
+        )
+        return [Op(stiffness), Op(whole, length=length)]

@@ -77,13 +77,18 @@ class Writer:
         return Stage(_IMPORTS, arguments, [*before, *loop, "return 0"])
 
     def over_members(self) -> Stage:
-        """The stage for one group of members, which writes its rows from `state[out]` on."""
+        """The stage for one group of members.
+
+        It writes the rows of the state from `state[out]` on, and any further ones to `aside`.
+        """
+        count = len(self._equations.rows)
         lines = [f"size, i, values = {WIDTH}, 0, shifted(all_values, values_at)"]
         lines += [f"{variable} = {code}" for code, variable in self._variables.items()]
-        lines += [
-            f"lanes.store(state, out + {r} * size, {code})" for r, code in self._written.items()
-        ]
-        arguments = {"values_at": "int", "out": "int", "state": "Floats", "all_values": "Floats"}
+        for row, code in self._written.items():
+            place = f"state, out + {row} * size" if row < count else f"aside, {row - count} * size"
+            lines.append(f"lanes.store({place}, {code})")
+        arguments = {"values_at": "int", "out": "int"}
+        arguments |= dict.fromkeys(["state", "all_values", "aside"], "Floats")
         imports = f"{_IMPORTS}\nfrom spatialsir.kernels.pointers import shifted"
         return Stage(imports, arguments, [*lines, "return 0"])
 

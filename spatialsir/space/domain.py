@@ -122,7 +122,17 @@ class Domain(ABC):
 
     @property
     @abstractmethod
+    def _node_spacing(self) -> Array:
+        """The distance between nodes, about each one."""
+
+    @property
+    @abstractmethod
     def _edges(self) -> Edges: ...
+
+    @property
+    def _positive_edges(self) -> Edges:
+        """The edges that the default scheme uses."""
+        return self._edges
 
     @property
     @abstractmethod

@@ -41,6 +41,10 @@ class Line(Domain):
         return self.spacing
 
     @property
+    def _node_spacing(self) -> Array:
+        return np.broadcast_to(self.spacing, self.size)
+
+    @property
     def _edges(self) -> Edges:
         left = np.arange(self.size - 1)
         conductance, overlap = (np.full(left.size, v) for v in (1 / self.spacing, self.spacing / 6))

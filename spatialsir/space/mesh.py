@@ -93,12 +93,31 @@ class Mesh(Domain):
         return float(np.sqrt(2 / np.sqrt(3) * (self.mass @ self.mass) / self.area))
 
     @cached_property
+    def _node_spacing(self) -> Array:
+        """The side of an equilateral triangle with the mean area of those at each node."""
+        mean_area = 3 * self.mass / np.bincount(self.triangles.ravel())
+        return np.asarray(np.sqrt(4 / np.sqrt(3) * mean_area))
+
+    @cached_property
     def _sides(self) -> assembly.Sides:
         return assembly.sides_of(self.triangles)
 
     @cached_property
     def _edges(self) -> Edges:
         return assembly.assemble(self.points, self.triangles, self._sides)
+
+    @cached_property
+    def _repair(self) -> tuple[Edges, int, int]:
+        """Edges that keep densities positive, and how many were flipped and closed to get them."""
+        if not (self._edges.conductance < 0).any():
+            return self._edges, 0, 0
+        edges, flips = assembly.flipped_to_delaunay(self.points, self.triangles)
+        closed = int((edges.conductance < 0).sum())
+        return edges._replace(conductance=np.maximum(edges.conductance, 0)), flips, closed
+
+    @property
+    def _positive_edges(self) -> Edges:
+        return self._repair[0]
 
     @cached_property
     def _coast(self) -> Array:

@@ -53,3 +53,31 @@ def test_a_run_that_is_saved_rarely():
     assert found.first_day_above("I", 160, after=7) == 7
     assert found.peak("I / N").value == pytest.approx(0.25)
     assert found.peak(found.daily()).day == 1
+
+
+FAST = ss.Problem(ss.models.sir(1.0, 0.25), {"S": 1e5, "I": 10})
+QUESTIONS = {
+    "daily": lambda found: found.daily().max(),
+    "incidence": lambda found: found.incidence(days=5).max(),
+    "area": lambda found: found.area_above(2e4),
+    "peak": lambda found: found.peak().value,
+    "threshold": lambda found: found.first_day_above("I", 3e4),
+}
+
+
+@pytest.mark.parametrize("ask", QUESTIONS.values(), ids=QUESTIONS)
+def test_sparse_frames_give_the_right_value_or_a_warning(ask):
+    def answer(problem, every):
+        return ask(ss.Indicators(ss.solve(problem, 63, every=every)))
+
+    assert answer(FAST, 7) == pytest.approx(answer(FAST, 0.05), rel=1e-3)
+    on_line = FAST.replace(domain=ss.Line(0, 1, 0.5))
+    with pytest.warns(ss.SpatialsirWarning, match="every 7 days.*every=1"):
+        answer(on_line, 7)
+    slow = on_line.with_parameters(beta=0.3, gamma=0.05)
+    assert answer(slow, 1.5) == pytest.approx(answer(slow, 0.25), rel=0.01)
+
+
+def test_a_sweep_with_sparse_frames_warns_of_its_peaks():
+    with pytest.warns(ss.SpatialsirWarning, match="the peaks"):
+        outcomes(ss.sweep(FAST, {"beta": [0.3, 1]}, 63, every=7))

@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 import time
@@ -168,12 +169,22 @@ def test_every_released_format_still_opens():
         ("Llevant", "Ponent"),
         {"Sóller": (491, 4391)},
     )
-    for again in (
-        ss.read_scenario(folder / "scenario-v1.toml").run(),
-        ss.solve(run.problem, 4, dt=0.25),
-    ):
-        np.testing.assert_allclose(again["I"], run["I"], rtol=1e-9)
+    assert run["I"][1, :2] == pytest.approx([1.4369288317854187, 1.4473107418581468], rel=1e-15)
+    # Release 1.0 weighted edges by another mean, so only day 0 comes out the same today.
+    from_scenario = ss.read_scenario(folder / "scenario-v1.toml").run()
+    assert_same(ss.solve(run.problem, 4, dt=0.25), from_scenario)
+    np.testing.assert_allclose(from_scenario["I"][0], run["I"][0], rtol=1e-9)
     ensemble = ss.open_ensemble(folder / "ensemble-v1.nc")
     assert ensemble.members("beta").mean() == pytest.approx(ensemble.mean["beta"].iloc[-1])
     assert ensemble.forecast(5)["I", "mean"].iloc[0] == pytest.approx(ensemble.mean["I"].iloc[-1])
     assert ss.open_run(folder / "curves-v1.nc").total("infected")[0] == 0.005
+
+
+def test_files_of_release_1_resume(tmp_path):
+    path = shutil.copy(ROOT / "tests/fixtures/run-v1.nc", tmp_path)
+    stored = ss.open_run(path)
+    before = stored["I"]
+    for until, options in [(5, {"dt": 0.25}), (6, {})]:
+        run = ss.solve(stored.problem, until, out=path, resume=True, **options)
+        assert (run.t[-1], run.stats.dt) == (until, 0.25)
+        np.testing.assert_array_equal(run["I"][:5], before)

@@ -105,8 +105,16 @@ def test_a_dask_cluster_gives_the_local_result_though_a_worker_is_killed(cli):
         )
 
 
+@pytest.fixture
+def ctrl_c_raises():
+    """A shell that starts the tests in the background tells them to ignore SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_stops_a_sweep_that_would_take_hours(threads):
+def test_ctrl_c_stops_a_sweep_that_would_take_hours(threads, ctrl_c_raises):
     problem, before = island_problem(), threading.active_count()
     ss.solve(problem, 1)
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()

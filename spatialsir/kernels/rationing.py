@@ -1,0 +1,116 @@
+"""The derivative of a well-mixed model in which a flow may ask for people who are not there.
+
+An empty compartment passes on what it receives and no more, shared among its outflows as they ask.
+What it receives may come from other empty ones, so the shares are a fixed point. They are raised
+from 0, so at every pass nobody gives more than they get, whatever the order of the compartments.
+"""
+
+from __future__ import annotations
+
+from spatialsir.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    less,
+    less_equal,
+    load,
+    spread,
+    store,
+    total,
+    where,
+)
+from spatialsir.kernels.pointers import invoke, shifted
+from spatialsir.kernels.stage import Floats, Ints, inlined, stage
+
+_VALUES_AT, _OUT = 1, 2  # The arguments of a model's generated code that change from call to call.
+_MOST_PASSES = 1000  # A chain takes one pass for each link, and a circle converges geometrically.
+_ROUND_OFF = 1e-13
+
+
+@inlined
+def _fill(values: Floats, count: int, value: float) -> None:
+    for i in range(0, count * WIDTH, WIDTH):
+        store(values, i, value)
+
+
+@inlined
+def _add(values: Floats, row: int, amount: Lanes) -> None:
+    store(values, row * WIDTH, load(values, row * WIDTH) + amount)
+
+
+@inlined
+def _supply(
+    compartments: int, transfers: int, ends: Ints, rates: Floats, met: Floats, supply: Floats
+) -> None:
+    _fill(supply, compartments + 1, 0.0)
+    for k in range(transfers):
+        _add(supply, ends[2 * k + 1], load(rates, k * WIDTH) * load(met, ends[2 * k] * WIDTH))
+
+
+@inlined
+def _raise_shares(compartments: int, supply: Floats, demand: Floats, met: Floats) -> bool:
+    """Let each compartment that falls short pass on its supply. Return whether any share rose."""
+    rose = spread(0.0)
+    for i in range(0, compartments * WIDTH, WIDTH):
+        old, got, asked = load(met, i), load(supply, i), load(demand, i)
+        new = where(less(old, 1.0) * less(got, asked), got / asked, 1.0)
+        rose += less(old, new)
+        store(met, i, new)
+    return bool(total(rose) > 0)
+
+
+@stage
+def derivative(
+    t: float,
+    values_at: int,
+    out: int,
+    state: Floats,
+    plain: Ints,
+    watches: int,
+    watched: Ints,
+    compartments: int,
+    counters: int,
+    transfers: int,
+    ends: Ints,
+    tallies: int,
+    counted: Ints,
+    rates: Floats,
+    scratch: Floats,
+) -> None:
+    """Write the change of each compartment and count, from `state[out]` on.
+
+    `plain` does so, and finds the `rates`. That stands unless a `watched` compartment is empty.
+    `ends` holds each transfer's source and target, with `compartments` for outside. `counted` holds
+    triples of a counter, a transfer and a sign.
+    """
+    plain[_VALUES_AT], plain[_OUT] = values_at, out
+    invoke(plain, t, 0.0)
+    empty = spread(0.0)
+    for k in range(watches):
+        empty += less_equal(load(state, watched[k] * WIDTH), 0.0)
+    if total(empty) == 0:
+        return
+    size = (compartments + 1) * WIDTH
+    met, supply, demand = scratch, shifted(scratch, size), shifted(scratch, 2 * size)
+    _fill(demand, compartments + 1, 0.0)
+    for k in range(transfers):
+        _add(demand, ends[2 * k], load(rates, k * WIDTH))
+    _fill(met, compartments + 1, 1.0)
+    for i in range(0, compartments * WIDTH, WIDTH):
+        store(met, i, 1.0 - less(0.0, load(demand, i)) * (1.0 - less(0.0, load(state, i))))
+    _supply(compartments, transfers, ends, rates, met, supply)
+    for _ in range(_MOST_PASSES):
+        if not _raise_shares(compartments, supply, demand, met):
+            break
+        _supply(compartments, transfers, ends, rates, met, supply)
+    for i in range(0, compartments * WIDTH, WIDTH):
+        change = load(supply, i) - load(met, i) * load(demand, i)
+        # Round-off must not put a trace in an empty compartment, or take one out.
+        passes_on = less(load(met, i), 1.0) * less(absolute(change), _ROUND_OFF * load(supply, i))
+        store(state, out + i, where(passes_on, 0.0, change))
+    counts = shifted(state, out + compartments * WIDTH)
+    _fill(counts, counters, 0.0)
+    for n in range(tallies):
+        k = counted[3 * n + 1]
+        moved = load(rates, k * WIDTH) * load(met, ends[2 * k] * WIDTH)
+        _add(counts, counted[3 * n], counted[3 * n + 2] * moved)

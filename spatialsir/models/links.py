@@ -1,0 +1,167 @@
+"""A model's flows as a graph: what leads where, and what each flow's rate rests on."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialsir.models.expression import Node, evaluate, without_factor
+from spatialsir.models.flow import Flow
+from spatialsir.models.parameters import expand, expanded
+from spatialsir.models.parser import parse
+from spatialsir.models.schedule import Schedule
+
+# Per head and day, which is once in 2,700 years. A slower flow says nothing of who is who.
+NEGLIGIBLE_RATE = 1e-6
+_NEARLY_EMPTY = 1e-3
+_DETOUR = 10_000  # The length of such a flow, which is more than any path of others.
+
+
+class Link(NamedTuple):
+    """A flow. `drivers` are the compartments that its rate per head grows with.
+
+    `strength` is its rate per head of its source, while the other compartments are nearly empty.
+    """
+
+    source: str | None
+    target: str | None
+    drivers: frozenset[str]
+    strength: float
+    vaccinates: bool
+
+    @property
+    def negligible(self) -> bool:
+        """Whether hardly anyone takes it. A rate of contact may be tiny and still matter."""
+        return not self.drivers and self.strength < NEGLIGIBLE_RATE
+
+    @property
+    def length(self) -> int:
+        """What it adds to a path."""
+        return _DETOUR if self.negligible else 1
+
+    def reversed(self) -> Link:
+        """The link in the other direction."""
+        return self._replace(source=self.target, target=self.source)
+
+
+def links_of(
+    flows: Iterable[Flow],
+    compartments: Collection[str],
+    people: Collection[str],
+    parameters: Mapping[str, object],
+) -> tuple[Link, ...]:
+    """The links of a model's flows, with its parameters as they are."""
+    texts = {key: parse(value) for key, value in parameters.items() if isinstance(value, str)}
+    definitions = expanded(texts)
+    numbers = {key: _typical(value) for key, value in parameters.items() if key not in texts}
+    numbers |= dict.fromkeys(compartments, _NEARLY_EMPTY) | {"N": 1.0}
+    links = []
+    for flow in flows:
+        rate = expand(parse(str(flow.rate)), definitions, str(flow))
+        per_head = without_factor(rate, flow.source) if flow.source else None
+        raising = _raising(per_head) if per_head else _raising(rate) - {flow.source}
+        drivers = raising.intersection(compartments)
+        if "N" in raising and flow.source:
+            drivers |= set(people)
+        strength = _strength(rate, numbers | {flow.source or "N": 1.0})
+        vaccinates = "vaccination" in flow.names
+        links.append(Link(flow.source, flow.target, drivers, strength, vaccinates))
+    return tuple(links)
+
+
+def _typical(value: object) -> float:
+    """One number for a parameter: the most that it is, where that can be told."""
+    if isinstance(value, Schedule):
+        return max(1.0 if isinstance(level, str) else level for level in value.values)
+    if isinstance(value, np.ndarray):
+        return float(value.max(initial=0))
+    return value if isinstance(value, float) else 1.0
+
+
+def _strength(rate: Node, numbers: Mapping[str, float]) -> float:
+    value = abs(float(evaluate(rate, {"t": 0.0, "x": 0.0, "y": 0.0, **numbers})))
+    value = value if math.isfinite(value) else 1.0
+    # A rate that is 0 at the origin of time and space may matter later, or elsewhere.
+    return value if rate.names <= numbers.keys() else max(value, NEGLIGIBLE_RATE)
+
+
+def _raising(tree: Node, upwards: bool = True) -> frozenset[str]:
+    """The names that a tree grows with, as far as its form tells."""
+    if not tree.args:
+        return tree.names if upwards else frozenset()
+    reversing = len(tree.args) - 1 if tree.op in ("/", "-", "neg") else None
+    parts = (_raising(arg, upwards != (i == reversing)) for i, arg in enumerate(tree.args))
+    return frozenset().union(*parts)
+
+
+def distances(
+    starts: Mapping[str, float], links: Collection[Link], closed: Collection[str] = ()
+) -> dict[str, float]:
+    """The shortest path to each compartment that can be reached. None goes on from the `closed`."""
+    found: dict[str, float] = {}
+    queue = sorted((length, name) for name, length in starts.items())
+    while queue:
+        length, name = heapq.heappop(queue)
+        if name in found:
+            continue
+        found[name] = length
+        if name in closed:
+            continue
+        for link in links:
+            if link.source == name and link.target:
+                heapq.heappush(queue, (length + link.length, link.target))
+    return found
+
+
+def reached(
+    starts: Iterable[str], links: Collection[Link], closed: Collection[str] = ()
+) -> set[str]:
+    """The starts, and all that they lead to."""
+    return set(distances(dict.fromkeys(starts, 0), links, closed))
+
+
+def joined(starts: Iterable[str], links: Collection[Link]) -> set[str]:
+    """The starts, and all that flows join to them in either direction."""
+    return reached(starts, [*links, *(link.reversed() for link in links)])
+
+
+def nearest(lengths: Mapping[str, float]) -> tuple[str, ...]:
+    """The names that share the least finite length."""
+    least = min(lengths.values(), default=math.inf)
+    return tuple(name for name, length in lengths.items() if length == least < math.inf)
+
+
+def unlisted_carriers(links: Collection[Link], infected: Collection[str]) -> set[str]:
+    """Compartments that the disease passes through, although they are not among the `infected`."""
+    return _latent(links, infected) | _infectious(links, infected)
+
+
+def _latent(links: Collection[Link], infected: Collection[str]) -> set[str]:
+    """Those that people enter by contact, and leave for an infected one without further contact."""
+    unaided = [link for link in links if not link.drivers and link.source not in infected]
+    backwards = [link.reversed() for link in unaided]
+    found: set[str] = set()
+    for link in links:
+        healthy = link.source not in infected and link.target not in infected
+        if link.source and link.target and healthy and link.drivers.intersection(infected):
+            onwards = reached([link.target], unaided, closed=[link.source])
+            leading_in = reached(infected, backwards, closed=[link.source])
+            found |= (onwards & leading_in) - {link.source, *infected}
+    return found
+
+
+def _infectious(links: Collection[Link], infected: Collection[str]) -> set[str]:
+    """Those that the infected fill, and that alone drive some flow of new infections."""
+    from_outside = [link for link in links if link.source is None]
+    shedding = [link._replace(source=each) for link in from_outside for each in link.drivers]
+    filled = reached(infected, [*links, *shedding])
+    found: set[str] = set()
+    for link in links:
+        infects = link.target in infected and link.source not in (None, *infected)
+        if infects and link.drivers.isdisjoint(infected):
+            found |= (link.drivers - {link.source}) & filled
+    return found

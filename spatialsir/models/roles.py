@@ -1,0 +1,211 @@
+"""Who is susceptible, and which susceptible compartment everyone else belongs to.
+
+docs/models.md states the rule. It rests on the flows alone, never on the order of anything.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from spatialsir.models.links import Link, distances, joined, nearest, reached, unlisted_carriers
+
+
+class Declared(NamedTuple):
+    """What the user has said of a model's compartments.
+
+    `susceptible` pairs each that was named so with those said to belong to it. `main` is
+    `Model.susceptible`, which may be no more than the first compartment.
+    """
+
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    people: tuple[str, ...] | None
+    main: str
+    susceptible: tuple[tuple[str, tuple[str, ...]], ...]
+    vaccinated: tuple[str, ...] = ()
+
+
+class Roles(NamedTuple):
+    """The wholly susceptible compartments, one for each group or species, and what hangs on them.
+
+    origins: for each compartment, the susceptible ones that its members belong to. It is several
+        if the groups share it, and none for a reservoir.
+    unlinked: compartments of people that no flow ties to any group.
+    guessed: those that can be infected, and might be groups of their own, but are taken for
+        partly immune.
+    strays: those that are surely not people, in a model that does not say what is.
+    unclear: the strays, and whatever else may not be people, such as larvae.
+    """
+
+    susceptible: tuple[str, ...]
+    origins: Mapping[str, tuple[str, ...]]
+    unlinked: frozenset[str]
+    guessed: frozenset[str]
+    strays: frozenset[str]
+    unclear: frozenset[str]
+
+
+@functools.lru_cache(maxsize=256)
+def roles_of(declared: Declared, links: tuple[Link, ...]) -> Roles:
+    """Work the roles out."""
+    graph = _Graph(declared, links)
+    rivals = graph.less_susceptible()
+    immune = graph.vaccinated() | graph.recovered() | rivals.keys()
+    susceptible = graph.susceptible_without(immune)
+    strays = graph.strays()
+    unclear = strays | graph.possible_larvae(susceptible)
+    origins, unlinked = graph.origins(susceptible, unclear)
+    known = graph.vaccinated() | graph.recovered()
+    guessed = {
+        each for each in rivals.keys() - known if not graph.follows_recovery(each, rivals[each])
+    }
+    return Roles(susceptible, origins, unlinked, frozenset(guessed), strays, unclear)
+
+
+class _Graph:
+    def __init__(self, declared: Declared, links: tuple[Link, ...]) -> None:
+        self.declared = declared
+        self.links = links
+        self.people = frozenset(declared.people or declared.compartments)
+        self.infected = {*declared.infected, *unlisted_carriers(links, declared.infected)}
+        self.usual = [link for link in links if not link.negligible]
+        infections = [
+            link
+            for link in links
+            if link.target in self.infected and link.source not in (None, *self.infected)
+        ]
+        self.infections = [link for link in infections if not link.negligible] or infections
+        self.sources = {link.source for link in self.infections if link.source}
+        self.named = {name for name, _ in declared.susceptible}
+        self.assigned = {each: name for name, own in declared.susceptible for each in own}
+        self.certain = self.named | (self.sources & {declared.main})
+
+    def susceptible_without(self, immune: set[str]) -> tuple[str, ...]:
+        """The compartments that can be infected, less the partly immune."""
+        found = (self.sources - immune) | self.certain
+        if not found & self.people and self.declared.main not in self.infected:
+            found.add(self.declared.main)
+        return tuple(each for each in self.declared.compartments if each in found)
+
+    def vaccinated(self) -> set[str]:
+        """Where vaccination puts people, and what the user has put under another compartment."""
+        targets = {link.target for link in self.links if link.vaccinates and link.target}
+        return {*targets, *self.declared.vaccinated, *self.assigned} - self.certain
+
+    def recovered(self) -> set[str]:
+        """The sources of infection that people come to only through an infection from another."""
+        healthy = [link for link in self.usual if link.target not in self.infected]
+        born = [link.target for link in healthy if link.source is None and link.target]
+        never_ill = reached([*self.certain, *born], healthy)
+        courses = {source: self._course(source, self.sources) for source in self.sources}
+        found = set()
+        for each in self.sources - never_ill:
+            lengths = {source: course[each] for source, course in courses.items() if each in course}
+            if lengths and each not in nearest(lengths):
+                found.add(each)
+        return found
+
+    def less_susceptible(self) -> dict[str, str]:
+        """Sources that share an infected compartment with a linked, more susceptible one."""
+        onwards = {source: reached([source], self.usual) for source in self.sources}
+        candidates = sorted(self.sources - self.vaccinated() - self.recovered())
+        found = {}
+        for one, other in itertools.permutations(candidates, 2):
+            linked = one in onwards[other] or other in onwards[one]
+            shared = self._targets(one) & self._targets(other)
+            if (
+                linked
+                and shared
+                and one not in self.certain
+                and self._rank(one) < self._rank(other)
+            ):
+                found[one] = other
+        return found
+
+    def follows_recovery(self, one: str, other: str) -> bool:
+        """Whether the infected come to one compartment sooner than to another."""
+        lengths = distances(dict.fromkeys(self.infected, 0), self.usual)
+        return lengths.get(one, math.inf) < lengths.get(other, math.inf)
+
+    def strays(self) -> frozenset[str]:
+        """Reservoirs and tallies: the infected fill them, but no person ever goes there."""
+        if self.declared.people or not self.sources:
+            return frozenset()
+        filled = {
+            link.target
+            for link in self.links
+            if link.source is None and link.target and link.drivers & self.infected
+            if not link.vaccinates
+        }
+        apart = filled - joined([*self.sources, *self.assigned], self.links)
+        return frozenset(joined(apart, self.links))
+
+    def possible_larvae(self, susceptible: tuple[str, ...]) -> frozenset[str]:
+        """What only feeds a susceptible compartment that has no tie with the main one."""
+        if self.declared.people:
+            return frozenset()
+        others = joined(susceptible, self.usual) - joined([self.declared.main], self.usual)
+        explained = reached([*susceptible, *self.vaccinated(), *self.sources], self.links)
+        return frozenset(others - explained)
+
+    def origins(
+        self, susceptible: tuple[str, ...], unclear: frozenset[str]
+    ) -> tuple[dict[str, tuple[str, ...]], frozenset[str]]:
+        """Each compartment's susceptible ones, and the compartments for which nothing tells."""
+        routes = {home: self._routes(home, susceptible) for home in susceptible}
+        origins: dict[str, tuple[str, ...]] = {}
+        unlinked = set()
+        for each in self.declared.compartments:
+            is_people = each in self.people
+            kin = [home for home in susceptible if (home in self.people) == is_people]
+            if each in susceptible or each in self.assigned:
+                origins[each] = (self.assigned.get(each, each),)
+            elif each in unclear:
+                origins[each] = ()
+            else:
+                origins[each] = _closest(each, {home: routes[home] for home in kin}, is_people)
+                if is_people and not origins[each]:
+                    origins[each] = tuple(kin)
+                    unlinked.add(each)
+        return origins, frozenset(unlinked)
+
+    def _routes(self, home: str, susceptible: tuple[str, ...]) -> _Routes:
+        others = [each for each in susceptible if each != home]
+        both_ways = [*self.links, *(link.reversed() for link in self.links)]
+        return _Routes(
+            by_infection=self._course(home, susceptible),
+            by_usual_flows=distances({home: 0}, self.usual, others),
+            by_any_flows=distances({home: 0}, both_ways, others),
+        )
+
+    def _course(self, source: str, closed: set[str] | tuple[str, ...]) -> dict[str, float]:
+        """How many flows lead from an infection of `source` to each compartment."""
+        return distances(dict.fromkeys(self._targets(source), 1), self.usual, closed)
+
+    def _targets(self, source: str) -> set[str]:
+        return {link.target for link in self.infections if link.source == source and link.target}
+
+    def _rank(self, source: str) -> tuple[bool, float, str]:
+        force = sum(link.strength for link in self.infections if link.source == source)
+        return source in self.certain, force, source
+
+
+class _Routes(NamedTuple):
+    """How far a susceptible compartment is from the others, by ever weaker evidence."""
+
+    by_infection: dict[str, float]
+    by_usual_flows: dict[str, float]
+    by_any_flows: dict[str, float]
+
+
+def _closest(compartment: str, routes: dict[str, _Routes], is_people: bool) -> tuple[str, ...]:
+    # Newborns who are still protected count as susceptible, but larvae do not count as mosquitoes.
+    for kind in range(3 if is_people else 2):
+        lengths = {home: own[kind].get(compartment, math.inf) for home, own in routes.items()}
+        if found := nearest(lengths):
+            return found
+    return ()
