@@ -17,6 +17,7 @@ from spatialsir.discrete.markov import Origin
 from spatialsir.inference.empirical import EmpiricalRates
 from spatialsir.inference.filtered import Assimilation
 from spatialsir.inference.fitted import Fit
+from spatialsir.inference.goodness import Goodness
 from spatialsir.scenarios.scenario import Scenario
 from spatialsir.solver.run import Stats
 
@@ -27,6 +28,7 @@ RETURNED = [
     EmpiricalRates,
     Equilibrium,
     Fit,
+    Goodness,
     Origin,
     Peak,
     Scenario,

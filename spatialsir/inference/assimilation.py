@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from spatialsir.errors import InputError, finite, listed, one_of, positive, shown, whole
-from spatialsir.inference.ensemble import Ensemble, drawn
+from spatialsir.errors import (
+    InputError,
+    checked_seed,
+    finite,
+    listed,
+    one_of,
+    positive,
+    shown,
+    warn,
+    whole,
+)
+from spatialsir.inference import counting
+from spatialsir.inference.ensemble import Draw, Ensemble, drawn
 from spatialsir.inference.filtered import Assimilation, History
 from spatialsir.inference.kalman import denkf, gaspari_cohn
 from spatialsir.inference.observations import Observations
@@ -41,12 +53,16 @@ def assimilate(
     error: each series' standard deviation: a number, or an expression of `observed` and of the mean
         `predicted`. For counts, "1 + sqrt(predicted)" does not favour the low ones.
     spread: the initial standard deviation of compartments, in people, and of parameters to learn.
+        That of a susceptible compartment is of its population's size, which is then learnt too.
     inflation: widens the ensemble by this factor before each analysis.
     localisation: a district's count corrects the state within twice this many km of it. The default
         is twice the width of an average district.
     resume: an earlier result to go on from. Observations up to its last day are passed over.
     """
-    observations = Observations(checked_problem(problem), observed)
+    if resume is not None:
+        _check_same(checked_problem(problem), resume)
+    earlier = resume._history.series(problem) if resume else None
+    observations = Observations(checked_problem(problem), observed, earlier)
     errors = _error_trees(observations, error)
     if finite("`inflation`", inflation) < 1:
         raise InputError(
@@ -59,8 +75,8 @@ def assimilate(
         else positive("`localisation`", localisation)
     )
     if resume is not None:
-        _check_same(problem, resume)
-        ensemble, history, method = resume._ensemble.copy(), resume._history.copy(), resume._method
+        ensemble, history, observations = _resumed(resume, observations)
+        method = resume._method
     elif not isinstance(spread, Mapping) or not spread:
         raise InputError(
             f"`spread` is {shown(spread)}, so the members would all be alike. "
@@ -70,14 +86,49 @@ def assimilate(
         method = with_step(
             checked_method(problem, scheme, dt, None), problem, observations.days.max()
         )
-        ensemble, history = (
-            drawn(problem, spread, whole("`members`", members, 2), length, seed),
-            History(),
-        )
+        # A fresh seed is noted too, as resuming may have to draw the members again.
+        seed = checked_seed(secrets.randbits(48) if seed is None else seed)
+        draw = Draw(_plain_spread(spread), whole("`members`", members, 2), length, seed or 0)
+        ensemble, history = drawn(problem, draw), History()
     batch = Batch(problem, method, threads)
-    warn_of_doubts(problem, batch.method, 0.0, observations.days.max())
+    warn_of_doubts(problem, method, 0.0, observations.days.max(initial=ensemble.day))
     _Filter(ensemble, batch, observations, errors, inflation, length).run(history)
     return Assimilation(ensemble, history, method, observations.dated, threads)
+
+
+def _plain_spread(spread: Mapping[str, float]) -> dict[str, float]:
+    return {name: finite(f"The spread of {name}", value) for name, value in spread.items()}
+
+
+def _resumed(
+    earlier: Assimilation, observations: Observations
+) -> tuple[Ensemble, History, Observations]:
+    """Where to go on from, so that every count covers what it would in an unbroken run.
+
+    Until its second row comes, nobody knows what a series' first covers. If that turns out to
+    matter, the filter starts again from the same members.
+    """
+    ensemble, history = earlier._ensemble.copy(), earlier._history.copy()
+    shape = ensemble.totals(observations.by_district).shape
+    if ensemble.day not in ensemble.moved or ensemble.moved[ensemble.day].shape != shape:
+        ensemble.moved = {ensemble.day: np.zeros(shape)}
+    straddling = (observations.since < ensemble.day) & (observations.days > ensemble.day)
+    unknown = straddling & ~np.isin(observations.since, list(ensemble.moved))
+    misread = any(
+        len(history.rows.get(key, ())) == 1 and len(days) > 1 and counting.interval_starts(days)[0]
+        for key, days in observations.count_days.items()
+    )
+    still_given = {row["quantity"] for row in history.predictions} <= observations.quantities.keys()
+    if (unknown.any() or misread) and ensemble.draw and still_given:
+        return drawn(ensemble.problem, ensemble.draw), History(), observations
+    if unknown.any():
+        first = int(unknown.argmax())
+        warn(
+            f"The {observations.keys[first]!r} of day {observations.days[first]:g} counts from day "
+            f"{observations.since[first]:g}, of which the resumed ensemble has no record, so it is "
+            "left out. To use it, assimilate again without `resume`."
+        )
+    return ensemble, history, observations.without(unknown)
 
 
 def _error_trees(observations: Observations, error: Any) -> dict[str, Node]:
@@ -137,17 +188,15 @@ class _Filter:
     def run(self, history: History) -> None:
         ensemble, observations = self.ensemble, self.observations
         times, by_district = observations.times(ensemble.day), observations.by_district
-        # What the model alone has moved by each day: a count of new cases must leave out
-        # corrections.
-        moved = {ensemble.day: np.zeros_like(ensemble.totals(by_district))}
+        moved = ensemble.moved
+        moved.setdefault(ensemble.day, np.zeros_like(ensemble.totals(by_district)))
         for day in times[1:] if history.days else times:
             chosen = np.flatnonzero(observations.days == day)
             if day > (before := ensemble.day):
                 totals = ensemble.advance(self.batch, np.array([before, day]), by_district)
                 moved[day] = moved[before] + totals[:, :, 1] - totals[:, :, 0]
             if len(chosen):
-                since = np.maximum(observations.since[chosen], times[0])
-                starts, frames = np.unique(since, return_inverse=True)
+                starts, frames = np.unique(observations.since[chosen], return_inverse=True)
                 new = observations.gather(
                     np.stack([moved[day] - moved[s] for s in starts], axis=2), frames, chosen
                 )
@@ -155,6 +204,10 @@ class _Filter:
                 history.record(
                     ensemble, observations.table().iloc[chosen].assign(predicted=predicted)
                 )
+        seen = {key: days[days <= ensemble.day] for key, days in observations.row_days.items()}
+        history.rows |= {key: days.tolist() for key, days in seen.items()}
+        open_since = {0.0, ensemble.day, *(days[-1] for days in history.rows.values() if days)}
+        ensemble.moved = {float(day): moved[day] for day in sorted(open_since & moved.keys())}
 
     def _analyse(self, chosen: Array, new: Array) -> Array:
         ensemble, observations = self.ensemble, self.observations

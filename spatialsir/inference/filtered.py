@@ -2,39 +2,59 @@
 
 from __future__ import annotations
 
+import copy
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialsir.errors import InputError, one_of, positive, share
-from spatialsir.inference.ensemble import Ensemble
-from spatialsir.io.files import PathLike
+from spatialsir.inference.ensemble import Draw, Ensemble
+from spatialsir.inference.observations import Earlier
+from spatialsir.io.files import PathLike, located
 from spatialsir.io.netcdf import Variable, create
 from spatialsir.models.calendar import When, as_day
 from spatialsir.solver import conventions, storage
 from spatialsir.solver.batch import Batch
-from spatialsir.solver.method import checked_method
+from spatialsir.solver.method import stored_method
+from spatialsir.solver.problem import Problem
 from spatialsir.solver.timeline import Method, saved_times
 from spatialsir.space.domain import Array
 
 
 @dataclass
 class History:
-    """The ensemble's mean and spread after each analysis, and what it had predicted before."""
+    """The ensemble's mean and spread after each analysis, and what it had predicted before.
+
+    `rows` has the days of each quantity's rows so far, gaps included.
+    """
 
     days: list[float] = field(default_factory=list)
     means: list[list[float]] = field(default_factory=list)
     deviations: list[list[float]] = field(default_factory=list)
     predictions: list[dict[str, Any]] = field(default_factory=list)
+    rows: dict[str, list[float]] = field(default_factory=dict)
 
     def copy(self) -> History:
         """A history that can grow without changing this one."""
-        return History(*map(list, vars(self).values()))
+        return History(*map(copy.copy, vars(self).values()))
+
+    def series(self, problem: Problem) -> Earlier:
+        """What has been observed so far."""
+        districts = problem.domain.districts if problem.domain else ()
+        index = {name: number for number, name in enumerate(districts)}
+        found: dict[tuple[str, int], dict[float, float]] = {
+            (key, -1): dict.fromkeys(days, np.nan) for key, days in self.rows.items()
+        }
+        for row in self.predictions:
+            key = row["quantity"], index.get(row.get("district", ""), -1)
+            if key not in found:
+                found[key] = dict.fromkeys(self.rows.get(key[0], ()), np.nan)
+            found[key][row["t"]] = row["observed"]
+        return {key: pd.Series(own, dtype=float).sort_index() for key, own in found.items() if own}
 
     def record(self, ensemble: Ensemble, predictions: pd.DataFrame) -> None:
         """Add a day."""
@@ -133,11 +153,17 @@ class Assimilation:
             "learnt": ensemble.learnt,
             "values": ensemble.values.tolist(),
             "dated": self._dated,
+            "draw": ensemble.draw and ensemble.draw._asdict(),
+            "moved_by": list(ensemble.moved),
         }
         contents |= {"solve": self._method._asdict(), "history": vars(self._history)}
         rows = {"rows": json.dumps(self.problem._system.equations.rows)}
         variables["state"] = Variable(("member", "row", "node"), ensemble.states, rows)
-        create(Path(path), conventions.global_attributes(contents), variables, {})
+        if ensemble.moved:
+            moved = np.array(list(ensemble.moved.values()))
+            dimensions = ("moved_by", "row", "member", "moved_in")[: moved.ndim]
+            variables["moved"] = Variable(dimensions, moved, rows)
+        create(located(path), conventions.global_attributes(contents), variables, {})
 
     def _index(self, days: Array) -> pd.Index:
         if self._dated:
@@ -152,10 +178,10 @@ class Assimilation:
 
 def open_ensemble(path: PathLike) -> Assimilation:
     """Open what `.save` wrote, to forecast from it or to resume when new counts arrive."""
-    file, contents = storage.opened(Path(path))
+    file, contents = storage.opened(located(path))
     if "ensemble" not in contents:
         raise InputError(f"{path} holds a run, not an ensemble. Open it with open_run.")
-    with storage.understanding(Path(path)):
+    with storage.understanding(located(path)):
         problem, own, states = (
             storage.stored_problem(file, contents),
             contents["ensemble"],
@@ -167,6 +193,10 @@ def open_ensemble(path: PathLike) -> Assimilation:
             problem._initial.values.shape[1],
         ):
             raise ValueError("its states do not match its problem")
-        method = checked_method(problem, contents["solve"]["scheme"], contents["solve"]["dt"], None)
+        method = stored_method(problem, contents["solve"])
         ensemble = Ensemble(problem, float(own["day"]), states, list(own["learnt"]), values)
+        if own.get("draw"):
+            ensemble.draw = Draw(**own["draw"])
+        if own.get("moved_by"):
+            ensemble.moved = dict(zip(own["moved_by"], file.read("moved"), strict=True))
         return Assimilation(ensemble, History(**contents["history"]), method, own["dated"])

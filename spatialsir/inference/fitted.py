@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from spatialsir.inference.descent import profile_end
+from spatialsir.inference.goodness import goodness_of
 from spatialsir.inference.likelihood import Noise
 from spatialsir.inference.objective import Predictor
 from spatialsir.models.calendar import When
@@ -22,6 +23,7 @@ class Fit:
 
     values: the estimates by name.
     sse: the sum of squared differences between the model and the data.
+    goodness: how well it fits, as `.chi_square`, `.explained` and `.autocorrelation`.
     problem: the problem with the estimates in it.
     dispersion: the negative binomial's size, and infinite for the other likelihoods.
     """
@@ -30,6 +32,7 @@ class Fit:
         self._predictor, self._point, names = predictor, point, predictor.names
         (self._fitted, jacobian), observed = predictor(point), predictor.observations.values
         freedom = len(observed) - len(point)
+        self.goodness = goodness_of(predictor.observations, noise, self._fitted, len(point))
         if not noise.counts:
             misfit = np.sum(noise.residuals(self._fitted, observed) ** 2) / freedom
             noise = dataclasses.replace(noise, scale=noise.scale * max(np.sqrt(misfit), 1e-150))
@@ -74,20 +77,13 @@ class Fit:
         """Each observed quantity over time, with the `low` and `high` of a 95% prediction band.
 
         The band holds the uncertainty of the estimates and the noise of a new observation. A count
-        is over intervals of `every` days, by default the usual one between its observations.
+        keeps step with its observed rows, or is over `every` days. It is never over a part of that.
         """
         old = self._predictor
-        usual = (
-            np.median(np.diff(old.times))
-            if any(q.is_count for q in old.observations.quantities.values())
-            else 1.0
-        )
-        days = checked_times(
-            self.problem,
-            old.times[-1] if until is None else until,
-            every or min(usual, old.times[-1]),
-        )
-        future = old.observations.on_days(days)
+        last = checked_times(
+            self.problem, old.times[-1] if until is None else until, 1 if every is None else every
+        )[-1]
+        future = old.observations.ahead(last, every)
         mean, jacobian = Predictor(old.batch, future, old.names, old.bounds)(self._point)
         scale_of = dict(zip(old.observations.keys, self._noise.scale, strict=True))
         noise = dataclasses.replace(
@@ -113,7 +109,7 @@ class Fit:
             f"{k} = {v:.6g} ({self.intervals[k][0]:.4g} to {self.intervals[k][1]:.4g})"
             for k, v in self.values.items()
         )
-        return f"<Fit {', '.join(parts)}; SSE {self.sse:.4g}>"
+        return f"<Fit {', '.join(parts)}; SSE {self.sse:.4g}, R² {self.goodness.explained:.4f}>"
 
 
 def _inverse_information(weighted: Array) -> Array:

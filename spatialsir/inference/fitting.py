@@ -22,6 +22,7 @@ from spatialsir.errors import (
 )
 from spatialsir.inference.descent import minimise
 from spatialsir.inference.fitted import Fit
+from spatialsir.inference.goodness import misfit
 from spatialsir.inference.likelihood import LIKELIHOODS, Noise, best_dispersion
 from spatialsir.inference.objective import Predictor
 from spatialsir.inference.observations import Observations, constants_among
@@ -54,13 +55,14 @@ def fit(
     likelihood: "least-squares", or for counts "poisson" or "negative-binomial".
     error: for least squares, how noisy each series is beside the others. The default is 1.
     starts: how many starts to try. The others are spread over the bounds, drawn with `seed`.
+
+    A warning says if the result misfits, or if its errors are not those of the likelihood.
     """
     observations = Observations(checked_problem(problem), observed)
     start, bounds = _start_and_bounds(problem, estimate, len(observations.values))
     noise, names = _noise(observations, likelihood, error or {}), list(estimate)
     chosen, last = checked_method(problem, scheme, dt, None), observations.days.max()
     batch = Batch(problem, with_step(chosen, problem, last), threads)
-    warn_of_doubts(problem, batch.method, 0.0, last)
     predictor = Predictor(batch, observations, names, bounds)
     point = _best_of(predictor, noise, _starts(start, bounds, whole("`starts`", starts), seed))
     # The default step follows the rates, so the estimates may call for another than the start did.
@@ -78,7 +80,10 @@ def fit(
         )
         point = _best_of(predictor, noise, [point])
     result = Fit(predictor, noise, point)
-    _warn_if_doubtful(result, predictor(point)[1], bounds)
+    warn_of_doubts(result.problem, method, 0.0, last)
+    mean, jacobian = predictor(point)
+    complaint = misfit(observations, noise, mean, len(point), result.goodness)
+    _warn_if_doubtful(result, jacobian, bounds, complaint)
     return result
 
 
@@ -161,7 +166,7 @@ def _best_of(predictor: Predictor, noise: Noise, starts: list[Array]) -> Array:
     return best.point
 
 
-def _warn_if_doubtful(result: Fit, jacobian: Array, bounds: Array) -> None:
+def _warn_if_doubtful(result: Fit, jacobian: Array, bounds: Array, complaint: str | None) -> None:
     names, correlations = list(result.values), result._correlations()
     for index, (name, value) in enumerate(result.values.items()):
         span = min(np.ptp(bounds[:, index]), result._deviations()[index])
@@ -170,10 +175,13 @@ def _warn_if_doubtful(result: Fit, jacobian: Array, bounds: Array) -> None:
         elif np.abs(bounds[:, index] - value).min() <= 1e-6 * abs(value) + 1e-6 * span:
             warn(
                 f"The estimate of {name}, {value:.6g}, sits on a bound, so its interval is not "
-                f"reliable. Widen the bounds if they allow."
+                f"reliable. Widen the bounds if they allow. {complaint or ''}".rstrip()
             )
+            complaint = None  # The bound may be its cause, so the two are said together.
         for other in np.flatnonzero(np.abs(correlations[index, :index]) > _TOO_ALIKE):
             warn(
                 f"The data cannot tell {names[other]} and {name} apart: their correlation is "
                 f"{correlations[index, other]:.4f}. Fix one of them, or observe another series."
             )
+    if complaint:
+        warn(complaint)

@@ -6,18 +6,20 @@ import copy
 import datetime
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from spatialsir.errors import InputError, listed, shown, unknown, warn
+from spatialsir.errors import InputError, listed, shown, unknown
+from spatialsir.inference import counting
 from spatialsir.models import expression as ex
 from spatialsir.models.calendar import as_day
 from spatialsir.models.parameters import expand
 from spatialsir.models.parser import parse_using
 from spatialsir.solver.problem import Problem
 from spatialsir.solver.system import System
+from spatialsir.solver.timeline import saved_times
 from spatialsir.space.domain import Array, matching
 
 
@@ -69,11 +71,22 @@ class Quantity:
         return np.broadcast_to(ex.evaluate(self.tree, values), now.shape[1:])
 
 
+class _Rows(NamedTuple):
+    keys: Array
+    districts: Array
+    days: Array
+    since: Array
+    values: Array
+
+
+Earlier: TypeAlias = Mapping[tuple[str, int], pd.Series]  # By quantity and district, with gaps.
+
+
 class Observations:
     """Every observed number, in parallel arrays. A district of -1 is the whole population.
 
-    A count is from the row before it in its series. The first is over as long an interval as the
-    second, but not from before day 0.
+    A count is of the days after `since`; see `counting`. `row_days` has the days of each
+    quantity's rows, gaps included. The rows of an `earlier` call go before those now given.
     """
 
     keys: Array
@@ -82,22 +95,43 @@ class Observations:
     since: Array
     values: Array
 
-    def __init__(self, problem: Problem, observed: Mapping[str, Any]) -> None:
+    def __init__(
+        self, problem: Problem, observed: Mapping[str, Any], earlier: Earlier | None = None
+    ) -> None:
         if not isinstance(observed, Mapping) or not observed:
             raise InputError(f"`observed` is {shown(observed)}. Give, say, {{'I': series}}.")
-        self.problem, self.dated = problem, False
+        self.problem = problem
+        self.dated = False
         self.quantities = {key: Quantity.of(key, problem) for key in observed}
-        self._keep([part for key, data in observed.items() for part in self._rows(key, data)])
-        if not len(self.values):
+        self.row_days: dict[str, Array] = {}
+        self._earlier = earlier or {}
+        parts = [part for key, data in observed.items() for part in self._rows(key, data)]
+        if not sum(len(part.values) for part in parts):
             raise InputError(
                 f"There are no observations in {listed(observed)}, only gaps. Give some numbers."
             )
+        self._keep(parts)
         self.by_district = bool((self.districts >= 0).any())
 
+    @property
+    def count_days(self) -> dict[str, Array]:
+        """The days of the rows of each count."""
+        return {key: days for key, days in self.row_days.items() if self.quantities[key].is_count}
+
     def times(self, after: float = 0.0) -> Array:
-        """A day, and all later ones on which totals are needed."""
-        days = np.unique(np.concatenate([self.days, self.since]))
+        """A day, and all later ones on which totals are needed, now or for a row still to come."""
+        rows = np.concatenate([np.zeros(0), *self.count_days.values()])
+        days = np.unique(
+            np.concatenate([self.days, self.since, rows[rows <= self.days.max(initial=0)]])
+        )
         return np.append(after, days[days > after])
+
+    def without(self, unwanted: Array) -> Observations:
+        """The observations less some rows."""
+        other = copy.copy(self)
+        columns = self.keys, self.districts, self.days, self.since, self.values
+        other._keep([_Rows(*(column[~unwanted] for column in columns))])
+        return other
 
     def predicted(self, system: System, chosen: Array, now: Array, new: Array) -> Array:
         """The chosen rows by [point, member], from arrays by [row, point, member]."""
@@ -116,14 +150,29 @@ class Observations:
         with_whole = np.concatenate([totals, totals.sum(axis=3, keepdims=True)], axis=3)
         return with_whole[:, :, frames, self.districts[chosen]].swapaxes(1, 2)
 
-    def on_days(self, days: Array) -> Observations:
-        """The same quantities and districts on other days, with nothing observed."""
-        other, blank = copy.copy(self), pd.Series(0.0, days)
-        series = dict.fromkeys(zip(self.keys, self.districts.tolist(), strict=True))
-        other._keep([other._series_rows(key, district, blank) for key, district in series])
+    def ahead(self, until: float, every: float | None) -> Observations:
+        """The same quantities and districts to a day, with nothing observed.
+
+        By default a count keeps step with its own rows, and anything else is daily.
+        """
+        parts = []
+        for key, district in dict.fromkeys(zip(self.keys, self.districts.tolist(), strict=True)):
+            days = since = saved_times(until, every or min(1.0, self.days.max()))
+            if self.quantities[key].is_count and every:
+                days, since = counting.evenly(days, every)
+            elif self.quantities[key].is_count:
+                days, since = counting.extended(self.row_days[key], until)
+            parts.append(_labelled(key, district, days, since, np.zeros(len(days))))
+        other = copy.copy(self)
+        other._keep(parts)
+        if not len(other.days):
+            raise InputError(
+                f"Day {until:g} is too early for a whole count. Give a later `until` or a shorter "
+                "`every`."
+            )
         return other
 
-    def _keep(self, parts: list[tuple[Array, ...]]) -> None:
+    def _keep(self, parts: list[_Rows]) -> None:
         columns = map(np.concatenate, zip(*parts, strict=True))
         self.keys, self.districts, self.days, self.since, self.values = columns
 
@@ -136,7 +185,7 @@ class Observations:
             )
         return table
 
-    def _rows(self, key: str, data: Any) -> Iterator[tuple[Array, ...]]:
+    def _rows(self, key: str, data: Any) -> Iterator[_Rows]:
         domain = self.problem.domain
         districts = domain.districts if domain else ()
         if isinstance(data, pd.DataFrame) and not districts:
@@ -160,7 +209,23 @@ class Observations:
         for place, name in zip(places, data, strict=True):
             yield self._series_rows(key, place, data[name])
 
-    def _series_rows(self, key: str, district: int, data: Any) -> tuple[Array, ...]:
+    def _series_rows(self, key: str, district: int, data: Any) -> _Rows:
+        days, values = self._by_day(key, data)
+        if (earlier := self._earlier.get((key, district))) is not None:
+            earlier = earlier[earlier.index < days.min(initial=np.inf)]
+            days, values = np.append(earlier.index, days), np.append(earlier, values)
+        self.row_days[key] = days
+        since, keep = days, ~np.isnan(values)
+        if self.quantities[key].is_count and len(days):
+            since = counting.interval_starts(days)
+            counting.warn_of_missing_rows(key, days)
+            whole = counting.within_run(days, since)
+            if keep[0] and not whole[0] and values[0]:
+                counting.warn_of_early_row(key, days[0], since[0] if days[0] else 0.0)
+            keep &= whole
+        return _labelled(key, district, days[keep], since[keep], values[keep])
+
+    def _by_day(self, key: str, data: Any) -> tuple[Array, Array]:
         if not isinstance(data, pd.Series | Mapping):
             raise InputError(
                 f"The observed {key!r} is {shown(data)}. Give a pandas Series indexed by day "
@@ -181,31 +246,11 @@ class Observations:
             raise InputError(
                 f"{key!r} has several values for day {days[np.diff(days).argmin()]:g}. Keep one."
             )
-        since, keep = days, ~np.isnan(values)
-        if self.quantities[key].is_count and len(days):
-            since = np.append(max(0.0, 2 * days[0] - days[1]) if len(days) > 1 else 0.0, days[:-1])
-            _warn_of_missing_rows(key, days)
-            if keep[0] and not days[0]:
-                keep[0] = False
-                if values[0]:
-                    warn(f"The {key!r} of day 0 happened before the run starts, and is left out.")
-        return (
-            np.full(keep.sum(), key, object),
-            np.full(keep.sum(), district),
-            days[keep],
-            since[keep],
-            values[keep],
-        )
+        return days, values
 
 
-def _warn_of_missing_rows(key: str, days: Array) -> None:
-    gaps = np.diff(days)
-    if len(gaps) > 4 and 0.8 <= np.mean(np.isclose(gaps, gaps.min())) < 1:
-        warn(
-            f"The {key!r} of day {days[1 + gaps.argmax()]:g} is taken to cover the "
-            f"{gaps.max():g} days since the row before. If rows are missing there instead, add "
-            f"them with NaN."
-        )
+def _labelled(key: str, district: int, days: Array, since: Array, values: Array) -> _Rows:
+    return _Rows(np.full(len(days), key, object), np.full(len(days), district), days, since, values)
 
 
 def _numbers(key: str, data: Any) -> Array:

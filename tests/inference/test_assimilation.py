@@ -4,6 +4,7 @@ import pytest
 from support import ROOT, island_problem, python, sir_problem
 
 import spatialsir as ss
+from spatialsir.inference.kalman import gaspari_cohn
 
 
 def test_denkf_against_the_formula_and_the_exact_kalman_mean():
@@ -112,3 +113,60 @@ def test_forecasts_of_real_counts_fall_as_the_manual_says(samples, name, file, r
     code = f"from benchmarks.forecasts import *; print(*{call}.values())"
     ours, naive, _ = map(float, python(code, cwd=ROOT).split())
     assert ours / naive == pytest.approx(ratio, rel=0.1)
+
+
+def test_the_taper_is_a_cone_convolved_with_itself():
+    """That, in three dimensions, is how Gaspari and Cohn construct it."""
+    radius, cosine = np.meshgrid((np.arange(600) + 0.5) / 600, np.linspace(-1, 1, 601))
+
+    def overlap(distance):
+        other = np.sqrt(np.maximum(radius**2 + distance**2 - 2 * radius * distance * cosine, 0))
+        product = radius**2 * (1 - radius) * np.maximum(1 - other, 0)
+        return np.trapezoid(product.sum(axis=1))
+
+    distances = np.linspace(0, 2.4, 13)
+    expected = [overlap(each) / overlap(0) for each in distances]
+    np.testing.assert_allclose(gaspari_cohn(distances), expected, atol=1e-4)
+
+
+def test_inflation_widens_the_members_before_each_analysis():
+    """A parameter that is observed itself follows the scalar formulas of the filter."""
+    observed = {"beta": pd.Series(0.3, [1, 2, 3])}
+    options = {"error": {"beta": 0.02}, "spread": {"beta": 0.01}, "inflation": 1.3}
+    result = ss.assimilate(sir_problem(0.25), observed, **options)
+    mean, deviation = 0.25, 0.01
+    for day in (1, 2, 3):
+        deviation *= 1.3
+        gain = deviation**2 / (deviation**2 + 0.02**2)
+        mean, deviation = mean + gain * (0.3 - mean), deviation * (1 - gain / 2)
+        assert (result.mean.beta[day], result.std.beta[day]) == pytest.approx((mean, deviation))
+
+
+@pytest.mark.parametrize("domain", [None, ss.Line(0, 1, 0.25)], ids=repr)
+def test_the_size_of_the_population_can_be_spread_and_learnt(domain):
+    problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 1e5, "I": 20}, domain=domain)
+    options = {"spread": {"S": 2e4}, "members": 30}
+    drawn = ss.assimilate(problem, {"I": {0: 20}}, error={"I": 1e9}, **options)
+    assert drawn.std.S.iloc[0] == pytest.approx(20_000)
+    truth = ss.solve(problem.replace(initial={"S": 1.2e5, "I": 20}), 90, every=3).to_dataframe()
+    learnt = ss.assimilate(problem, {"I": truth.I}, error={"I": "1 + 0.02 * observed"}, **options)
+    assert learnt.mean.iloc[-1].sum() == pytest.approx(1.2e5, rel=0.01)
+
+
+def test_a_spread_that_the_population_cannot_have_is_reported():
+    def draw(**spread):
+        ss.assimilate(sir_problem(), {"I": {0: 5}}, error={"I": 1}, spread=spread)
+
+    with pytest.raises(ss.InputError, match="spread of S"):
+        draw(S=2e4)
+    with pytest.warns(ss.SpatialsirWarning, match="R has a standard deviation of"):
+        draw(R=2e4)
+
+
+def test_a_reservoir_is_spread_and_corrected_without_touching_the_people():
+    flows = [ss.Flow("S", "I", "1e-7 * S * B"), ss.Flow(None, "B", "I"), ss.Flow("B", None, "B")]
+    model = ss.Model(list("SIB"), flows, infected=["I", "B"], people=["S", "I"])
+    problem = ss.Problem(model, {"S": 100, "B": 1e4})
+    result = ss.assimilate(problem, {"B": {0: 1.2e4}}, error={"B": 1e3}, spread={"B": 1e3})
+    assert result.mean.B.iloc[0] == pytest.approx(1.1e4)
+    np.testing.assert_allclose(result.members("S"), 100)

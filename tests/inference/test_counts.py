@@ -1,0 +1,104 @@
+"""Counts over an interval mean the same to `fit`, `predict`, the pictures and `assimilate`."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, island_problem
+
+import spatialsir as ss
+
+PROBLEM = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 99_980, "I": 20})
+TRUTH = ss.solve(PROBLEM, 70).to_dataframe()
+NEW = "new(infection)"
+START, BOUNDS = PROBLEM.with_parameters(beta=0.25), {"beta": (0, 1)}
+
+
+def counts(days, length=7):
+    days = np.array(days)
+    return pd.Series(TRUTH.infection[days].values - TRUTH.infection[days - length].values, days)
+
+
+@pytest.mark.parametrize(
+    ("options", "days", "length"),
+    [
+        ({}, [10, 17, 24, 31, 38], 7),
+        ({"until": 50}, [10, 17, 24, 31, 38, 45, 50], 7),
+        ({"until": 20}, [10, 17, 20], 7),
+        ({"every": 10}, [10, 20, 30, 38], 10),
+    ],
+)
+def test_every_predicted_count_is_over_a_whole_interval(options, days, length):
+    predicted = ss.fit(START, {NEW: counts(range(10, 39, 7))}, BOUNDS).predict(**options)
+    assert list(predicted.t) == days
+    np.testing.assert_allclose(predicted.fitted, counts(days, length), rtol=1e-6)
+
+
+def test_the_picture_passes_through_series_at_different_intervals():
+    deaths = TRUTH.recovery[[20, 24, 30, 31, 40]].diff()
+    observed = {NEW: counts(range(17, 39, 7)), "new(recovery)": deaths, "I": TRUTH.I[5:9]}
+    upper = ss.plot.fit(ss.fit(START, observed, BOUNDS))[:3]
+    for ax, data in zip(upper, observed.values(), strict=True):
+        curve = pd.Series(ax.lines[0].get_ydata(), ax.lines[0].get_xdata())
+        np.testing.assert_allclose(curve[data.dropna().index], data.dropna(), rtol=1e-6)
+    plt.close("all")
+
+
+def test_a_first_row_that_begins_before_the_run_is_left_out():
+    observed = {NEW: pd.concat([pd.Series({1: 25.0}), counts(range(8, 44, 7))])}
+    with pytest.warns(ss.SpatialsirWarning, match="day 1 covers 7 days.*6 days earlier"):
+        assert ss.fit(START, observed, BOUNDS).values["beta"] == pytest.approx(0.3)
+
+
+OPTIONS = {
+    "error": {"0.05 * I": "1 + 0.05 * predicted", NEW: "1 + 0.05 * predicted"},
+    "spread": {"beta": 0.05},
+    "members": 16,
+    "inflation": 1.01,
+}
+
+
+def until(observed, day, first=0):
+    return {key: data.loc[first:day] for key, data in observed.items()}
+
+
+@pytest.mark.parametrize("first_week", [7, 10])
+@pytest.mark.parametrize("stride", [1, 3])
+@pytest.mark.parametrize("only_new_rows", [False, True])
+def test_a_filter_resumed_on_any_day_equals_the_unbroken_one(
+    first_week, stride, only_new_rows, tmp_path
+):
+    weekly = counts(range(first_week, 40, 7))
+    weekly.iloc[2] = np.nan
+    observed, result = {"0.05 * I": 0.05 * TRUTH.I[1:40:2], NEW: weekly}, None
+    for day in range(3, 40, stride):
+        rows = until(observed, day, result.day + 1 if only_new_rows and result else 0)
+        ss.assimilate(START, rows, resume=result, **OPTIONS).save(tmp_path / "ensemble.nc")
+        result = ss.open_ensemble(tmp_path / "ensemble.nc")
+    unbroken = ss.assimilate(START, observed, **OPTIONS)
+    pd.testing.assert_frame_equal(result.mean, unbroken.mean, rtol=1e-12)
+    pd.testing.assert_frame_equal(result.predictions, unbroken.predictions, rtol=1e-12)
+    assert result.mean.beta.iloc[-1] == pytest.approx(0.3, rel=0.01)
+
+
+def test_counts_by_district_resume_too(tmp_path):
+    problem, result = island_problem(), None
+    truth = ss.solve(problem, 14)
+    table = pd.DataFrame(truth.total("infection", by="district"), truth.t, problem.domain.districts)
+    observed = {"0.05 * I": pd.Series(0.05 * truth.total("I"), truth.t), NEW: table[2::4].diff()}
+    for day in (3, 7, 8, 10, 14):
+        ss.assimilate(problem, until(observed, day), resume=result, **OPTIONS).save(
+            tmp_path / "e.nc"
+        )
+        result = ss.open_ensemble(tmp_path / "e.nc")
+    pd.testing.assert_frame_equal(
+        result.mean, ss.assimilate(problem, observed, **OPTIONS).mean, rtol=1e-12
+    )
+
+
+def test_an_ensemble_of_release_1_says_which_count_it_cannot_use():
+    earlier = ss.open_ensemble(ROOT / "tests/fixtures/ensemble-v1.nc")
+    weekly = pd.Series([np.nan, 5, 9], earlier.day + np.array([-1, 2, 5]))
+    with pytest.warns(ss.SpatialsirWarning, match="no record"):
+        result = ss.assimilate(earlier.problem, {NEW: weekly}, error={NEW: 1}, resume=earlier)
+    assert list(result.mean.index[-2:]) == [earlier.day, earlier.day + 5]
