@@ -10,6 +10,8 @@ from spatialsir.cli import options
 from spatialsir.cli.console import figure, say, say_rows, say_written
 from spatialsir.errors import InputError, positive
 
+_FILES = ("estimates.csv", "predictions.csv", "forecast.csv", "assimilation.png")
+
 
 def command(
     name: options.Name,
@@ -36,7 +38,7 @@ def command(
             f"an example."
         )
     folder = options.results_folder(
-        out, f"{scenario.name}-assimilate", force, resume, "ensemble.nc"
+        out, f"{scenario.name}-assimilate", force, resume, "ensemble.nc", _FILES
     )
     section, (observed, error) = (
         scenario._method() | scenario._table["assimilate"],

@@ -38,12 +38,16 @@ def command(
     from spatialsir.solver.storage import open_run
 
     one_of("format", to, ["paraview", "geotiff", "csv"])
-    run, folder = open_run(result), out or (result if result.is_dir() else result.parent) / "export"
+    run, folder = open_run(result), out or options.folder_of(result) / "export"
     if not isinstance(run, Run):
         raise InputError(f"{result} is of a discrete model, which has no map. Use its totals.csv.")
-    name = one_of("name", name or (run.problem.model.infected or run.names[:1])[-1], run.names)
+    name = one_of(
+        "name", name or (run.problem.model._infected_people or run.names[:1])[-1], run.names
+    )
     path = folder / {"paraview": "run.pvd", "geotiff": f"{name}.tif", "csv": "by-district.csv"}[to]
     options.check_free(path, force)
+    for frame in range(len(run.t)) if to == "paraview" else ():
+        options.check_free(folder / export.frame_file(frame), force)
     if to == "geotiff":
         export.to_geotiff(run, path, name, pixel)
     else:

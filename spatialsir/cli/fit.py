@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from spatialsir.scenarios.results import Folder
     from spatialsir.scenarios.scenario import Scenario
 
+_FILES = ("estimates.csv", "residuals.csv", "prediction.csv", "fit.png")
+
 
 def command(
     name: options.Name,
@@ -34,7 +36,7 @@ def command(
             f"example."
         )
     folder, counts = (
-        options.results_folder(out, f"{scenario.name}-fit", force),
+        options.results_folder(out, f"{scenario.name}-fit", force, files=_FILES),
         Counts(scenario, data),
     )
     if "empirical" in scenario._table:
@@ -67,6 +69,7 @@ def _fit(scenario: Scenario, counts: Counts, folder: Folder, until: Any) -> None
         "intervals": result.intervals,
         "sse": result.sse,
         "rms": rms,
+        "goodness": vars(result.goodness),
     }
     folder.summary(
         {"scenario": scenario.name, **figures, "correlations": result.correlations.to_dict()}
@@ -76,7 +79,12 @@ def _fit(scenario: Scenario, counts: Counts, folder: Folder, until: Any) -> None
         (key, f"{row.estimate:.8g}  (95%: {row.low:.5g} to {row.high:.5g})")
         for key, row in estimates.iterrows()
     ]
-    say_rows([*rows, ("SSE", figure(result.sse)), ("rms error", figure(rms))])
+    rows += [("SSE", figure(result.sse)), ("rms error", figure(rms))]
+    rows.append(("Variance explained", f"{result.goodness.explained:.2%}"))
+    rows.append(("Residuals' autocorrelation", f"{result.goodness.autocorrelation:.2f}"))
+    if error or result._noise.counts:
+        rows.append(("χ² a degree of freedom", f"{result.goodness.chi_square:,.2f}"))
+    say_rows(rows)
     say_written(folder.path, folder.written)
 
 

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from spatialsir.cli import options
 from spatialsir.cli.console import say, say_rows, say_written
+from spatialsir.io.files import located
 
 
 def command(
@@ -51,13 +52,13 @@ def command(
         layer=layer,
     )
     people = (
-        options.given(file=str(population.resolve()), crs=population_crs, column=population_column)
+        options.given(file=str(located(population)), crs=population_crs, column=population_column)
         if population
         else None
     )
     mesh, density = region_of(domain | {"finer_in_towns": bool(people)}, people, Path())
     assert isinstance(mesh, Mesh)
-    folder, quality = Folder(out.parent), mesh.quality()
+    folder, quality = Folder(out.parent, force), mesh.quality()
     write_mesh(mesh, folder.file(out.name))
     folder.picture(out.with_suffix(".png").name, plot.mesh(mesh, density))
     say(f"{mesh.size:,} nodes and {quality['triangles']:,} triangles over {mesh.area:,.6g} km²")

@@ -27,6 +27,6 @@ def command(
     from spatialsir import plot
     from spatialsir.solver.storage import open_run
 
-    out = out or (result if result.is_dir() else result.parent) / "movie.gif"
+    out = out or options.folder_of(result) / "movie.gif"
     options.check_free(out, force)
     say(f"Wrote {plot.movie(open_run(result), out, name, frames=frames)}")

@@ -43,11 +43,11 @@ def command(
     force: options.Force = False,
 ) -> None:
     """Write a commented scenario file, from a bundled one or for your own region."""
-    from spatialsir.io.files import replacing
+    from spatialsir.io.files import is_taken, located, replacing
     from spatialsir.scenarios import library, schema, templates
 
     began, file = time.perf_counter(), file if file.suffix else file.with_suffix(".toml")
-    if file.exists() and not force:
+    if is_taken(file) and not force:
         raise InputError(f"{file} already exists. Choose another name, or replace it with --force.")
     if sum(map(bool, (source, outline, mesh))) > 1:
         raise InputError(
@@ -64,8 +64,8 @@ def command(
         domain = {
             "outline" if outline else "mesh": templates.relative_to(file.parent, region)
         } | domain
-        file.parent.mkdir(parents=True, exist_ok=True)
-        table = templates.for_region(file.parent, domain, people or None, outbreak)
+        located(file).parent.mkdir(parents=True, exist_ok=True)
+        table = templates.for_region(located(file).parent, domain, people or None, outbreak)
     elif domain:
         raise InputError(
             f"--{next(iter(domain))} describes your own region. Give --outline or --mesh too."

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from spatialsir.errors import InputError
+from spatialsir.io.files import is_taken, located
 
 if TYPE_CHECKING:
     from spatialsir.scenarios.results import Folder
@@ -104,26 +106,39 @@ def scenario_from(name: str, changes: list[str] | None, until: str | None = None
 
 def check_free(path: Path, force: bool, remedy: str = "") -> None:
     """Refuse to replace a file unasked."""
-    if path.exists() and not force:
+    if is_taken(path) and not force:
         raise InputError(
             f"{path} already exists. Choose another with --out{remedy}, or replace it with --force."
         )
 
 
 def results_folder(
-    out: Path | None, name: str, force: bool, resume: bool = False, resumed: str = ""
+    out: Path | None,
+    name: str,
+    force: bool,
+    resume: bool = False,
+    resumed: str = "",
+    files: Iterable[str] = (),
 ) -> Folder:
-    """A writable folder without earlier results, unless they are to be replaced or resumed."""
+    """A writable folder without earlier results, unless they are to be replaced or resumed.
+
+    The `files` that the command will write are checked now, so that it does not stop half way.
+    """
     from spatialsir.scenarios.results import Folder
 
     path = out or Path("results") / name
-    force = force or bool(resume and (path / resumed).is_file())
-    for file in _RESULTS:
+    force = force or bool(resume and located(path / resumed).is_file())
+    for file in (*_RESULTS, *files):
         check_free(path / file, force, ", go on with --resume" * (file == resumed))
-    nearest = next(each for each in [path, *path.absolute().parents] if each.exists())
+    nearest = next(each for each in located(path / "file").parents if each.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(
             f"Cannot write to {path}: {nearest} is not a writable folder. "
             f"Choose another with --out."
         )
-    return Folder(path)
+    return Folder(path, force)
+
+
+def folder_of(result: Path) -> Path:
+    """The folder of a stored run, given its file or that folder."""
+    return result if located(result).is_dir() else result.parent

@@ -12,6 +12,7 @@ from typer import Option
 from spatialsir.cli import options
 from spatialsir.cli.console import figure, progress_bar, say, say_rows, say_written
 from spatialsir.errors import InputError, one_of
+from spatialsir.io.files import located
 
 if TYPE_CHECKING:
     from spatialsir.scenarios.results import Folder
@@ -45,12 +46,12 @@ def command(
         )
     if mesh:
         scenario = scenario._changed(
-            {"domain": options.given(mesh=str(mesh.resolve()), crs=crs, unit=unit)}
+            {"domain": options.given(mesh=str(located(mesh)), crs=crs, unit=unit)}
         )
     if population:
         relative = scenario._table.get("population", {}).get("relative")
         section = options.given(
-            file=str(population.resolve()),
+            file=str(located(population)),
             crs=population_crs,
             column=population_column,
             relative=relative,
@@ -77,6 +78,7 @@ def run_scenario(
     for variant in variants.values():
         results.check_requests(variant)
         _check_movie(variant, movie)
+    folder.check_free(results.planned_files(scenario, movie))
     say(scenario.title)
     runs, summaries = {}, {}
     for (label, variant), prefix in zip(

@@ -14,6 +14,7 @@ from spatialsir.cli.console import say, say_written
 from spatialsir.errors import InputError, optional_module
 
 _ROWS_SHOWN = 20
+_FILES = ("sweep.csv", "sweep.png")
 
 
 def command(
@@ -39,7 +40,8 @@ def command(
 
     began, scenario = time.perf_counter(), options.scenario_from(name, changes, until)
     values = {key: options.numbers(text, "--vary") for key, text in options.pairs(vary, "--vary")}
-    folder, problem = options.results_folder(out, f"{scenario.name}-sweep", force), scenario.problem
+    folder = options.results_folder(out, f"{scenario.name}-sweep", force, files=_FILES)
+    problem = scenario.problem
     with _executor(scheduler) as executor:
         results = build(
             sweep,

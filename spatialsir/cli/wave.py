@@ -39,7 +39,7 @@ def command(
         for text in lambdas or ["0.2,0.4,0.5,0.6,0.8"]
         for each in options.numbers(text, "λ")
     ]
-    folder = options.results_folder(out, "wave-theory", force)
+    folder = options.results_folder(out, "wave-theory", force, files=["waves.csv", "waves.png"])
     waves = {lam: _measured(lam, spacing, scheme, dt) for lam in values if lam < 1}
     rows: list[dict[str, Any]] = []
     for lam in values:

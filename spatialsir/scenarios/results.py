@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from spatialsir.analysis.reproduction import r0
 from spatialsir.analysis.waves import measure_wave, wave_speed
 from spatialsir.discrete.discs import NAMES
 from spatialsir.errors import InputError, finite, one_of
-from spatialsir.io.files import replacing
+from spatialsir.io.files import is_taken, located, replacing
 from spatialsir.io.writing import write_csv, write_json
 from spatialsir.models.calendar import When, as_day, date_of
 from spatialsir.plot.style import literal
@@ -36,15 +37,31 @@ _MOST_NODES_FOR_R0 = 300_000  # Beyond this, SciPy's factorisation costs more th
 
 
 class Folder:
-    """A folder of results, which remembers what was written to it."""
+    """A folder of results, which remembers what was written to it.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.written = path, list[str]()
+    Nothing in it is replaced without `force`. `path` is as the user gave it, for messages.
+    """
+
+    def __init__(self, path: Path, force: bool) -> None:
+        self.path = path
+        self.written: list[str] = []
+        self._location = located(path)
+        self._force = force
+
+    def check_free(self, names: Iterable[str]) -> None:
+        """Refuse to go on if that would replace one of these files."""
+        for name in () if self._force else names:
+            if is_taken(self._location / name):
+                raise InputError(
+                    f"{self.path / name} already exists. Choose another folder with --out, or "
+                    "replace it with --force."
+                )
 
     def file(self, name: str) -> Path:
         """The path of a file that is about to be written."""
+        self.check_free([name])
         self.written.append(name)
-        return self.path / name
+        return self._location / name
 
     def table(self, name: str, frame: pd.DataFrame, index: bool = True) -> None:
         """Write a CSV file."""
@@ -81,7 +98,7 @@ class Folder:
         """
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
             for name in set(json.loads(summary.read_bytes())["files"]) - set(self.written):
-                path = self.path / name
+                path = self._location / name
                 if re.fullmatch(_OUR_PICTURES_AND_TABLES, name) and not path.parent.is_symlink():
                     path.unlink(missing_ok=True)
 
@@ -93,6 +110,25 @@ def variant_folders(names: list[str]) -> list[str]:
         "",
         *(f"{number}-{slug}".rstrip("-") + "/" for number, slug in enumerate(slugs, start=2)),
     ]
+
+
+def planned_files(scenario: Scenario, movie: str | None) -> Iterator[str]:
+    """The files that a run of a scenario is likely to write."""
+    variants = scenario.variants or {"": scenario}
+    for variant, prefix in zip(variants.values(), variant_folders(list(variants)), strict=True):
+        names = ["run.nc", "totals.csv", "curves.png"]
+        domain = variant.problem.domain if variant._kind == "model" else None
+        if variant._pictures.phase_plane:
+            names.append("phase-plane.png")
+        if isinstance(domain, Mesh):
+            names += ["mesh.png", "maps.png", "arrival.png", "attack-rate.png", "districts.csv"]
+        elif domain:
+            names += ["profiles.png", "space-time.png"]
+        if movie:
+            names.append(f"movie.{movie}")
+        yield from (prefix + name for name in names)
+    if scenario.variants:
+        yield from ("comparison.csv", "comparison.png")
 
 
 def _threshold(
@@ -191,7 +227,7 @@ def write_run(folder: Folder, prefix: str, scenario: Scenario, run: Curves, titl
         folder.picture(f"{prefix}space-time.png", plot.space_time(run), title)
         return
     if not prefix:
-        folder.picture("mesh.png", plot.mesh(domain, run.problem._initial.values.sum(axis=0)))
+        folder.picture("mesh.png", plot.mesh(domain, run.problem._people()))
     folder.picture(f"{prefix}maps.png", plot.maps(run, days), title)
     if run.problem.model._infection_counts:
         folder.picture(f"{prefix}arrival.png", plot.arrival(run), title)
