@@ -16,10 +16,12 @@ from spatialsir.models.expression import evaluate
 from spatialsir.models.parser import parse_using
 from spatialsir.solver.run import Curves, Run
 from spatialsir.solver.susceptible import warn_of_strays
+from spatialsir.solver.system import System
 from spatialsir.space.domain import Array, matching
 
 Series: TypeAlias = "str | pd.Series | None"
 HEADS = ("healthy", "infected", "cured", "dead")  # The groups of the discrete models.
+_PASSES = 1000  # As in `kernels.rationing`, which does the same during a run.
 _FINE = 2001  # Points at which a stretch between saved times is looked at again.
 
 
@@ -106,13 +108,13 @@ class Indicators:
         return counts * positive("`per`", per) / np.where(people > 0, people, np.nan)
 
     def rate(self, flow: str | None = None) -> pd.Series:
-        """The expression of a flow, by default into infection, at each saved time."""
+        """The people a day along a flow, by default into infection, at each saved time."""
         run = self._spatial()
         model, domain, rates = run.problem.model, run.problem.domain, []
         names = [one_of("flow", flow, model.flow_names)] if flow else self._infection_names()
         chosen = [any(name in each.names for name in names) for each in model.flows]
         for frame, t in enumerate(run.t):
-            local = run.problem._system.rates(t, run._state(frame))[chosen].sum(axis=0)
+            local = _actual_rates(run.problem._system, t, run._state(frame))[chosen].sum(axis=0)
             if domain and self._district is not None:
                 local = local * (domain.district_of == self._district)
             rates.append(domain.integrate(local) if domain else local[0])
@@ -249,7 +251,7 @@ class Indicators:
         if not isinstance(self._run, Run):
             return np.asarray(sum(map(total or self._total, HEADS)))
         problem = self._run.problem
-        if any(self._total(each).any() for each in problem._roles.strays):
+        if any(self._total(each).any() for each in problem._roles.strays | problem._roles.vectors):
             warn_of_strays(problem, "attack rates and incidence")
         return np.asarray(sum(map(total or self._total, problem.model.people)))
 
@@ -291,6 +293,25 @@ class Indicators:
             return t, CubicSpline(run.t[near], self._evaluated(name, self._total)[near])(t)
         totals = solved_again(run, first, t)
         return t, self._evaluated(name, lambda key: totals[run.names.index(key)])
+
+
+def _actual_rates(system: System, t: float, state: Array) -> Array:
+    """Each flow's rate, where an empty compartment passes on only what it receives."""
+    asked = system.rates(t, state)
+    if not system.equations.overdrawn:
+        return asked
+    moves = system.stoichiometry()[:, :, None] * asked
+    leaving, arriving = moves < 0, np.maximum(moves, 0)
+    demand = -(moves * leaving).sum(axis=1)
+    short = (state[: len(moves)] <= 0) & (demand > 0)
+    met = np.where(short, 0.0, 1.0)
+    for _ in range(_PASSES if short.any() else 0):
+        shares = np.where(leaving, met[:, None], 1.0).min(axis=0)
+        supply = (arriving * shares).sum(axis=1)
+        met, before = np.minimum(np.divide(supply, demand, np.ones_like(met), where=short), 1), met
+        if np.allclose(met, before, rtol=1e-12, atol=0):
+            break
+    return np.asarray(asked * np.where(leaving, met[:, None], 1.0).min(axis=0))
 
 
 def _crossing_days(t: Array, frames: Any, level: Array) -> Array:

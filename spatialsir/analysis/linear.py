@@ -8,6 +8,7 @@ import numpy as np
 
 from spatialsir.analysis.secants import secant
 from spatialsir.errors import InputError
+from spatialsir.models.expression import sum_of, terms_of
 from spatialsir.solver.method import checked_problem
 from spatialsir.solver.problem import Problem
 from spatialsir.space.domain import Array
@@ -78,14 +79,17 @@ def linearised(
         raise InputError("The model lists no compartment as infected. Give it `infected=[...]`.")
     traced = np.array(state)
     traced[rows] = np.maximum(traced[rows], _TRACE)
-    slopes, drains = _slopes(problem, system.values(t, traced, nodes), state.shape[1:])
+    values = system.values(t, traced, nodes)
+    slopes, drains = _slopes(problem, values, state.shape[1:])
     effects, infects = system.stoichiometry()[rows], _new_infections(problem)
     parts = (effects > 0) & infects, (effects > 0) & ~infects, effects < 0
     infections, arrivals, departures = (np.einsum("cf,fj...->...cj", p, slopes) for p in parts)
-    # A flow of infection that is written net of recovery may run backwards.
-    departures += np.maximum(-infections, 0)
+    # A flow of infection may be written net of recovery, or may even run backwards.
+    returning = np.maximum(_returning(problem, values, infections.shape), -infections)
     diffusivities = system.diffusivities(t, state, nodes)[rows].T
-    return Linearised(np.maximum(infections, 0), arrivals, departures, diffusivities, drains)
+    return Linearised(
+        infections + returning, arrivals, departures + returning, diffusivities, drains
+    )
 
 
 def _new_infections(problem: Problem) -> Array:
@@ -94,6 +98,17 @@ def _new_infections(problem: Problem) -> Array:
     infects = [model._infects(flow) for flow in model.flows]
     from_outside = [flow.source is None for flow in model.flows]
     return np.array(infects if any(infects) else from_outside, bool)
+
+
+def _returning(problem: Problem, values: dict[str, Any], shape: tuple[int, ...]) -> Array:
+    """What flows of infection take off for each infected, as βSI/N - γI does."""
+    model, result = problem.model, np.zeros(shape)
+    for flow, rate in zip(model.flows, problem._system.equations.rates, strict=True):
+        if model._infects(flow) and (taken := terms_of(rate)[1]):
+            row = model.infected.index(str(flow.target))
+            slope = secant(sum_of(taken), model.infected, values).slopes.get(str(flow.target), 0.0)
+            result[..., row, row] += np.maximum(slope, 0)
+    return result
 
 
 def _slopes(

@@ -23,6 +23,7 @@ from spatialsir.solver.susceptible import (
     check_settled,
     susceptible_people,
     warn_if_strays_move_the_run,
+    warn_of_strays,
 )
 from spatialsir.space.domain import Array
 
@@ -186,6 +187,7 @@ def herd_immunity(problem: Problem) -> float:
     from scipy.optimize import brentq
 
     state = _state(problem, "susceptible")
+    warn_of_strays(problem, "the share that is made immune")
     basic = _reproduction(problem, state, _about(problem, state))
     if basic <= 1:
         return 0.0

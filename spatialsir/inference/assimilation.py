@@ -115,7 +115,9 @@ def _resumed(
     straddling = (observations.since < ensemble.day) & (observations.days > ensemble.day)
     unknown = straddling & ~np.isin(observations.since, list(ensemble.moved))
     misread = any(
-        len(history.rows.get(key, ())) == 1 and len(days) > 1 and counting.interval_starts(days)[0]
+        len(history.rows.get(key, ())) == 1
+        and len(days) > 1
+        and counting.interval_starts(days, ensemble.problem.start)[0]
         for key, days in observations.count_days.items()
     )
     still_given = {row["quantity"] for row in history.predictions} <= observations.quantities.keys()

@@ -1,24 +1,51 @@
 """What a count covers: the one definition, for fits, predictions, pictures and the filter.
 
 A row of `new(flow)` counts from the row before it, be that a gap. The first row covers as long as
-the second, and a row that stands alone covers the days since day 0.
+the second, in calendar months if the rows are whole months apart. A row that stands alone covers
+the days since day 0.
 """
 
 from __future__ import annotations
 
+import datetime
+from collections.abc import Callable
+
 import numpy as np
+import pandas as pd
 
 from spatialsir.errors import warn
 from spatialsir.space.domain import Array
 
+Step = Callable[[float, int], float]  # From a day, so many rows on.
 _ROUND_OFF = 1e-9
 
 
-def interval_starts(days: Array) -> Array:
+def interval_starts(days: Array, start: datetime.date | None) -> Array:
     """The day after which each row of a series counts. The first may be before day 0."""
-    first = 2 * days[0] - days[1] if len(days) > 1 else 0.0
+    first = 0.0
+    if len(days) > 1:
+        step = _calendar_step(days, start)
+        first = step(days[0], -1) if step else 2 * days[0] - days[1]
     starts = np.append(first, days[:-1])[: len(days)]
     return np.where(np.abs(starts) < _ROUND_OFF, 0.0, starts)
+
+
+def _calendar_step(days: Array, start: datetime.date | None) -> Step | None:
+    """How to go on from rows that are evenly many months apart, if they are."""
+    if start is None or len(days) < 2 or np.diff(days).min() < 28 or (days % 1).any():
+        return None
+    origin = pd.Timestamp(start)
+    dates = origin + pd.to_timedelta(days, unit="D")
+    months = set(np.diff(12 * dates.year + dates.month).tolist())
+    at_ends = bool(dates.is_month_end.all())
+    if len(months) > 1 or not (at_ends or dates.day.nunique() == 1):
+        return None
+
+    def step(day: float, count: int) -> float:
+        date = origin + pd.Timedelta(days=day) + pd.DateOffset(months=count * min(months))
+        return float(((date + pd.offsets.MonthEnd(0) if at_ends else date) - origin).days)
+
+    return step
 
 
 def within_run(days: Array, starts: Array) -> Array:
@@ -26,15 +53,16 @@ def within_run(days: Array, starts: Array) -> Array:
     return np.asarray((starts >= 0) & (days > 0))
 
 
-def extended(days: Array, until: float) -> tuple[Array, Array]:
+def extended(days: Array, until: float, start: datetime.date | None) -> tuple[Array, Array]:
     """Rows in step with those of a series, from day 0 to `until`, and when each starts.
 
     If `until` falls between two, a last row ends there and is as long as the usual one.
     """
-    usual = float(np.median(days - interval_starts(days)))
-    start = interval_starts(days)[0]
-    before = start - usual * np.arange(max(start / usual + _ROUND_OFF, 0) // 1, -1, -1)
-    after = days[-1] + usual * np.arange(1, (until - days[-1]) / usual + _ROUND_OFF)
+    starts = interval_starts(days, start)
+    usual = float(np.median(days - starts))
+    step = _calendar_step(days, start) or (lambda day, count: day + count * usual)
+    before = [step(starts[0], -count) for count in range(int(starts[0] / usual) + 2, -1, -1)]
+    after = [step(days[-1], count) for count in range(1, int((until - days[-1]) / usual) + 3)]
     edges = np.concatenate([before, days, after])
     edges[np.abs(edges) < _ROUND_OFF] = 0.0
     edges = edges[edges <= until + _ROUND_OFF]

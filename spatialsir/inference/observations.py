@@ -161,7 +161,7 @@ class Observations:
             if self.quantities[key].is_count and every:
                 days, since = counting.evenly(days, every)
             elif self.quantities[key].is_count:
-                days, since = counting.extended(self.row_days[key], until)
+                days, since = counting.extended(self.row_days[key], until, self.problem.start)
             parts.append(_labelled(key, district, days, since, np.zeros(len(days))))
         other = copy.copy(self)
         other._keep(parts)
@@ -217,7 +217,7 @@ class Observations:
         self.row_days[key] = days
         since, keep = days, ~np.isnan(values)
         if self.quantities[key].is_count and len(days):
-            since = counting.interval_starts(days)
+            since = counting.interval_starts(days, self.problem.start)
             counting.warn_of_missing_rows(key, days)
             whole = counting.within_run(days, since)
             if keep[0] and not whole[0] and values[0]:

@@ -134,7 +134,7 @@ def cancelled(tree: Node) -> Node:
     """
     if tree.op not in ("+", "-"):
         return Node(tree.op, tuple(map(cancelled, tree.args)), tree.value) if tree.args else tree
-    added, taken = _terms(tree)
+    added, taken = terms_of(tree)
     common = Counter(added) & Counter(taken)
     if not common:
         return apply(tree.op, *map(cancelled, tree.args))
@@ -142,11 +142,11 @@ def cancelled(tree: Node) -> Node:
     return sum_of([*map(cancelled, added)]) - sum_of([*map(cancelled, taken)])
 
 
-def _terms(tree: Node) -> tuple[list[Node], list[Node]]:
+def terms_of(tree: Node) -> tuple[list[Node], list[Node]]:
     """What a sum adds, and what it takes off."""
     if tree.op not in ("+", "-"):
         return [tree], []
-    (added, taken), right = _terms(tree.args[0]), _terms(tree.args[1])
+    (added, taken), right = terms_of(tree.args[0]), terms_of(tree.args[1])
     more, less = right if tree.op == "+" else right[::-1]
     return added + more, taken + less
 

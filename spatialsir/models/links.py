@@ -25,6 +25,7 @@ class Link(NamedTuple):
     """A flow. `drivers` are the compartments that its rate per head grows with.
 
     `strength` is its rate per head of its source, while the other compartments are nearly empty.
+    `unlisted` are the drivers of an infection that cause it without any of the infected.
     """
 
     source: str | None
@@ -32,6 +33,7 @@ class Link(NamedTuple):
     drivers: frozenset[str]
     strength: float
     vaccinates: bool
+    unlisted: frozenset[str] = frozenset()
 
     @property
     def negligible(self) -> bool:
@@ -52,6 +54,7 @@ def links_of(
     flows: Iterable[Flow],
     compartments: Collection[str],
     people: Collection[str],
+    infected: Collection[str],
     parameters: Mapping[str, object],
 ) -> tuple[Link, ...]:
     """The links of a model's flows, with its parameters as they are."""
@@ -69,7 +72,11 @@ def links_of(
             drivers |= set(people)
         strength = _strength(rate, numbers | {flow.source or "N": 1.0})
         vaccinates = "vaccination" in flow.names
-        links.append(Link(flow.source, flow.target, drivers, strength, vaccinates))
+        unlisted: frozenset[str] = frozenset()
+        if flow.source and flow.source not in infected and flow.target in infected:
+            alone = numbers | dict.fromkeys(compartments, 0.0) | {flow.source: 1.0}
+            unlisted = _causes(rate, alone, drivers - {flow.source, *infected})
+        links.append(Link(flow.source, flow.target, drivers, strength, vaccinates, unlisted))
     return tuple(links)
 
 
@@ -87,6 +94,13 @@ def _strength(rate: Node, numbers: Mapping[str, float]) -> float:
     value = value if math.isfinite(value) else 1.0
     # A rate that is 0 at the origin of time and space may matter later, or elsewhere.
     return value if rate.names <= numbers.keys() else max(value, NEGLIGIBLE_RATE)
+
+
+def _causes(rate: Node, numbers: Mapping[str, float], suspects: Collection[str]) -> frozenset[str]:
+    """Those compartments that raise a rate by themselves."""
+    without = _strength(rate, numbers) if suspects else 0.0
+    raised = (c for c in suspects if _strength(rate, {**numbers, c: 1.0}) > without * (1 + 1e-9))
+    return frozenset(raised)
 
 
 def _raising(tree: Node, upwards: bool = True) -> frozenset[str]:
@@ -137,7 +151,7 @@ def nearest(lengths: Mapping[str, float]) -> tuple[str, ...]:
 
 def unlisted_carriers(links: Collection[Link], infected: Collection[str]) -> set[str]:
     """Compartments that the disease passes through, although they are not among the `infected`."""
-    return _latent(links, infected) | _infectious(links, infected)
+    return _latent(links, infected) | _infectious(links, infected) | _relapsing(links, infected)
 
 
 def _latent(links: Collection[Link], infected: Collection[str]) -> set[str]:
@@ -155,13 +169,17 @@ def _latent(links: Collection[Link], infected: Collection[str]) -> set[str]:
 
 
 def _infectious(links: Collection[Link], infected: Collection[str]) -> set[str]:
-    """Those that the infected fill, and that alone drive some flow of new infections."""
+    """Those that the infected fill, and that cause infections by themselves."""
     from_outside = [link for link in links if link.source is None]
     shedding = [link._replace(source=each) for link in from_outside for each in link.drivers]
     filled = reached(infected, [*links, *shedding])
-    found: set[str] = set()
-    for link in links:
-        infects = link.target in infected and link.source not in (None, *infected)
-        if infects and link.drivers.isdisjoint(infected):
-            found |= (link.drivers - {link.source}) & filled
-    return found
+    return filled.intersection(each for link in links for each in link.unlisted)
+
+
+def _relapsing(links: Collection[Link], infected: Collection[str]) -> set[str]:
+    """Those that the infected enter, and from which they fall ill again without any contact."""
+    inward = [link for link in links if link.target in infected and link.source not in infected]
+    by_contact = {link.source for link in inward if link.drivers.intersection(infected)}
+    unaided = {link.source for link in inward if not link.drivers and not link.negligible}
+    entered = {link.target for link in links if link.source in infected and not link.negligible}
+    return {each for each in (unaided & entered) - by_contact if each} if by_contact else set()

@@ -124,7 +124,9 @@ class Model:
 
     @functools.cached_property
     def _links(self) -> tuple[Link, ...]:
-        return links_of(self._flows, self._compartments, self.people, self._parameters)
+        return links_of(
+            self._flows, self._compartments, self.people, self._infected, self._parameters
+        )
 
     def _roles(self, vaccinated: Iterable[str] = ()) -> Roles:
         """Who is susceptible, given the compartments into which people are vaccinated."""

@@ -39,6 +39,7 @@ class Roles(NamedTuple):
         partly immune.
     strays: those that are surely not people, in a model that does not say what is.
     unclear: the strays, and whatever else may not be people, such as larvae.
+    vectors: what looks like mosquitoes, in such a model.
     """
 
     susceptible: tuple[str, ...]
@@ -47,6 +48,7 @@ class Roles(NamedTuple):
     guessed: frozenset[str]
     strays: frozenset[str]
     unclear: frozenset[str]
+    vectors: frozenset[str]
 
 
 @functools.lru_cache(maxsize=256)
@@ -63,7 +65,9 @@ def roles_of(declared: Declared, links: tuple[Link, ...]) -> Roles:
     guessed = {
         each for each in rivals.keys() - known if not graph.follows_recovery(each, rivals[each])
     }
-    return Roles(susceptible, origins, unlinked, frozenset(guessed), strays, unclear)
+    return Roles(
+        susceptible, origins, unlinked, frozenset(guessed), strays, unclear, graph.vectors()
+    )
 
 
 class _Graph:
@@ -83,6 +87,10 @@ class _Graph:
         self.named = {name for name, _ in declared.susceptible}
         self.assigned = {each: name for name, own in declared.susceptible for each in own}
         self.certain = self.named | (self.sources & {declared.main})
+        self.healthy = [link for link in self.usual if link.target not in self.infected]
+        unvaccinated = [link for link in self.healthy if not link.vaccinates]
+        born = [link.target for link in unvaccinated if link.source is None and link.target]
+        self.naive = reached([*self.certain, *born], unvaccinated)  # Never ill, never vaccinated.
 
     def susceptible_without(self, immune: set[str]) -> tuple[str, ...]:
         """The compartments that can be infected, less the partly immune."""
@@ -92,20 +100,35 @@ class _Graph:
         return tuple(each for each in self.declared.compartments if each in found)
 
     def vaccinated(self) -> set[str]:
-        """Where vaccination puts people, and what the user has put under another compartment."""
-        targets = {link.target for link in self.links if link.vaccinates and link.target}
-        return {*targets, *self.declared.vaccinated, *self.assigned} - self.certain
+        """Where vaccination leads, and what the user has put under another compartment."""
+        doses = [link for link in self.links if link.vaccinates and link.target]
+        targets = {str(link.target) for link in doses}
+        # Protection may wane back to the unvaccinated, who are the sources of the first dose.
+        unvaccinated = self.naive | ({link.source for link in doses if link.source} - targets)
+        later = reached(targets, self.healthy, closed=unvaccinated) - unvaccinated
+        boosted = reached(
+            [str(link.target) for link in doses if link.source in self.naive],
+            self.healthy,
+            self.naive,
+        )
+        found = {
+            *targets,
+            *later,
+            *(boosted - self.naive),
+            *self.declared.vaccinated,
+            *self.assigned,
+        }
+        return found - self.certain
 
     def recovered(self) -> set[str]:
         """The sources of infection that people come to only through an infection from another."""
-        healthy = [link for link in self.usual if link.target not in self.infected]
-        born = [link.target for link in healthy if link.source is None and link.target]
-        never_ill = reached([*self.certain, *born], healthy)
         courses = {source: self._course(source, self.sources) for source in self.sources}
         found = set()
-        for each in self.sources - never_ill:
+        for each in self.sources - self.naive:
             lengths = {source: course[each] for source, course in courses.items() if each in course}
-            if lengths and each not in nearest(lengths):
+            origins = set(nearest(lengths))
+            # A tie with its own infection counts only if there is no way back to the other.
+            if origins and (each not in origins or origins - reached([each], self.usual)):
                 found.add(each)
         return found
 
@@ -116,7 +139,7 @@ class _Graph:
         found = {}
         for one, other in itertools.permutations(candidates, 2):
             linked = one in onwards[other] or other in onwards[one]
-            shared = self._targets(one) & self._targets(other)
+            shared = self._targets(one) & self._targets(other) or self._branches_off(one, other)
             if (
                 linked
                 and shared
@@ -143,6 +166,22 @@ class _Graph:
         }
         apart = filled - joined([*self.sources, *self.assigned], self.links)
         return frozenset(joined(apart, self.links))
+
+    def vectors(self) -> frozenset[str]:
+        """A population apart, which catches the disease from others only and never gets over it."""
+        main = joined([self.declared.main], self.usual)
+        recovers = {
+            link.source for link in self.healthy if link.source in self.infected and link.target
+        }
+        found: set[str] = set()
+        for source in () if self.declared.people or not main & recovers else self.sources - main:
+            own = joined([source], self.usual)
+            causes = {
+                each for link in self.infections if link.source in own for each in link.drivers
+            }
+            if own.isdisjoint(recovers) and own.isdisjoint(causes & self.infected) and causes:
+                found |= own
+        return frozenset(found)
 
     def possible_larvae(self, susceptible: tuple[str, ...]) -> frozenset[str]:
         """What only feeds a susceptible compartment that has no tie with the main one."""
@@ -185,6 +224,22 @@ class _Graph:
     def _course(self, source: str, closed: set[str] | tuple[str, ...]) -> dict[str, float]:
         """How many flows lead from an infection of `source` to each compartment."""
         return distances(dict.fromkeys(self._targets(source), 1), self.usual, closed)
+
+    def _branches_off(self, one: str, other: str) -> bool:
+        """Whether only the uninfected go from `other` to `one`, for good, and both recover alike.
+
+        That is how vaccination looks. Ageing and migration take the infected along.
+        """
+        ill = [reached(self._targets(each), self.usual, self._uninfected) for each in (one, other)]
+        shared = ill[0] & ill[1]
+        one_way = one in reached([other], self.healthy) and other not in reached(
+            [one], self.healthy
+        )
+        return one_way and bool(shared) and shared.isdisjoint(self.infected)
+
+    @property
+    def _uninfected(self) -> set[str]:
+        return set(self.declared.compartments) - self.infected
 
     def _targets(self, source: str) -> set[str]:
         return {link.target for link in self.infections if link.source == source and link.target}

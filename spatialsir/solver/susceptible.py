@@ -81,15 +81,17 @@ def _likely_people(problem: Problem) -> list[str]:
 
 
 def warn_of_strays(problem: Problem, use: str) -> None:
-    """Warn that a reservoir or a tally is counted as people, for some use of their number."""
-    # Only a flow from outside can fill one, which spares most models the search.
-    if all(flow.source for flow in problem.model.flows):
+    """Warn that a reservoir, a tally or a vector counts as people, for some use of their number."""
+    # All of them are born or die, which spares most models the search.
+    if all(flow.source and flow.target for flow in problem.model.flows):
         return
-    if strays := [each for each in problem.model.compartments if each in problem._roles.strays]:
-        others = [each for each in problem.model.compartments if each not in strays]
+    suspects = problem._roles.strays | problem._roles.vectors
+    if strays := [each for each in problem.model.compartments if each in suspects]:
+        others = [each for each in problem.model.compartments if each not in suspects]
         warn(
-            f"Nobody ever enters {listed(strays)}, yet what it holds counts as people in {use}. "
-            f"Give the model people={others}, or list every compartment if that is meant."
+            f"No flow takes anyone from {problem.model.susceptible} to {listed(strays)}, which may "
+            f"be a reservoir or a vector, yet all count as people in {use}. Give the model "
+            f"people={others}, or list every compartment if that is meant."
         )
 
 

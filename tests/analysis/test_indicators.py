@@ -81,3 +81,9 @@ def test_sparse_frames_give_the_right_value_or_a_warning(ask):
 def test_a_sweep_with_sparse_frames_warns_of_its_peaks():
     with pytest.warns(ss.SpatialsirWarning, match="the peaks"):
         outcomes(ss.sweep(FAST, {"beta": [0.3, 1]}, 63, every=7))
+
+
+def test_the_rate_of_a_flow_whose_source_runs_dry():
+    flows = [ss.Flow("V", "W", 150, "second"), ss.Flow("S", "V", 100)]
+    run = ss.solve(ss.Problem(ss.Model(list("WVS"), flows), {"S": 950}), 12)
+    np.testing.assert_allclose(ss.Indicators(run).rate("second"), 100 * (run.t < 9.5))

@@ -271,3 +271,59 @@ def test_a_pushed_front_is_reported_and_can_be_measured(rate, diffusion, speed):
 def test_mistakes_are_named(options, message):
     with pytest.raises(ss.InputError, match=message):
         cholera(**options)
+
+
+def with_own_course(*flows):
+    """Those in W are less susceptible, and have an infected compartment of their own."""
+    own = [Flow("S", "I", "0.3 * S * (I + J) / N"), Flow("W", "J", "0.03 * W * (I + J) / N")]
+    own += [Flow("I", "R", "0.1 * I"), Flow("J", "R", "0.1 * J")]
+    return ss.Model(list("SVWIJR"), [*own, *flows], infected=["I", "J"])
+
+
+@pytest.mark.parametrize(
+    "flows",
+    [
+        [Flow("S", "V", "0.01 * S", "vaccination"), Flow("V", "W", "V / 21")],
+        [
+            Flow("S", "V", "0.01 * S", "vaccination"),
+            Flow("V", "W", "V / 21"),
+            Flow("W", "V", "0.01 * W", "vaccination"),
+        ],
+        [Flow("R", "W", "0.01 * R")],
+    ],
+)
+def test_whatever_follows_vaccination_or_recovery_counts_as_susceptible(flows):
+    problem = ss.Problem(with_own_course(*flows), {"S": 5, "W": 3, "R": 2})
+    assert ss.r0(problem) == pytest.approx(3)
+
+
+def test_an_unnamed_flow_that_looks_like_vaccination_is_reported():
+    problem = ss.Problem(with_own_course(Flow("S", "W", "0.01 * S")), {"S": 5, "W": 5})
+    with pytest.warns(ss.SpatialsirWarning, match="W are taken to be partly immune"):
+        assert ss.r0(problem) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    "flows",
+    [
+        [Flow("S", "I", "S * (0.15 * I + 0.2 * H) / N"), Flow("I", "H", "0.2 * I")],
+        [Flow("S", "I", "0.08 * S * I / N"), Flow("I", "H", "0.1 * I"), Flow("H", "I", "0.01 * H")],
+    ],
+)
+def test_hospital_cases_who_infect_and_the_recovered_who_relapse_are_named(flows):
+    with pytest.warns(ss.SpatialsirWarning, match="through H,"):
+        ss.Model(list("SIH"), flows, infected=["I"])
+
+
+def test_mosquitoes_that_are_not_declared_are_reported_but_two_sexes_are_not():
+    problem = ss.Problem(malaria(people=None, susceptible="S"), SWAMP | {"L": 0})
+    with pytest.warns(ss.SpatialsirWarning, match=r"people=\['S', 'I', 'R'\]"):
+        ss.herd_immunity(problem)
+    sexes = two_groups([[0, 0.8], [0.8, 0]], []).with_deaths(0.0)
+    assert ss.herd_immunity(ss.Problem(sexes, {"S1": 1, "S2": 1})) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("beta", [0.3, 0.05])
+def test_infection_written_net_of_recovery(beta):
+    model = ss.Model(["S", "I"], [Flow("S", "I", f"{beta} * S * I / N - 0.1 * I")], infected="I")
+    assert ss.r0(ss.Problem(model, {"S": 1e4, "I": 1})) == pytest.approx(beta / 0.1)

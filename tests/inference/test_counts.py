@@ -102,3 +102,20 @@ def test_an_ensemble_of_release_1_says_which_count_it_cannot_use():
     with pytest.warns(ss.SpatialsirWarning, match="no record"):
         result = ss.assimilate(earlier.problem, {NEW: weekly}, error={NEW: 1}, resume=earlier)
     assert list(result.mean.index[-2:]) == [earlier.day, earlier.day + 5]
+
+
+@pytest.mark.parametrize(
+    ("start", "first"), [("2020-10-01", "2021-01-31"), ("2021-01-31", "2021-02-28")]
+)
+def test_months_are_calendar_months(start, first):
+    problem = PROBLEM.replace(start=start).with_parameters(beta=0.15)
+    ends = pd.date_range(end=first, periods=2, freq="ME")[:1].append(
+        pd.date_range(first, periods=8, freq="ME")
+    )
+    days = (ends - pd.Timestamp(start)).days
+    monthly = pd.Series(np.diff(ss.solve(problem, 400)["infection"][days]), ends[1:])
+    result = ss.fit(problem.with_parameters(beta=0.16), {NEW: monthly[:5]}, BOUNDS)
+    assert (len(result.residuals), result.values["beta"]) == (5, pytest.approx(0.15))
+    predicted = result.predict(ends[-1]).tail(8)
+    assert list(predicted.t) == list(days[1:])
+    np.testing.assert_allclose(predicted.fitted, monthly, rtol=1e-6)
