@@ -12,7 +12,7 @@ from benchmarks.harness import measure
 RATIOS = {
     "lines": runs.lines,
     "islands": runs.islands,
-    "accuracy": runs.accuracy,
+    "order": runs.order,
     "well-mixed": runs.well_mixed,
     "fit": runs.fitting,
     "discs": runs.discs,
@@ -31,7 +31,9 @@ FIGURES = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "--quick", action="store_true", help="small sizes, to check that it all runs"
+        "--quick",
+        action="store_true",
+        help="small sizes, to check that it all runs; judges no target",
     )
     parser.add_argument(
         "--only", nargs="+", choices=[*RATIOS, *FIGURES], default=[*RATIOS, *FIGURES]
@@ -43,12 +45,13 @@ def main() -> None:
     print(report.machine(), report.HEADER, sep="\n\n")
     for group in filter(RATIOS.get, options.only):
         for case in RATIOS[group](options.quick, skipped):
+            case.target = None if options.quick else case.target  # Small sizes judge nothing.
             rows.append(measure(case, 0 if options.quick else 1.5 if "kernels" in group else 6))
             print(report.line(rows[-1]), flush=True)
     for group in filter(FIGURES.get, options.only):
         for figure in FIGURES[group](options.quick):
-            figures.append(figure)
-            print(" | ".join(figure), flush=True)
+            figures.append((*figure[:2], "") if options.quick else figure)
+            print(" | ".join(figures[-1]), flush=True)
     report.write(options.out, rows, figures, skipped)
     print(*skipped, f"Wrote table.md, results.json and plots to {options.out}", sep="\n")
 

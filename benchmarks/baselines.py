@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import skfem
-from scipy import integrate, linalg, optimize, sparse
+from scipy import integrate, linalg, optimize, sparse, spatial, special
 from scipy.sparse.linalg import splu
 from skfem.models.poisson import laplace, unit_load
 
@@ -19,11 +19,6 @@ Solve = Callable[[np.ndarray], np.ndarray]
 def dpttrs(diagonal: np.ndarray, off: np.ndarray) -> Solve:
     factor = linalg.lapack.dpttrf(diagonal, off)[:2]
     return lambda b: linalg.lapack.dpttrs(*factor, b, overwrite_b=True)[0]
-
-
-def banded(diagonal: np.ndarray, off: np.ndarray) -> Solve:
-    bands = np.array([np.append(0, off), diagonal, np.append(off, 0)])
-    return lambda b: linalg.solve_banded((1, 1), bands, b, overwrite_b=True, check_finite=False)
 
 
 def superlu(matrix: Any) -> Solve:
@@ -80,32 +75,59 @@ def on_mesh(problem: ss.Problem, solver: Callable[[Any], Solve], days: int) -> n
     return semi_implicit(problem, lambda b: solve(mass * b), days, k)
 
 
-def first_order_island(problem: ss.Problem, days: int, steps_a_day: int) -> np.ndarray:
-    """The infected curve under population-weighted mobility: Euler, then backward Euler."""
-    beta, gamma, diffusion = (
-        problem.model.parameters[key] / steps_a_day for key in ("beta", "gamma", "D")
-    )
-    state, (stiffness, mass) = (
-        np.array(list(problem.initial_state.values())).T.copy("F"),
-        assembled(problem.domain),
-    )
-    people, edges = state.sum(axis=1), sparse.triu(stiffness, 1).tocoo()
-    edges.data *= 2 / (1 / people[edges.row] + 1 / people[edges.col])
+def stacked_lines(problem: ss.Problem, gammas: np.ndarray, days: int) -> np.ndarray:
+    """Members end to end on one long line, so that a step is one call. Returns the totals of I."""
+    k, mass, ratio = 0.1, problem.domain.mass, 0.1 / problem.domain.spacing**2
+    off = np.full((len(gammas), len(mass)), -ratio)
+    off[:, [0, -2, -1]] = 0
+    solve = dpttrs(np.repeat(1 + k * gammas + 2 * ratio, len(mass)), off.ravel()[:-1])
+    s, i, r = (np.tile(each, len(gammas)) for each in problem.initial_state.values())
+    growth, recovery = k * problem.model.parameters["beta"], k * np.repeat(gammas, len(mass))
+    saved = np.empty((3, len(gammas), days + 1))
+    for day in range(days + 1):
+        for _ in range(round(1 / k) if day else 0):
+            i = solve(i * (1 + growth * s))
+            s /= 1 + growth * i
+            r += recovery * i
+        for row, values in enumerate((s, i, r)):
+            saved[row, :, day] = values.reshape(len(gammas), -1) @ mass
+    return saved[1]
+
+
+def split_island(
+    problem: ss.Problem, solver: Callable[[Any], Solve], days: int, steps_a_day: int
+) -> np.ndarray:
+    """The split scheme under population-weighted mobility, saving S and I each day.
+
+    R is what is left of the people, so it is not solved for. There is no safeguard for positivity.
+    """
+    k, g = 1 / steps_a_day, 1 - 1 / np.sqrt(2)
+    beta, gamma, diffusion = (problem.model.parameters[key] for key in ("beta", "gamma", "D"))
+    s, i, r = problem.initial_state.values()
+    people, (stiffness, mass) = s + i + r, assembled(problem.domain)
+    edges = sparse.triu(stiffness, 1).tocoo()
+    a, b = people[edges.row], people[edges.col]
+    edges.data *= g * k * diffusion * b * special.exprel(np.log(a / b))  # The logarithmic mean.
     edges = edges + edges.T
-    solve = superlu(
-        sparse.diags(mass * people - diffusion * edges.sum(axis=1).A1) + diffusion * edges
-    )
-    curve = [mass @ state[:, 1]]
-    for _ in range(days):
-        for _ in range(steps_a_day):
-            s, i, r = state.T
-            infected, recovered = beta * s * i / people, gamma * i
-            s -= infected
-            i += infected - recovered
-            r += recovered
-            state = people[:, None] * solve(mass[:, None] * state)
-        curve.append(mass @ state[:, 1])
-    return np.array(curve)
+    solve = solver(sparse.diags(mass * people - edges.sum(axis=1).A1) + edges)
+    contact, recovery, weight = k / 2 * beta / people, k / 2 * gamma, mass * people
+
+    def react(s: np.ndarray, i: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = contact * s * i
+        middle = i + first - recovery * i
+        infected = (first + contact * (s - first) * middle) / 2
+        return s - infected, i + infected - recovery / 2 * (i + middle)
+
+    def diffuse(u: np.ndarray) -> np.ndarray:
+        once = solve(mass * u)
+        return people * ((1 / g - 1) * solve(weight * once) + (2 - 1 / g) * once)
+
+    saved = np.empty((2, days + 1, len(s)))
+    for day in range(days + 1):
+        for _ in range(steps_a_day if day else 0):
+            s, i = react(*map(diffuse, react(s, i)))
+        saved[:, day] = s, i
+    return saved[1] @ mass
 
 
 def _sir(t: float, state: np.ndarray, beta: float, gamma: float) -> tuple[float, float, float]:
@@ -131,24 +153,59 @@ def solve_ivp(beta: float, gamma: float, days: np.ndarray, rtol: float) -> np.nd
     return integrate.solve_ivp(_sir, (0, days[-1]), [1000.0, 5.0, 0.0], **options).y[1]
 
 
-def fit(days: np.ndarray, counts: np.ndarray, start: list[float]) -> np.ndarray:
+def rk4_members(betas: np.ndarray, gamma: float, days: int, steps_a_day: int) -> np.ndarray:
+    """All the members at once in NumPy, saving S and I each day."""
+    k = 1 / steps_a_day
+    contact, recovery = k * betas / 1005, k * gamma
+
+    def change(state: np.ndarray) -> np.ndarray:
+        result = np.empty_like(state)
+        np.multiply(contact * state[0], state[1], out=result[1])
+        np.negative(result[1], out=result[0])
+        result[1] -= recovery * state[1]
+        return result
+
+    saved = np.empty((days + 1, 2, len(betas)))
+    saved[0] = state = np.outer([1000.0, 5.0], np.ones(len(betas)))
+    for day in range(1, days + 1):
+        for _ in range(steps_a_day):
+            first = change(state)
+            second = change(state + first / 2)
+            third = change(state + second / 2)
+            state = state + (first + 2 * (second + third) + change(state + third)) / 6
+        saved[day] = state
+    return saved[:, 1].T
+
+
+def fit(days: np.ndarray, counts: np.ndarray, start: list[float], rtol: float) -> np.ndarray:
+    times = np.append(0, days)
     return optimize.least_squares(
-        lambda p: solve_ivp(*p, days, 1e-8) - counts, start, bounds=(0, 2)
+        lambda p: odeint(*p, times, rtol)[1:] - counts, start, bounds=(0, 2)
     ).x
 
 
-def all_pairs(discs: ss.Discs, first: np.ndarray, steps: int) -> np.ndarray:
+def all_pairs(place: np.ndarray, reach: float) -> np.ndarray:
+    dx, dy = place[:, 0, None] - place[:, 0], place[:, 1, None] - place[:, 1]
+    later, earlier = divmod(np.flatnonzero(dx * dx + dy * dy < reach**2), len(place))
+    return np.column_stack([later, earlier])[later > earlier]
+
+
+def tree_pairs(place: np.ndarray, reach: float) -> np.ndarray:
+    pairs = spatial.cKDTree(place).query_pairs(reach, output_type="ndarray")
+    return pairs[np.lexsort(pairs.T), ::-1]
+
+
+def discs(
+    discs: ss.Discs, first: np.ndarray, steps: int, touching: Callable[..., np.ndarray]
+) -> np.ndarray:
     """Free discs that never recover, from the first frame of their tracks. Returns the last."""
     place, velocity, ill = first[:, :2].copy(), first[:, 2:4].copy(), first[:, 4] == 1
-    lower = np.tri(len(place), k=-1, dtype=bool)
     for _ in range(steps):
         blocked = (place + velocity < discs.radius) | (place + velocity > discs.box - discs.radius)
         place += velocity * ~blocked
         velocity[blocked] *= -1
-        dx, dy = place[:, 0, None] - place[:, 0], place[:, 1, None] - place[:, 1]
         was_ill = ill.copy()
-        for pair in np.flatnonzero((dx * dx + dy * dy < 4 * discs.radius**2) & lower):
-            a, b = divmod(pair, len(place))
+        for a, b in touching(place, 2 * discs.radius).tolist():
             apart = place[a] - place[b]
             push = min((velocity[a] - velocity[b]) @ apart, 0) / (apart @ apart) * apart
             velocity[a] -= push

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import statistics
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -18,7 +17,7 @@ Work = Callable[[], Any]
 
 @dataclass
 class Case:
-    """Two ways to one answer.
+    """Two ways to one answer, by the same scheme or to the same true error. `scheme` says which.
 
     `prepare` runs untimed before each of our turns and its result is passed on, so that nothing is
     kept from the turn before.
@@ -32,6 +31,8 @@ class Case:
     prepare: Work = lambda: None
     compare: Callable[[Any], Any] = lambda answer: answer
     target: float | None = None
+    scheme: str = ""
+    overhead: Work | None = None  # What the baseline does besides the work, such as starting up.
     units: float | None = None  # Nodes times steps.
     traffic: tuple[float, float] | None = None  # Bytes moved, and bytes in use.
     notes: dict[str, Any] = field(default_factory=dict)
@@ -46,6 +47,13 @@ def timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 def difference(ours: Any, theirs: Any) -> float:
     """The largest difference, as a share of the largest value."""
     return float(np.abs(np.asarray(ours) - theirs).max() / np.abs(theirs).max())
+
+
+def fastest(candidates: dict[str, Work]) -> tuple[str, Work]:
+    """Of the ways that a careful user might go, the one that is quickest here."""
+    seconds = {label: min(timed(work)[0] for _ in range(2)) for label, work in candidates.items()}
+    label = min(seconds, key=seconds.__getitem__)
+    return label, candidates[label]
 
 
 def _peak_megabytes(case: Case) -> float:
@@ -73,24 +81,39 @@ def bandwidth(in_use: float) -> float:
     return max(rate(lambda: np.copyto(first, second)), rate(data.max))
 
 
+def _turn(case: Case) -> tuple[list[float], list[float], Any]:
+    """Two calls of each side, and the baseline's answer.
+
+    Some virtual machines take seconds a gigabyte to hand over memory that has lain free for a
+    while. A first call pays that and a second does not, so first is set against first, and second
+    against second.
+    """
+    ours = [timed(case.ours, case.prepare())[0] for _ in range(2)]
+    first = timed(case.baseline)[0]
+    second, expected = timed(case.baseline)
+    overhead = timed(case.overhead)[0] if case.overhead else 0.0
+    return ours, [first - overhead, second - overhead], expected
+
+
 def measure(case: Case, seconds: float) -> dict[str, Any]:
     """Take turns for about so many seconds. Raise if the answers differ."""
     before = cache.effort()[0]
     answer = case.compare(case.ours(case.prepare()))
-    compile_seconds, turns, began = cache.effort()[0] - before, [], time.perf_counter()
+    compile_seconds = cache.effort()[0] - before
+    turns, began = [], time.perf_counter()
     while not turns or (time.perf_counter() - began < seconds and len(turns) < 500):
-        # Some virtual machines take seconds a gigabyte to hand over memory that has lain free for a
-        # while. The first call pays that, for the second and for the baseline alike.
-        first, ours = (timed(case.ours, case.prepare())[0] for _ in range(2))
-        theirs, expected = timed(case.baseline)
-        turns.append((ours, theirs, first))
+        *times, expected = _turn(case)
+        turns.append(times)
     if not (gap := difference(answer, expected)) <= case.tolerance:
         raise AssertionError(f"{case.name} differs from {case.against} by {gap:.2g}")
-    ours, theirs, first = (statistics.median(each) for each in zip(*turns, strict=True))
-    low, ratio, high = np.percentile([b / a for a, b, _ in turns], [25, 50, 75]).tolist()
-    row = {"name": case.name, "against": case.against, "seconds": ours, "baseline_seconds": theirs}
-    row["first_seconds"] = first
+    calls = np.array(turns)  # By turn, side and call.
+    ours, theirs = np.median(calls[:, :, 1], axis=0).tolist()
+    ratios = calls[:, 1] / calls[:, 0]
+    low, ratio, high = np.percentile(ratios[:, 1], [25, 50, 75]).tolist()
+    row = {"name": case.name, "scheme": case.scheme, "against": case.against}
+    row |= {"seconds": ours, "baseline_seconds": theirs}
     row |= {"ratio": ratio, "quartiles": [low, high], "turns": len(turns), "target": case.target}
+    row["first_ratio"] = float(np.median(ratios[:, 0]))
     row |= {
         "difference": gap,
         "compile_seconds": compile_seconds,

@@ -64,6 +64,7 @@ class Bench:
             1e-9,
             self.reset,
             self.infected,
+            scheme="the same",
             **work,
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import math
 import shutil
 import subprocess
 import tempfile
@@ -13,18 +14,21 @@ import numpy as np
 
 import spatialsir as ss
 from benchmarks import problems
-from benchmarks.harness import Case
+from benchmarks.harness import Case, Work, difference, fastest
 from benchmarks.problems import PUBLISHED, WAVE
 
+_ERROR = 0.01
+# Of its solvers, the default takes four times as long as CHOLMOD, and the skyline ones far longer.
 FREEFEM = """
 mesh Th = readmesh("mesh.msh");
 fespace Vh(Th, P1);
 real k = 0.05, beta = {beta}, gamma = {gamma};
 real[int] s(Vh.ndof), i(Vh.ndof), r(Vh.ndof), work(Vh.ndof);
 {{ ifstream file("state.txt"); for (int n = 0; n < Vh.ndof; n++) file >> s[n] >> i[n]; }}
+if ({steps} > 0) {{
 varf implicit(u, v) = int2d(Th, qft=qf1pTlump)((1 + k*gamma)*u*v + k*(dx(u)*dx(v) + dy(u)*dy(v)));
 varf lumped(u, v) = int2d(Th, qft=qf1pTlump)(v);
-matrix A = implicit(Vh, Vh, solver=sparsesolver);
+matrix A = implicit(Vh, Vh, solver="CHOLMOD", sym=1, positive=1);
 real[int] mass = lumped(0, Vh);
 r = 0;
 for (int step = 0; step < {steps}; step++) {{
@@ -33,6 +37,7 @@ for (int step = 0; step < {steps}; step++) {{
     work = k*beta*i; work += 1; s ./= work;
     r += k*gamma*i;
 }}
+}}
 ofstream file("out.txt");
 file.precision(17);
 for (int n = 0; n < Vh.ndof; n++) file << i[n] << endl;
@@ -40,30 +45,51 @@ for (int n = 0; n < Vh.ndof; n++) file << i[n] << endl;
 
 
 def _py_pde(days: int) -> Case:
-    """Its own explicit scheme, compiled once, at a stable step that is as accurate as ours."""
+    """On one grid, each takes its quickest way to within 1% of that grid's exact field of I."""
     import pde
 
     problem, grid = problems.wave(), pde.CartesianGrid([(-0.1, 200.1)], 1001)
-    start = pde.FieldCollection(
-        [pde.ScalarField(grid, values) for values in problem.initial_state.values()]
-    )
+    fields = [pde.ScalarField(grid, values) for values in problem.initial_state.values()]
+    start = pde.FieldCollection(fields)
     rates = {"s": "-s * i", "i": "s * i - 0.5 * i + laplace(i)", "r": "0.5 * i"}
-    stepper = pde.solvers.EulerSolver(
-        pde.PDE(rates, bc={"value": 0}), backend="numba"
-    ).make_stepper(start, dt=0.01)
+    equation = pde.PDE(rates, bc={"value": 0})
 
-    def theirs() -> float:
-        state = start.copy()
-        stepper(state, 0, days)
-        return state[1].data.max()
+    def by(solver: type, steps_a_day: int, **options: bool) -> Work:
+        stepper = solver(equation, backend="numba", **options).make_stepper(
+            start, dt=1 / steps_a_day
+        )
 
-    theirs()
+        def work() -> np.ndarray:
+            state = start.copy()
+            stepper(state, 0, days)
+            return state[1].data
+
+        return work
+
+    def ours(steps_a_day: int) -> np.ndarray:
+        return ss.solve(problem, days, dt=1 / steps_a_day, every=days)["I"][-1]
+
+    exact = by(pde.solvers.RungeKuttaSolver, 400)()
+    # Its explicit schemes are stable from about 37 and 51 steps a day. Euler's error falls as 1/n.
+    euler_error = difference(by(pde.solvers.EulerSolver, 200)(), exact)
+    candidates = {
+        "RK4": by(pde.solvers.RungeKuttaSolver, 37),
+        "Euler": by(pde.solvers.EulerSolver, max(51, math.ceil(210 * euler_error / _ERROR))),
+        "adaptive Runge-Kutta": by(pde.solvers.RungeKuttaSolver, 37, adaptive=True),
+    }
+    accurate = {
+        name: each for name, each in candidates.items() if difference(each(), exact) < _ERROR
+    }
+    label, theirs = fastest(accurate)
+    steps = next(steps for steps in range(1, 200) if difference(ours(steps), exact) < _ERROR)
     return Case(
-        f"wave, to day {days}",
+        f"wave, to day {days} within 1%",
         "py-pde",
-        lambda _: ss.solve(problem, days, **WAVE)["I"][-1].max(),
-        theirs,
-        0.1,
+        ours=lambda _: ours(steps),
+        baseline=theirs,
+        tolerance=2 * _ERROR,
+        scheme=f"split against {label}",
+        notes={"true_errors": [difference(ours(steps), exact), difference(theirs(), exact)]},
     )
 
 
@@ -95,12 +121,13 @@ def _fipy(days: int) -> Case:
         lambda _: ss.solve(problem, days, **WAVE)["I"][-1],
         theirs,
         1e-6,
+        scheme="semi-implicit, both",
         units=10_010 * days,
     )
 
 
 def _freefem(days: int, folder: Path) -> Case:
-    """Its matrix form with a kept factor. Its time includes starting it and reading the mesh."""
+    """Its matrix form with a kept factor. Starting it, and its files, are not counted."""
     problem = problems.scenario("mallorca-published")
     mesh, state = problem.domain, problem.initial_state
     with (folder / "mesh.msh").open("w") as file:
@@ -112,12 +139,12 @@ def _freefem(days: int, folder: Path) -> Case:
         folder / "state.txt",
         np.column_stack([state["S"], np.where(state["I"] > 1e-300, state["I"], 0)]),
     )
-    (folder / "run.edp").write_text(FREEFEM.format(steps=20 * days, **problem.model.parameters))
+    for name, steps in [("run.edp", 20 * days), ("idle.edp", 0)]:
+        (folder / name).write_text(FREEFEM.format(steps=steps, **problem.model.parameters))
 
-    def theirs() -> np.ndarray:
-        subprocess.run(
-            ["FreeFem++", "-nw", "-v", "0", "run.edp"], cwd=folder, check=True, capture_output=True
-        )
+    def theirs(script: str = "run.edp") -> np.ndarray:
+        command = ["FreeFem++", "-nw", "-v", "0", script]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
         return np.loadtxt(folder / "out.txt")
 
     def ours(fresh: ss.Problem) -> np.ndarray:
@@ -125,19 +152,21 @@ def _freefem(days: int, folder: Path) -> Case:
 
     return Case(
         "mallorca-published",
-        "FreeFEM",
+        "FreeFEM with CHOLMOD",
         ours,
         theirs,
         1e-8,
         lambda: problems.afresh(problem),
+        scheme="semi-implicit, both",
+        overhead=lambda: theirs("idle.edp"),
         units=20 * days * mesh.size,
     )
 
 
 def peers(quick: bool, skipped: list[str]) -> Iterator[Case]:
     for module, label, case, days in [
-        ("pde", "py-pde", _py_pde, 60),
-        ("fipy", "FiPy", _fipy, 1 if quick else 60),
+        ("pde", "py-pde", _py_pde, 5 if quick else 60),
+        ("fipy", "FiPy", _fipy, 1 if quick else 20),
     ]:
         if importlib.util.find_spec(module):
             yield case(days)

@@ -13,8 +13,10 @@ from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 HEADER = (
-    "| Work | Against | Our ms (first of two) | Ratio (quartiles) | Target | ns per node and step "
-    "| Difference | Peak MB | Compile s | Of bandwidth |\n" + "|---" * 10 + "|"
+    "| Work | Scheme | Against | Our ms | Ratio (quartiles) | Ratio of first calls | Target "
+    "| ns per node and step | Difference | Peak MB | Compile s | Of bandwidth |\n"
+    + "|---" * 12
+    + "|"
 )
 
 
@@ -30,11 +32,13 @@ def line(row: Row) -> str:
     missed = ", missed" * (row["ratio"] < (row["target"] or 0))
     cells = [
         row["name"],
+        row["scheme"],
         row["against"],
-        f"{1000 * row['seconds']:.4g} ({1000 * row['first_seconds']:.4g})",
+        f"{1000 * row['seconds']:.4g}",
         "{:.3g}× ({:.3g}-{:.3g})".format(row["ratio"], *row["quartiles"])
         if row["turns"] > 1
         else f"{row['ratio']:.3g}× (one turn)",
+        f"{row['first_ratio']:.3g}×",
         f"{row['target']}×{missed}" if row["target"] else "",
         f"{row['ns']:.3g} against {row['baseline_ns']:.3g}" if "ns" in row else "",
         f"{row['difference']:.0e}",
@@ -93,8 +97,6 @@ def _error_against_time(path: Path, row: Row) -> None:
         _, seconds, errors = zip(*points, strict=True)
         ax.loglog(seconds, errors, "o-", color=colour, label=label)
     ax.axhline(1e-3, color="0.5", linestyle=":")
-    ax.set(
-        xlabel="seconds", ylabel="error, as a share of the infected curve's peak", title="mallorca"
-    )
+    ax.set(xlabel="seconds", ylabel="error from the step, as a share of the peak", title="mallorca")
     ax.legend(frameon=False)
     ax.figure.savefig(path, dpi=110)
