@@ -1,8 +1,10 @@
 """The well-mixed scenarios against values computed independently with SciPy."""
 
+import runpy
+
 import numpy as np
 import pytest
-from support import people, printed
+from support import ROOT, people, printed
 
 import spatialsir as ss
 
@@ -112,3 +114,11 @@ def test_carriers_against_their_linear_model():
         assert run["by_carriers"][-1] / run["infection"][-1] == pytest.approx(
             caused[1] / caused.sum(), rel=0.02
         )
+
+
+def test_the_page_has_the_figures_that_scipy_derives():
+    page = " ".join((ROOT / "docs/published.md").read_text("utf-8").split())
+    sources = runpy.run_path(ROOT / "scripts/published_values.py")["SOURCES"]
+    figures = [figure for source in sources for _, figure in source()]
+    assert len(figures) > 30
+    assert [figure for figure in figures if figure not in page] == []
