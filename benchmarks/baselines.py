@@ -94,6 +94,36 @@ def stacked_lines(problem: ss.Problem, gammas: np.ndarray, days: int) -> np.ndar
     return saved[1]
 
 
+def _mixing(problem: ss.Problem, solver: Callable[[Any], Solve], k: float) -> Solve:
+    """The solve of a backward Euler step under population-weighted mobility, for u/N."""
+    people, (stiffness, mass) = sum(problem.initial_state.values()), assembled(problem.domain)
+    edges = sparse.triu(stiffness, 1).tocoo()
+    a, b = people[edges.row], people[edges.col]
+    logarithmic_mean = b * special.exprel(np.log(a / b))
+    edges.data *= k * problem.model.parameters["D"] * logarithmic_mean
+    edges = edges + edges.T
+    return solver(sparse.diags(mass * people - edges.sum(axis=1).A1) + edges)
+
+
+def first_order_island(
+    problem: ss.Problem, solver: Callable[[Any], Solve], days: int, steps_a_day: int
+) -> np.ndarray:
+    """Euler's method for the reaction, then backward Euler, saving S and I each day."""
+    k, mass = 1 / steps_a_day, problem.domain.mass
+    s, i, r = problem.initial_state.values()
+    people, solve = s + i + r, _mixing(problem, solver, k)
+    contact = k * problem.model.parameters["beta"] / people
+    staying = 1 - k * problem.model.parameters["gamma"]
+    saved = np.empty((2, days + 1, len(s)))
+    for day in range(days + 1):
+        for _ in range(steps_a_day if day else 0):
+            infected = contact * s * i
+            s = people * solve(mass * (s - infected))
+            i = people * solve(mass * (staying * i + infected))
+        saved[:, day] = s, i
+    return saved[1] @ mass
+
+
 def split_island(
     problem: ss.Problem, solver: Callable[[Any], Solve], days: int, steps_a_day: int
 ) -> np.ndarray:
@@ -101,15 +131,10 @@ def split_island(
 
     R is what is left of the people, so it is not solved for. There is no safeguard for positivity.
     """
-    k, g = 1 / steps_a_day, 1 - 1 / np.sqrt(2)
-    beta, gamma, diffusion = (problem.model.parameters[key] for key in ("beta", "gamma", "D"))
+    k, g, mass = 1 / steps_a_day, 1 - 1 / np.sqrt(2), problem.domain.mass
+    beta, gamma = problem.model.parameters["beta"], problem.model.parameters["gamma"]
     s, i, r = problem.initial_state.values()
-    people, (stiffness, mass) = s + i + r, assembled(problem.domain)
-    edges = sparse.triu(stiffness, 1).tocoo()
-    a, b = people[edges.row], people[edges.col]
-    edges.data *= g * k * diffusion * b * special.exprel(np.log(a / b))  # The logarithmic mean.
-    edges = edges + edges.T
-    solve = solver(sparse.diags(mass * people - edges.sum(axis=1).A1) + edges)
+    people, solve = s + i + r, _mixing(problem, solver, g * k)
     contact, recovery, weight = k / 2 * beta / people, k / 2 * gamma, mass * people
 
     def react(s: np.ndarray, i: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -95,13 +95,18 @@ def _turn(case: Case) -> tuple[list[float], list[float], Any]:
     return ours, [first - overhead, second - overhead], expected
 
 
+def _goes_on(turns: int, spent: float, seconds: float) -> bool:
+    """A median needs three turns, so slow cases get five times as long to reach that."""
+    return not turns or (turns < 500 and spent < (5 if turns < 3 else 1) * seconds)
+
+
 def measure(case: Case, seconds: float) -> dict[str, Any]:
     """Take turns for about so many seconds. Raise if the answers differ."""
     before = cache.effort()[0]
     answer = case.compare(case.ours(case.prepare()))
     compile_seconds = cache.effort()[0] - before
     turns, began = [], time.perf_counter()
-    while not turns or (time.perf_counter() - began < seconds and len(turns) < 500):
+    while _goes_on(len(turns), time.perf_counter() - began, seconds):
         *times, expected = _turn(case)
         turns.append(times)
     if not (gap := difference(answer, expected)) <= case.tolerance:

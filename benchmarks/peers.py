@@ -17,7 +17,6 @@ from benchmarks import problems
 from benchmarks.harness import Case, Work, difference, fastest
 from benchmarks.problems import PUBLISHED, WAVE
 
-_ERROR = 0.01
 # Of its solvers, the default takes four times as long as CHOLMOD, and the skyline ones far longer.
 FREEFEM = """
 mesh Th = readmesh("mesh.msh");
@@ -44,8 +43,11 @@ for (int n = 0; n < Vh.ndof; n++) file << i[n] << endl;
 """
 
 
-def _py_pde(days: int) -> Case:
-    """On one grid, each takes its quickest way to within 1% of that grid's exact field of I."""
+def _py_pde(days: int, error: float) -> Case:
+    """On one grid, each takes its quickest way to an error from that grid's exact field of I.
+
+    Its explicit schemes need short steps to be stable, so RK4 reaches 1e-6 at no further cost.
+    """
     import pde
 
     problem, grid = problems.wave(), pde.CartesianGrid([(-0.1, 200.1)], 1001)
@@ -74,20 +76,22 @@ def _py_pde(days: int) -> Case:
     euler_error = difference(by(pde.solvers.EulerSolver, 200)(), exact)
     candidates = {
         "RK4": by(pde.solvers.RungeKuttaSolver, 37),
-        "Euler": by(pde.solvers.EulerSolver, max(51, math.ceil(210 * euler_error / _ERROR))),
+        "Euler": by(pde.solvers.EulerSolver, int(np.clip(210 * euler_error / error, 51, 2000))),
         "adaptive Runge-Kutta": by(pde.solvers.RungeKuttaSolver, 37, adaptive=True),
     }
     accurate = {
-        name: each for name, each in candidates.items() if difference(each(), exact) < _ERROR
+        name: each for name, each in candidates.items() if difference(each(), exact) < error
     }
     label, theirs = fastest(accurate)
-    steps = next(steps for steps in range(1, 200) if difference(ours(steps), exact) < _ERROR)
+    steps = 1
+    while (reached := difference(ours(steps), exact)) >= error:
+        steps = math.ceil(steps * max(min(math.sqrt(reached / error), 4), 1.01))
     return Case(
-        f"wave, to day {days} within 1%",
+        f"wave, to day {days} within {error:g}",
         "py-pde",
         ours=lambda _: ours(steps),
         baseline=theirs,
-        tolerance=2 * _ERROR,
+        tolerance=2 * error,
         scheme=f"split against {label}",
         notes={"true_errors": [difference(ours(steps), exact), difference(theirs(), exact)]},
     )
@@ -164,12 +168,13 @@ def _freefem(days: int, folder: Path) -> Case:
 
 
 def peers(quick: bool, skipped: list[str]) -> Iterator[Case]:
-    for module, label, case, days in [
-        ("pde", "py-pde", _py_pde, 5 if quick else 60),
-        ("fipy", "FiPy", _fipy, 1 if quick else 20),
+    errors = [0.01] if quick else [0.01, 1e-6]
+    for module, label, cases in [
+        ("pde", "py-pde", (_py_pde(5 if quick else 60, each) for each in errors)),
+        ("fipy", "FiPy", map(_fipy, [1 if quick else 20])),
     ]:
         if importlib.util.find_spec(module):
-            yield case(days)
+            yield from cases
         else:
             skipped.append(f"{label} is not installed; it is in the extra `bench`.")
     if not shutil.which("FreeFem++"):

@@ -94,30 +94,26 @@ def islands(quick: bool, skipped: Notes) -> Iterator[Case]:
 
 
 def order(quick: bool, _: Notes) -> Iterator[Case]:
-    """Our two schemes at the same error: that of the split scheme's longest step within 1%."""
+    """What the second order gains by itself: two NumPy loops, at the same error from the step."""
+    if not importlib.util.find_spec("qdldl"):
+        return
     problem, days = problems.scenario("mallorca"), 2 if quick else 180
-
-    def curve(scheme: str, steps_a_day: int) -> np.ndarray:
-        return ss.solve(problem, days, scheme=scheme, dt=1 / steps_a_day).total("I")
-
-    exact, errors = curve("split", 16), {}
-    for scheme, counts in {"split": (1, 2, 3, 4), "semi-implicit": (2, 4, 8, 16)}.items():
-        curve(scheme, 1)
-        runs = {steps: timed(curve, scheme, steps) for steps in counts}
-        errors[scheme] = [
-            (n, seconds, difference(found, exact)) for n, (seconds, found) in runs.items()
-        ]
-    second = next(steps for steps, _, error in errors["split"] if error < 0.01)
-    reached = next(error for steps, _, error in errors["split"] if steps == second)
-    first = math.ceil(16 * errors["semi-implicit"][-1][2] / max(reached, 1e-3))
+    second = functools.partial(baselines.split_island, problem, baselines.qdldl, days)
+    first = functools.partial(baselines.first_order_island, problem, baselines.qdldl, days)
+    exact, errors = ss.solve(problem, days, dt=1 / 16).total("I"), {}
+    for label, curve, counts in [("split", second, (1, 2)), ("first order", first, (2, 4, 8))]:
+        runs = {steps: timed(curve, steps) for steps in counts}
+        errors[label] = [(n, time, difference(found, exact)) for n, (time, found) in runs.items()]
+    reached = errors["split"][0][2]
+    steps = math.ceil(8 * errors["first order"][-1][2] / reached)
     yield Case(
-        f"mallorca, with an error of {reached:.2%} from the step",
-        "our own semi-implicit scheme",
-        ours=lambda _: curve("split", second),
-        baseline=lambda: curve("semi-implicit", first),
-        tolerance=0.02,
+        f"mallorca in NumPy and qdldl, with an error of {reached:.2%} from the step",
+        "a first-order loop",
+        ours=lambda _: second(1),
+        baseline=lambda: first(steps),
+        tolerance=2.2 * reached,
         scheme="second order against first",
-        notes={"errors": errors, "steps_a_day": [second, first]},
+        notes={"errors": errors, "steps_a_day": [1, steps]},
     )
 
 
