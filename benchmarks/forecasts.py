@@ -19,6 +19,7 @@ import pandas as pd
 
 import spatialsir as ss
 from spatialsir.scenarios.counts import Counts
+from spatialsir.space.domain import grid_of
 
 WEEK = pd.Timedelta(days=7)
 
@@ -36,7 +37,10 @@ def scores(
         forecast = ahead.iloc[-1] - (ahead.iloc[0] if flow != quantity else 0)
         if by:
             forecast = forecast.iloc[
-                [problem.domain.district_of[problem.domain._within([name])][0] for name in data]
+                [
+                    problem.domain.district_of[grid_of(problem.domain).within([name])][0]
+                    for name in data
+                ]
             ].to_numpy()
         errors.append(
             [

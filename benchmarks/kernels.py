@@ -12,10 +12,12 @@ from scipy import sparse
 import spatialsir as ss
 from benchmarks import baselines, problems
 from benchmarks.harness import Case
-from spatialsir.solver import reactions
-from spatialsir.solver.layout import layout_for
-from spatialsir.solver.workspace import Matrix, Op, Workspace, program
+from spatialsir.codegen import reactions
+from spatialsir.problem.problem import setup_of
+from spatialsir.solver.pde.layout import layout_for
+from spatialsir.solver.pde.workspace import Matrix, Op, Workspace, program
 from spatialsir.space import assembly
+from spatialsir.space.domain import grid_of
 
 STEP = 0.1
 
@@ -24,11 +26,14 @@ class Bench:
     """A workspace with D = 1, on which ops are repeated from the same state."""
 
     def __init__(self, problem: ss.Problem, repeats: int) -> None:
-        self.space = space = Workspace(problem, layout_for(problem.domain, False), lumped=True)
+        self.space = space = Workspace(
+            setup_of(problem), layout_for(grid_of(problem.domain), False), lumped=True
+        )
         self.start = np.random.default_rng(0).uniform(0.5, 1, (3, problem.domain.size))
-        space.values.T[:] = problem._system.slots()
+        space.values.T[:] = setup_of(problem).system.slots()
         space.set_capacity(np.ones(problem.domain.size))
-        row, self.repeats = space.reserve(2), repeats
+        row = space.reserve(2).start
+        self.repeats = repeats
         space.state[row] = 1.0
         self.matrix = Matrix(space, row, "I")
 
@@ -103,7 +108,7 @@ def on_lines(quick: bool, _: list[str]) -> Iterator[Case]:
         yield bench.case(
             "tridiagonal solve",
             "dpttrs",
-            bench.matrix.solve([(1, 1)]),
+            bench.matrix.solve([1], [1]),
             loop,
             80 * nodes,
             32 * nodes,
@@ -120,7 +125,7 @@ def _on_mesh(problem: ss.Problem, solver: Any) -> Iterator[Case]:
     mesh, (stiffness, mass) = problem.domain, baselines.assembled(problem.domain)
     matrix, bench = sparse.diags(mass) + STEP * stiffness, Bench(problem, 1 + 400_000 // mesh.size)
     solve, factor = solver(matrix), 8.5 * bench.space.layout.factor_size
-    ops, loop = bench.matrix.solve([(1, 1)]), bench.looped(lambda b: solve(mass * b))
+    ops, loop = bench.matrix.solve([1], [1]), bench.looped(lambda b: solve(mass * b))
     yield bench.case(
         "sparse solve", solver.__name__, ops, loop, 2 * factor + 64 * mesh.size, factor
     )
@@ -128,12 +133,12 @@ def _on_mesh(problem: ss.Problem, solver: Any) -> Iterator[Case]:
     def factorise(fresh: ss.Problem) -> Bench:
         own = Bench(fresh, 1)
         own.reset()
-        own.timed(own.matrix.solve([(1, 1)]))(None)
+        own.timed(own.matrix.solve([1], [1]))(None)
         return own
 
     def unordered() -> ss.Problem:
         fresh = problems.afresh(problem)
-        assert fresh.domain._edges
+        assert grid_of(fresh.domain).edges
         return fresh
 
     def theirs() -> np.ndarray:

@@ -16,6 +16,7 @@ import spatialsir as ss
 from benchmarks import problems
 from benchmarks.harness import Case, Work, difference, fastest
 from benchmarks.problems import PUBLISHED, WAVE
+from spatialsir.space.mesh import mesh_grid
 
 # Of its solvers, the default takes four times as long as CHOLMOD, and the skyline ones far longer.
 FREEFEM = """
@@ -135,10 +136,10 @@ def _freefem(days: int, folder: Path) -> Case:
     problem = problems.scenario("mallorca-published")
     mesh, state = problem.domain, problem.initial_state
     with (folder / "mesh.msh").open("w") as file:
-        file.write(f"{mesh.size} {len(mesh.triangles)} {len(mesh._coast)}\n")
+        file.write(f"{mesh.size} {len(mesh.triangles)} {len(mesh_grid(mesh).coast)}\n")
         np.savetxt(file, mesh.points, "%.17g %.17g 0")
         np.savetxt(file, mesh.triangles + 1, "%d %d %d 0")
-        np.savetxt(file, mesh._coast + 1, "%d %d 1")
+        np.savetxt(file, mesh_grid(mesh).coast + 1, "%d %d 1")
     np.savetxt(
         folder / "state.txt",
         np.column_stack([state["S"], np.where(state["I"] > 1e-300, state["I"], 0)]),

@@ -1,57 +1,152 @@
 """Simulate how an epidemic moves across real geography.
 
 The names in `__all__` are public. They are imported on first use, so that the command line starts
-without the numerical libraries.
+without the numerical libraries. Type checkers and editors read the plain imports instead.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
-__version__ = "1.0.0"
+from spatialsir.version import __version__ as __version__
 
-_HOMES = {
-    "errors": ["InputError", "SolverError", "SpatialsirWarning"],
-    "models.flow": ["Flow"],
-    "models.model": ["Model"],
-    "models.schedule": ["Intervention", "Schedule"],
-    "space.line": ["Line"],
-    "space.mesh": ["Mesh"],
-    "io.meshes": ["read_mesh", "write_mesh"],
-    "io.cases": ["read_cases", "read_schedule"],
-    "geo.meshing": ["mesh_outline"],
-    "geo.population": ["read_population"],
-    "solver.outbreak": ["Outbreak"],
-    "solver.problem": ["Problem"],
-    "solver.run": ["Run"],
-    "solver.solve": ["solve"],
-    "solver.storage": ["open_run"],
-    "solver.sweep": ["sweep"],
-    "analysis.closed_forms": ["SIRTheory", "escape_fraction"],
-    "analysis.equilibria": ["equilibria"],
-    "analysis.indicators": ["Indicators"],
-    "analysis.reproduction": ["growth_rate", "herd_immunity", "r0", "reproduction_number"],
-    "analysis.waves": ["measure_wave", "wave_speed"],
-    "inference.assimilation": ["assimilate"],
-    "inference.filtered": ["open_ensemble"],
-    "inference.empirical": ["empirical_rates"],
-    "inference.fitting": ["fit"],
-    "inference.kalman": ["denkf"],
-    "inference.series": ["active_cases", "daily_counts"],
-    "discrete.discs": ["Discs"],
-    "discrete.markov": ["MarkovChain", "Rule"],
-    "scenarios.scenario": ["read_scenario"],
-}
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-__all__ = sorted([*_HOME_OF, "models", "plot"])
+__all__ = [
+    "Assimilation",
+    "Curves",
+    "DiscRuns",
+    "Discs",
+    "EmpiricalRates",
+    "Equilibrium",
+    "Fit",
+    "Flow",
+    "Goodness",
+    "Indicators",
+    "InputError",
+    "Intervention",
+    "Line",
+    "MarkovChain",
+    "Mesh",
+    "Model",
+    "Origin",
+    "Outbreak",
+    "Peak",
+    "Problem",
+    "Rule",
+    "Run",
+    "SIRTheory",
+    "Scenario",
+    "Schedule",
+    "SolverError",
+    "SpatialsirWarning",
+    "Stats",
+    "Wave",
+    "active_cases",
+    "assimilate",
+    "daily_counts",
+    "denkf",
+    "empirical_rates",
+    "equilibria",
+    "escape_fraction",
+    "fit",
+    "growth_rate",
+    "herd_immunity",
+    "measure_wave",
+    "mesh_outline",
+    "models",
+    "open_ensemble",
+    "open_run",
+    "plot",
+    "r0",
+    "read_cases",
+    "read_mesh",
+    "read_population",
+    "read_scenario",
+    "read_schedule",
+    "reproduction_number",
+    "solve",
+    "sweep",
+    "wave_speed",
+    "write_mesh",
+]
 
+if TYPE_CHECKING:
+    from spatialsir import models, plot
+    from spatialsir.analysis.closed_forms import SIRTheory, escape_fraction
+    from spatialsir.analysis.equilibria import Equilibrium, equilibria
+    from spatialsir.analysis.indicators import Indicators, Peak
+    from spatialsir.analysis.reproduction import growth_rate, herd_immunity, r0, reproduction_number
+    from spatialsir.analysis.wave_theory import wave_speed
+    from spatialsir.analysis.waves import Wave, measure_wave
+    from spatialsir.discrete.discs import DiscRuns, Discs
+    from spatialsir.discrete.markov import MarkovChain, Origin, Rule
+    from spatialsir.errors import InputError, SolverError, SpatialsirWarning
+    from spatialsir.geo.meshing import mesh_outline
+    from spatialsir.geo.population import read_population
+    from spatialsir.inference.assimilation import assimilate
+    from spatialsir.inference.empirical import EmpiricalRates, empirical_rates
+    from spatialsir.inference.filtered import Assimilation, open_ensemble
+    from spatialsir.inference.fitted import Fit
+    from spatialsir.inference.fitting import fit
+    from spatialsir.inference.goodness import Goodness
+    from spatialsir.inference.kalman import denkf
+    from spatialsir.inference.series import active_cases, daily_counts
+    from spatialsir.io.cases import read_cases, read_schedule
+    from spatialsir.io.meshes import read_mesh, write_mesh
+    from spatialsir.models.flow import Flow
+    from spatialsir.models.model import Model
+    from spatialsir.models.schedule import Intervention, Schedule
+    from spatialsir.problem.outbreak import Outbreak
+    from spatialsir.problem.problem import Problem
+    from spatialsir.results.opening import open_run
+    from spatialsir.results.run import Curves, Run, Stats
+    from spatialsir.scenarios.scenario import Scenario, read_scenario
+    from spatialsir.solver.solve import solve
+    from spatialsir.solver.sweep import sweep
+    from spatialsir.space.line import Line
+    from spatialsir.space.mesh import Mesh
+else:
+    _HOMES = {
+        "errors": ["InputError", "SolverError", "SpatialsirWarning"],
+        "models.flow": ["Flow"],
+        "models.model": ["Model"],
+        "models.schedule": ["Intervention", "Schedule"],
+        "space.line": ["Line"],
+        "space.mesh": ["Mesh"],
+        "io.meshes": ["read_mesh", "write_mesh"],
+        "io.cases": ["read_cases", "read_schedule"],
+        "geo.meshing": ["mesh_outline"],
+        "geo.population": ["read_population"],
+        "problem.outbreak": ["Outbreak"],
+        "problem.problem": ["Problem"],
+        "results.run": ["Curves", "Run", "Stats"],
+        "results.opening": ["open_run"],
+        "solver.solve": ["solve"],
+        "solver.sweep": ["sweep"],
+        "analysis.closed_forms": ["SIRTheory", "escape_fraction"],
+        "analysis.equilibria": ["Equilibrium", "equilibria"],
+        "analysis.indicators": ["Indicators", "Peak"],
+        "analysis.reproduction": ["growth_rate", "herd_immunity", "r0", "reproduction_number"],
+        "analysis.wave_theory": ["wave_speed"],
+        "analysis.waves": ["Wave", "measure_wave"],
+        "inference.assimilation": ["assimilate"],
+        "inference.filtered": ["Assimilation", "open_ensemble"],
+        "inference.empirical": ["EmpiricalRates", "empirical_rates"],
+        "inference.fitted": ["Fit"],
+        "inference.fitting": ["fit"],
+        "inference.goodness": ["Goodness"],
+        "inference.kalman": ["denkf"],
+        "inference.series": ["active_cases", "daily_counts"],
+        "discrete.discs": ["DiscRuns", "Discs"],
+        "discrete.markov": ["MarkovChain", "Origin", "Rule"],
+        "scenarios.scenario": ["Scenario", "read_scenario"],
+    }
+    _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'spatialsir' has no attribute {name!r}")
-    module = importlib.import_module(f"spatialsir.{_HOME_OF.get(name, name)}")
-    globals()[name] = getattr(module, name) if name in _HOME_OF else module
-    return globals()[name]
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'spatialsir' has no attribute {name!r}")
+        module = importlib.import_module(f"spatialsir.{_HOME_OF.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOME_OF else module
+        return globals()[name]
 
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -8,33 +8,25 @@ from pathlib import Path
 import typer
 
 import spatialsir as ss
-from spatialsir.analysis.equilibria import Equilibrium
-from spatialsir.analysis.indicators import Peak
-from spatialsir.analysis.waves import Wave
 from spatialsir.cli import app
-from spatialsir.discrete.discs import DiscRuns
-from spatialsir.discrete.markov import Origin
-from spatialsir.inference.empirical import EmpiricalRates
-from spatialsir.inference.filtered import Assimilation
-from spatialsir.inference.fitted import Fit
-from spatialsir.inference.goodness import Goodness
-from spatialsir.scenarios.scenario import Scenario
-from spatialsir.solver.run import Stats
 
 HERE = Path(__file__).parent
-RETURNED = [
-    Assimilation,
-    DiscRuns,
-    EmpiricalRates,
-    Equilibrium,
-    Fit,
-    Goodness,
-    Origin,
-    Peak,
-    Scenario,
-    Stats,
-    Wave,
-]
+# Functions return these. Their members are promised, and their constructors are not.
+RETURNED = {
+    "Assimilation",
+    "Curves",
+    "DiscRuns",
+    "EmpiricalRates",
+    "Equilibrium",
+    "Fit",
+    "Goodness",
+    "Origin",
+    "Peak",
+    "Run",
+    "Scenario",
+    "Stats",
+    "Wave",
+}
 
 
 def signature(function):
@@ -62,11 +54,11 @@ def public():
     for prefix, module in [("", ss), ("models.", ss.models), ("plot.", ss.plot)]:
         for name in sorted(module.__all__):
             value = getattr(module, name)
-            bare = inspect.ismodule(value) or name.endswith(("Error", "Warning")) or name == "Run"
+            bare = (
+                inspect.ismodule(value) or name.endswith(("Error", "Warning")) or name in RETURNED
+            )
             yield prefix + name + ("" if bare else signature(value))
             yield from members(name, value) if inspect.isclass(value) else ()
-    for kind in RETURNED:
-        yield from members(kind.__name__, kind)
     for name, command in sorted(typer.main.get_command(app).commands.items()):
         yield f"spatialsir {name} " + " ".join(each.opts[0] for each in command.params)
 

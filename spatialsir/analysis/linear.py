@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from spatialsir.analysis.secants import secant
+from spatialsir.arrays import Array, Mask, Number
 from spatialsir.errors import InputError
 from spatialsir.models.expression import sum_of, terms_of
-from spatialsir.solver.method import checked_problem
-from spatialsir.solver.problem import Problem
-from spatialsir.space.domain import Array
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.system import Selection
 
 _TRACE = 1e-100  # Of infected, where there are none, so that a flow's rate per head has a meaning.
 _AT_ONCE = 1e6  # Per head and day. A flow at a fixed rate empties a small enough outbreak so fast.
@@ -19,7 +20,7 @@ _NO_FINITE_SLOPE = 1e15
 
 
 class Linearised(NamedTuple):
-    """Matrices over the infected compartments, with any axis of nodes first.
+    """Matrices over the infected compartments, with any axis of sites first.
 
     The Jacobian is `infections + arrivals - departures`. The first is new infections, and the
     others are every other flow, into a compartment and out of it. `drains` describes any flow that
@@ -35,17 +36,18 @@ class Linearised(NamedTuple):
     @property
     def transitions(self) -> Array:
         """The V of the next-generation matrix F·V⁻¹."""
-        return np.asarray(self.departures - self.arrivals)
+        return self.departures - self.arrivals
 
     @property
     def jacobian(self) -> Array:
         """F - V."""
-        return np.asarray(self.infections - self.transitions)
+        return self.infections - self.transitions
 
-    def reproduction(self) -> Any:
-        """The spectral radius of F·V⁻¹ at each node, without diffusion."""
-        if self.infections.shape[-1] == 1:
-            born, lost = self.infections[..., 0, 0], self.transitions[..., 0, 0]
+    def reproduction(self) -> Array:
+        """The spectral radius of F·V⁻¹ at each site, without diffusion."""
+        if self.infections.shape[-1] == 1:  # Spares a large mesh its eigenvalues.
+            born = self.infections[..., 0, 0]
+            lost = self.transitions[..., 0, 0]
             endless = np.where((born > 0) | (lost < 0), np.inf, 0.0)
             return np.where(lost > 0, born / np.where(lost > 0, lost, 1), endless)
         # A compartment that nobody leaves matters only if it infects, and then without bound.
@@ -58,73 +60,79 @@ class Linearised(NamedTuple):
         endless = self.self_sustaining() | (radius > np.where(stuck, 1e8, 1e20))
         return np.where(endless, np.inf, radius)
 
-    def self_sustaining(self) -> Any:
+    def self_sustaining(self) -> Mask:
         """Whether the infected grow with no new infections at all, as bacteria in water may."""
         if not (self.transitions.sum(axis=-2) < 0).any():  # Nothing gives more than it loses.
             return np.zeros(self.transitions.shape[:-2], bool)
         growth = np.linalg.eigvals(-self.transitions).real.max(axis=-1)
-        return growth > 1e-12 * np.abs(self.transitions).max(axis=(-2, -1))
+        return np.asarray(growth > 1e-12 * np.abs(self.transitions).max(axis=(-2, -1)))
 
-    def growth(self) -> Any:
-        """The largest real part of the Jacobian's eigenvalues at each node, without diffusion."""
-        return np.linalg.eigvals(self.jacobian).real.max(axis=-1)
+    def growth(self) -> Array:
+        """The largest real part of the Jacobian's eigenvalues at each site, without diffusion."""
+        return np.asarray(np.linalg.eigvals(self.jacobian).real.max(axis=-1))
 
 
-def linearised(
-    problem: Problem, state: Array, t: float | Array = 0.0, nodes: Any = ...
-) -> Linearised:
-    """Each flow for each infected person, about a state. See `secants`."""
-    model, system = checked_problem(problem).model, problem._system
-    if not (rows := problem._rows(model.infected)):
+def linearised(setup: Setup, state: Array, t: Number = 0.0, sites: Selection = ...) -> Linearised:
+    """Each flow for each infected person, about one group's `state[row, site]`. See `secants`."""
+    rows = setup.infected_rows
+    if not rows:
         raise InputError("The model lists no compartment as infected. Give it `infected=[...]`.")
     traced = np.array(state)
     traced[rows] = np.maximum(traced[rows], _TRACE)
-    values = system.values(t, traced, nodes)
-    slopes, drains = _slopes(problem, values, state.shape[1:])
-    effects, infects = system.stoichiometry()[rows], _new_infections(problem)
-    parts = (effects > 0) & infects, (effects > 0) & ~infects, effects < 0
-    infections, arrivals, departures = (np.einsum("cf,fj...->...cj", p, slopes) for p in parts)
+    values = setup.system.values(t, traced, sites)
+    slopes, drains = _secant_slopes(setup, values, state.shape[1:])
+    effects = setup.system.stoichiometry()[rows]
+    infects = _new_infections(setup)
+
+    def summed(flows: Mask) -> Array:
+        return np.asarray(np.einsum("cf,fj...->...cj", flows, slopes))
+
+    infections = summed((effects > 0) & infects)
     # A flow of infection may be written net of recovery, or may even run backwards.
-    returning = np.maximum(_returning(problem, values, infections.shape), -infections)
-    diffusivities = system.diffusivities(t, state, nodes)[rows].T
+    returning = np.maximum(_returning(setup, values, infections.shape), -infections)
     return Linearised(
-        infections + returning, arrivals, departures + returning, diffusivities, drains
+        infections=infections + returning,
+        arrivals=summed((effects > 0) & ~infects),
+        departures=summed(effects < 0) + returning,
+        diffusivities=setup.system.diffusivities(t, state, sites)[rows].T,
+        drains=drains,
     )
 
 
-def _new_infections(problem: Problem) -> Array:
+def _new_infections(setup: Setup) -> Mask:
     """Which flows they are. In a model without susceptibles, they are those from outside."""
-    model = problem.model
-    infects = [model._infects(flow) for flow in model.flows]
-    from_outside = [flow.source is None for flow in model.flows]
+    infects = setup.equations.infections
+    from_outside = [flow.source is None for flow in setup.model.flows]
     return np.array(infects if any(infects) else from_outside, bool)
 
 
-def _returning(problem: Problem, values: dict[str, Any], shape: tuple[int, ...]) -> Array:
+def _returning(setup: Setup, values: Mapping[str, Number], shape: tuple[int, ...]) -> Array:
     """What flows of infection take off for each infected, as βSI/N - γI does."""
-    model, result = problem.model, np.zeros(shape)
-    for flow, rate in zip(model.flows, problem._system.equations.rates, strict=True):
-        if model._infects(flow) and (taken := terms_of(rate)[1]):
-            row = model.infected.index(str(flow.target))
-            slope = secant(sum_of(taken), model.infected, values).slopes.get(str(flow.target), 0.0)
+    infected = setup.model.infected
+    result = np.zeros(shape)
+    for flow, rate in zip(setup.model.flows, setup.equations.rates, strict=True):
+        _, taken = terms_of(rate)
+        if taken and flow.target and setup.network.infects(flow):
+            row = infected.index(flow.target)
+            slope = secant(sum_of(taken), infected, values).slopes.get(flow.target, 0.0)
             result[..., row, row] += np.maximum(slope, 0)
     return result
 
 
-def _slopes(
-    problem: Problem, values: dict[str, Any], shape: tuple[int, ...]
+def _secant_slopes(
+    setup: Setup, values: Mapping[str, Number], shape: tuple[int, ...]
 ) -> tuple[Array, tuple[str, ...]]:
     """By flow and infected compartment; and the flows that drain one at a fixed rate."""
-    infected, equations = problem.model.infected, problem._system.equations
-    slopes = np.zeros((len(equations.flows), len(infected), *shape))
+    infected, flows = setup.model.infected, setup.model.flows
+    slopes = np.zeros((len(flows), len(infected), *shape))
     drains = []
-    for own, flow, rate in zip(slopes, equations.flows, equations.rates, strict=True):
+    for own, flow, rate in zip(slopes, flows, setup.equations.rates, strict=True):
         if flow.source not in infected and flow.target not in infected:
             continue
         line = secant(rate, infected, values)
         for name, slope in line.slopes.items():
             own[infected.index(name)] = slope
-        if flow.source in infected:
+        if flow.source and flow.source in infected:
             # Whatever else leaves an infected compartment still comes out of the few who are in it.
             row = infected.index(flow.source)
             per_head = own[row] + np.maximum(line.base, 0) / values[flow.source]

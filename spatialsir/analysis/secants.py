@@ -8,27 +8,27 @@ expression itself does not.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from spatialsir.arrays import Number
 from spatialsir.models.expression import OPERATIONS, Node, derivative, evaluate
-from spatialsir.space.domain import Array
 
-Values: TypeAlias = Array | float
 _TOO_CLOSE = 1e-7  # Below this relative change a difference has fewer digits than the derivative.
+_SIGNS = {"+": (1.0, 1.0), "-": (1.0, -1.0), "neg": (-1.0,)}
 
 
 class Secant(NamedTuple):
     """`value` is `base`, its value with the variables at 0, plus each variable times its slope."""
 
-    value: Values
-    base: Values
-    slopes: dict[str, Values]
+    value: Number
+    base: Number
+    slopes: dict[str, Number]
 
 
-def secant(tree: Node, variables: Sequence[str], values: Mapping[str, Values]) -> Secant:
+def secant(tree: Node, variables: Sequence[str], values: Mapping[str, Number]) -> Secant:
     """The secant of a tree, from where the variables are 0 to where they have their values."""
 
     def visit(node: Node) -> Secant:
@@ -42,16 +42,16 @@ def secant(tree: Node, variables: Sequence[str], values: Mapping[str, Values]) -
         if node.op == "where":  # A switch is taken to stay as it is.
             return _chosen(value, args[0].value, args[1], args[2])
         base = OPERATIONS[node.op](*(arg.base for arg in args))
-        if node.op in _WEIGHTS:
-            return Secant(value, base, _combined(args, _WEIGHTS[node.op](*args)))
+        if node.op in (*_SIGNS, "*", "/"):
+            return Secant(value, base, _combined(args, _weights(node.op, args)))
         return Secant(value, base, _through_function(node, args, value, base, values))
 
     with np.errstate(all="ignore"):
         return visit(tree)
 
 
-def _combined(args: Sequence[Secant], weights: Sequence[Values]) -> dict[str, Values]:
-    slopes: dict[str, Values] = {}
+def _combined(args: Sequence[Secant], weights: Sequence[Number]) -> dict[str, Number]:
+    slopes: dict[str, Number] = {}
     for arg, weight in zip(args, weights, strict=True):
         for name, slope in arg.slopes.items():
             # Nothing times anything is nothing, as on empty land.
@@ -60,35 +60,33 @@ def _combined(args: Sequence[Secant], weights: Sequence[Values]) -> dict[str, Va
     return slopes
 
 
-def _product(a: Secant, b: Secant) -> tuple[Values, Values]:
+def _product(a: Secant, b: Secant) -> tuple[Number, Number]:
     """Either way is exact. The factor that is more nearly in proportion to the variables leads."""
     b_leads = np.abs(b.base * a.value) <= np.abs(a.base * b.value)
     b_leads = np.where(np.equal(a.value, 0) & np.not_equal(b.base, 0), False, b_leads)
     return np.where(b_leads, b.base, b.value), np.where(b_leads, a.value, a.base)
 
 
-def _quotient(a: Secant, b: Secant) -> tuple[Values, Values]:
+def _quotient(a: Secant, b: Secant) -> tuple[Number, Number]:
     divide = OPERATIONS["/"]
     return np.divide(1.0, b.value), -divide(divide(a.base, b.base), b.value)
 
 
-_WEIGHTS: dict[str, Callable[..., Sequence[Values]]] = {
-    "+": lambda a, b: (1.0, 1.0),
-    "-": lambda a, b: (1.0, -1.0),
-    "neg": lambda a: (-1.0,),
-    "*": _product,
-    "/": _quotient,
-}
+def _weights(op: str, args: Sequence[Secant]) -> Sequence[Number]:
+    """What each argument's slopes are multiplied by, in an arithmetic operation."""
+    if op in _SIGNS:
+        return _SIGNS[op]
+    return _product(*args) if op == "*" else _quotient(*args)
 
 
-def _chosen(value: Values, condition: Values, a: Secant, b: Secant) -> Secant:
+def _chosen(value: Number, condition: Number, a: Secant, b: Secant) -> Secant:
     taken = 1.0 * np.not_equal(condition, 0)
     return Secant(value, np.where(condition, a.base, b.base), _combined([a, b], [taken, 1 - taken]))
 
 
 def _through_function(
-    node: Node, args: Sequence[Secant], value: Values, base: Values, values: Mapping[str, Values]
-) -> dict[str, Values]:
+    node: Node, args: Sequence[Secant], value: Number, base: Number, values: Mapping[str, Number]
+) -> dict[str, Number]:
     """The function's change, shared among the variables as the change of its arguments is."""
     inner = _combined(args, [1.0] * len(args))
     inner_change = sum(slope * values[name] for name, slope in inner.items())

@@ -10,7 +10,6 @@ from typing import Annotated
 
 import typer
 
-import spatialsir
 from spatialsir.cli import (
     assimilate,
     export,
@@ -25,7 +24,8 @@ from spatialsir.cli import (
     wave,
 )
 from spatialsir.cli.console import complain, show_warning
-from spatialsir.errors import InputError, SolverError
+from spatialsir.errors import InputError, SolverError, SpatialsirWarning
+from spatialsir.version import __version__
 
 _IN_A_SCENARIO = " In a scenario file (see spatialsir new) that is a key of the file's section."
 
@@ -46,7 +46,7 @@ def _top(
 ) -> None:
     """Simulate how an epidemic moves across real geography. Try: spatialsir run mallorca"""
     if version:
-        typer.echo(f"spatialsir {spatialsir.__version__}")
+        typer.echo(f"spatialsir {__version__}")
         raise typer.Exit
 
 
@@ -56,7 +56,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="replace")
     with warnings.catch_warnings():
-        warnings.simplefilter("always", spatialsir.SpatialsirWarning)
+        warnings.simplefilter("always", SpatialsirWarning)
         warnings.showwarning = show_warning()
         try:
             app(arguments, prog_name="spatialsir")

@@ -28,8 +28,8 @@ def command(
     from spatialsir import plot
     from spatialsir.inference.assimilation import assimilate
     from spatialsir.inference.filtered import open_ensemble
+    from spatialsir.problem.description import build
     from spatialsir.scenarios.counts import Counts
-    from spatialsir.solver.description import build
 
     scenario = options.scenario_from(name, changes)
     if "assimilate" not in scenario._table:

@@ -33,16 +33,19 @@ def command(
     force: options.Force = False,
 ) -> None:
     """Write a stored run in a format that other tools open."""
-    from spatialsir.solver import export
-    from spatialsir.solver.run import Run
-    from spatialsir.solver.storage import open_run
+    from spatialsir.models.model import network_of
+    from spatialsir.results import export
+    from spatialsir.results.opening import open_run
+    from spatialsir.results.run import Run
 
     one_of("format", to, ["paraview", "geotiff", "csv"])
     run, folder = open_run(result), out or options.folder_of(result) / "export"
     if not isinstance(run, Run):
         raise InputError(f"{result} is of a discrete model, which has no map. Use its totals.csv.")
     name = one_of(
-        "name", name or (run.problem.model._infected_people or run.names[:1])[-1], run.names
+        "name",
+        name or (network_of(run.problem.model).infected_people or run.names[:1])[-1],
+        run.names,
     )
     path = folder / {"paraview": "run.pvd", "geotiff": f"{name}.tif", "csv": "by-district.csv"}[to]
     options.check_free(path, force)

@@ -51,7 +51,7 @@ def _fit(scenario: Scenario, counts: Counts, folder: Folder, until: Any) -> None
 
     from spatialsir import plot
     from spatialsir.inference.fitting import fit
-    from spatialsir.solver.description import build
+    from spatialsir.problem.description import build
 
     observed, error = counts.observed()
     section = scenario._method() | scenario._table["fit"]
@@ -82,7 +82,7 @@ def _fit(scenario: Scenario, counts: Counts, folder: Folder, until: Any) -> None
     rows += [("SSE", figure(result.sse)), ("rms error", figure(rms))]
     rows.append(("Variance explained", f"{result.goodness.explained:.2%}"))
     rows.append(("Residuals' autocorrelation", f"{result.goodness.autocorrelation:.2f}"))
-    if error or result._noise.counts:
+    if error or section.get("likelihood", "least-squares") != "least-squares":
         rows.append(("χ² a degree of freedom", f"{result.goodness.chi_square:,.2f}"))
     say_rows(rows)
     say_written(folder.path, folder.written)
@@ -91,7 +91,7 @@ def _fit(scenario: Scenario, counts: Counts, folder: Folder, until: Any) -> None
 def _forecast(scenario: Scenario, counts: Counts, folder: Folder, began: float) -> None:
     """Put the rates and the state that the counts give into the scenario, and run it."""
     from spatialsir.inference.empirical import empirical_rates
-    from spatialsir.solver.description import build
+    from spatialsir.problem.description import build
 
     section = dict(scenario._table["empirical"])
     section |= {

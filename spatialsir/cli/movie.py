@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Film a stored run: its map beside its curves."""
     from spatialsir import plot
-    from spatialsir.solver.storage import open_run
+    from spatialsir.results.opening import open_run
 
     out = out or options.folder_of(result) / "movie.gif"
     options.check_free(out, force)

@@ -15,9 +15,9 @@ from spatialsir.errors import InputError, one_of
 from spatialsir.io.files import located
 
 if TYPE_CHECKING:
+    from spatialsir.results.run import Curves
     from spatialsir.scenarios.results import Folder
     from spatialsir.scenarios.scenario import Scenario
-    from spatialsir.solver.run import Curves
 
 
 def command(
@@ -128,7 +128,7 @@ def _check_movie(scenario: Scenario, movie: str | None) -> None:
 
 def _simulate(scenario: Scenario, label: str, path: Path, resume: bool, tracks: bool) -> Curves:
     from spatialsir.models.calendar import as_day
-    from spatialsir.solver.storage import write_curves
+    from spatialsir.results.storage import write_curves
 
     if scenario._kind != "model":
         if resume and path.exists():

@@ -35,7 +35,7 @@ def command(
     """Run a scenario at many values of its parameters, and draw the outcomes against them."""
     from spatialsir import plot
     from spatialsir.analysis.sweeps import outcomes
-    from spatialsir.solver.description import build
+    from spatialsir.problem.description import build
     from spatialsir.solver.sweep import sweep
 
     began, scenario = time.perf_counter(), options.scenario_from(name, changes, until)

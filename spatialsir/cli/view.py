@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Show a stored run in 3D, with a slider for time. Needs the extra 'view'."""
     from spatialsir import plot
-    from spatialsir.solver.storage import open_run
+    from spatialsir.results.opening import open_run
 
     if out:
         options.check_free(out, force)

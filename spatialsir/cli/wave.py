@@ -65,7 +65,7 @@ def _measured(lam: float, spacing: float, scheme: str | None, dt: float | None) 
     """A run long enough, on a line long enough, for the front to settle."""
     from spatialsir.analysis.waves import measure_wave
     from spatialsir.models import sir
-    from spatialsir.solver.problem import Problem
+    from spatialsir.problem.problem import Problem
     from spatialsir.solver.solve import solve
     from spatialsir.space.line import Line
 

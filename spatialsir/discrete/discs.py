@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialsir import limits
-from spatialsir.analysis.indicators import HEADS
+from spatialsir.analysis.totals import HEADS
+from spatialsir.arrays import Array
 from spatialsir.errors import (
     InputError,
     SolverError,
@@ -19,10 +20,10 @@ from spatialsir.errors import (
     whole,
 )
 from spatialsir.kernels import discs as kernel
-from spatialsir.solver.run import Curves
-from spatialsir.solver.timeline import saved_times
-from spatialsir.space.domain import Array
+from spatialsir.results.frames import Frames
+from spatialsir.results.run import Curves
 from spatialsir.threads import Check, share_out, thread_count
+from spatialsir.timing.timeline import saved_times
 
 NAMES = (*HEADS, "infection")
 _PAIRS_A_DISC = 24
@@ -137,12 +138,12 @@ class DiscRuns(Curves):
     """
 
     def __init__(self, discs: Discs, t: Array, counts: Array, tracks: Array | None) -> None:
-        super().__init__(t, NAMES, counts.mean(axis=0))
+        super().__init__(Frames(t, NAMES, counts.mean(axis=0)[:, None]))
         self.discs, self.tracks, self._counts = discs, tracks, counts
 
     def replicates(self, name: str) -> Array:
         """One total by [replicate, frame]."""
-        return np.array(self._counts[:, self._row(name)])
+        return np.array(self._counts[:, self._frames.row(name)])
 
     def band(self, name: str, coverage: float = 0.9) -> Array:
         """The lower and upper curves that hold a share of the replicates."""
@@ -190,11 +191,21 @@ class Box:
         wall = discs.wall or -discs.box, discs.gap * discs.box / 2 - discs.radius
         settings = np.array([discs.box, discs.radius, *wall, skin, discs.mortality, np.inf], float)
         side = max(1, min(int(discs.box / (2 * discs.radius + skin)), 2 * math.isqrt(count)))
-        cells = side, np.zeros((side + 2) ** 2, np.int32), np.zeros(count, np.int32)
-        pairs = _PAIRS_A_DISC * count, np.zeros(2 * _PAIRS_A_DISC * count, np.int32)
-        state = count, self.motion, self.health, random.integers(2**63, size=count), settings
         self._call = kernel.advance.bind(
-            *state, discs.illness, discs.immunity or 0, *cells, *pairs, self._progress, self._last
+            count=count,
+            motion=self.motion,
+            health=self.health,
+            luck=random.integers(2**63, size=count),
+            settings=settings,
+            illness=discs.illness,
+            immunity=discs.immunity or 0,
+            side=side,
+            heads=np.zeros((side + 2) ** 2, np.int32),
+            links=np.zeros(count, np.int32),
+            room=_PAIRS_A_DISC * count,
+            pairs=np.zeros(2 * _PAIRS_A_DISC * count, np.int32),
+            progress=self._progress,
+            last=self._last,
         )
 
     def advance(self, step: int, check: Check = lambda: None) -> None:

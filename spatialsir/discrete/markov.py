@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spatialsir import limits
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, finite, listed, not_negative, one_of, shown, whole
 from spatialsir.models.expression import evaluate
 from spatialsir.models.parser import parse_using
-from spatialsir.solver.run import Curves
-from spatialsir.space.domain import Array
+from spatialsir.results.frames import Frames
+from spatialsir.results.run import Curves
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,13 @@ class MarkovChain:
     def run(self, initial: Mapping[str, float], steps: int) -> Curves:
         """The groups and the states at every step. States left out of `initial` start at 0."""
         history, _ = self._follow(self._vector(initial, "the initial state"), steps)
-        return Curves(np.arange(len(history), dtype=float), self._names, self._totals @ history.T)
+        return Curves(
+            Frames(
+                np.arange(len(history), dtype=float),
+                self._names,
+                (self._totals @ history.T)[:, None],
+            )
+        )
 
     def origin(
         self,

@@ -14,12 +14,13 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.io.rasters import Grid
 from spatialsir.space import projection
 from spatialsir.space.assembly import signed_areas
-from spatialsir.space.domain import Array
-from spatialsir.space.mesh import Mesh
+from spatialsir.space.domain import grid_of
+from spatialsir.space.mesh import Mesh, mesh_grid
 
 _SAMPLES_ALONG_A_CELL = 4
 _SAMPLES_AT_ONCE = 500_000
@@ -34,7 +35,7 @@ class Spread(NamedTuple):
 
 def offshore_reach(mesh: Mesh) -> float:
     """How far from the nearest node, in km, someone can be and still belong to the coast."""
-    return float(min(2.0, 0.05 * np.sqrt(mesh.area)) + mesh._spacing)
+    return float(min(2.0, 0.05 * np.sqrt(mesh.area)) + grid_of(mesh).spacing)
 
 
 def check_placeable(mesh: Mesh, what: object = "the population") -> None:
@@ -122,7 +123,9 @@ def spread_cells(mesh: Mesh, nodes: Array, cells: Array, people: Array) -> Sprea
     share = np.where(beyond, 0.0, 1.0)
     if beyond.any():
         coast = KDTree(
-            np.concatenate([nodes[mesh._boundary_nodes], nodes[mesh._coast].mean(axis=1)])
+            np.concatenate(
+                [nodes[grid_of(mesh).boundary_nodes], nodes[mesh_grid(mesh).coast].mean(axis=1)]
+            )
         )
         cut = np.flatnonzero(
             ~beyond & ((covered == 0) | ((covered < 0.95) & (coast.query(centres)[0] < reach)))

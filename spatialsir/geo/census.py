@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, listed, one_of, warn
 from spatialsir.geo.cells import (
     Spread,
@@ -21,8 +22,8 @@ from spatialsir.geo.cells import (
 )
 from spatialsir.io.rasters import Grid
 from spatialsir.io.tables import LATITUDE, LONGITUDE, Table, says_total
+from spatialsir.names import words_of
 from spatialsir.space import projection
-from spatialsir.space.domain import Array, words_of
 from spatialsir.space.mesh import Mesh
 
 _PEOPLE = (

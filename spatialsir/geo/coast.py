@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import shapely
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
-from spatialsir.space.domain import Array
 
 _MOST_AREA_CHANGE = 0.004
 

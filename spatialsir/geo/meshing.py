@@ -11,12 +11,12 @@ import shapely
 from numpy.typing import ArrayLike
 
 from spatialsir import limits
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, listed, positive, shown, warn
 from spatialsir.geo import coast
 from spatialsir.geo.triangulation import Triangles, refined, triangulate
 from spatialsir.io.outlines import Outline, read_outline
 from spatialsir.space import projection
-from spatialsir.space.domain import Array
 from spatialsir.space.mesh import Mesh
 
 _NODES_PER_SQUARED_SIZE = 1.2

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, positive, share, shown, warn
 from spatialsir.geo import census
 from spatialsir.geo.cells import (
@@ -23,7 +24,6 @@ from spatialsir.io.files import PathLike, bundled, existing, is_island
 from spatialsir.io.rasters import Grid, is_tiff, open_raster
 from spatialsir.io.tables import Table
 from spatialsir.space import projection
-from spatialsir.space.domain import Array
 from spatialsir.space.mesh import Mesh
 
 

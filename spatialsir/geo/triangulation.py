@@ -11,8 +11,8 @@ import shapely
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from spatialsir import limits
+from spatialsir.arrays import Array
 from spatialsir.space.assembly import assemble, sides_of, signed_areas
-from spatialsir.space.domain import Array
 
 AREA_PER_SQUARED_SIZE = 0.7  # The largest triangle, for which the mean edge is about the size.
 _SMALLEST_ANGLE = math.radians(25)  # Refinement to much more than 30 degrees does not end.

@@ -4,38 +4,32 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from spatialsir.errors import (
-    InputError,
-    checked_seed,
-    finite,
-    listed,
-    one_of,
-    positive,
-    shown,
-    warn,
-    whole,
-)
+from spatialsir.errors import InputError, finite, listed, one_of, positive, shown, warn, whole
 from spatialsir.inference import counting
-from spatialsir.inference.ensemble import Draw, Ensemble, drawn
-from spatialsir.inference.filtered import Assimilation, History
-from spatialsir.inference.kalman import denkf, gaspari_cohn
-from spatialsir.inference.observations import Observations
-from spatialsir.models.expression import Node, evaluate, number
+from spatialsir.inference.drawing import drawn
+from spatialsir.inference.ensemble import Draw
+from spatialsir.inference.filtered import Assimilation, state_of
+from spatialsir.inference.filtering import Filter, Tuning
+from spatialsir.inference.history import FilterState, History
+from spatialsir.inference.observations import Observations, Observed
+from spatialsir.models.expression import Node, number
 from spatialsir.models.parser import parse_using
+from spatialsir.problem.description import describe
+from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.solver.batch import Batch
-from spatialsir.solver.description import describe
-from spatialsir.solver.method import checked_method, checked_problem, warn_of_doubts, with_step
-from spatialsir.solver.problem import Problem
-from spatialsir.space.domain import Array
+from spatialsir.solver.integrators import checked_method
+from spatialsir.space.sites import Sites
+from spatialsir.timing.steps import with_step
+
+_PATCHES_WITHOUT_DISTRICTS = 50
 
 
 def assimilate(
     problem: Problem,
-    observed: Mapping[str, Any],
+    observed: Observed,
     *,
     error: Mapping[str, float | str],
     spread: Mapping[str, float] | None = None,
@@ -48,92 +42,59 @@ def assimilate(
     dt: float | None = None,
     threads: int | None = None,
 ) -> Assimilation:
-    """Filter observations, given as for `fit`, into an ensemble of states and parameters.
+    """Filter observations into an ensemble of states and parameters.
 
-    error: each series' standard deviation: a number, or an expression of `observed` and of the mean
-        `predicted`. For counts, "1 + sqrt(predicted)" does not favour the low ones.
-    spread: the initial standard deviation of compartments, in people, and of parameters to learn.
-        That of a susceptible compartment is of its population's size, which is then learnt too.
-    inflation: widens the ensemble by this factor before each analysis.
-    localisation: a district's count corrects the state within twice this many km of it. The default
-        is twice the width of an average district.
-    resume: an earlier result to go on from. Observations up to its last day are passed over.
+    Args:
+        problem: any problem.
+        observed: as for `fit`.
+        error: each series' standard deviation: a number, or an expression of `observed` and of the
+            mean `predicted`. For counts, "1 + sqrt(predicted)" does not favour the low ones.
+        spread: the initial standard deviation of compartments, in people, and of parameters to
+            learn. That of a susceptible compartment is of its population's size, which is then
+            learnt too.
+        members: the size of the ensemble.
+        seed: for drawing the members. None draws a fresh one.
+        inflation: widens the ensemble by this factor before each analysis.
+        localisation: a district's count corrects the state within twice this many km of it. The
+            default is twice the width of an average district.
+        resume: an earlier result to go on from. Observations up to its last day are passed over.
+        scheme: as for `solve`.
+        dt: as for `solve`.
+        threads: how many to use. The default is every core.
+
+    Returns:
+        The ensemble after the last observation, with its history.
+
+    Example:
+        >>> problem = ss.Problem(ss.models.sir(beta=0.25, gamma=0.1), {"S": 990, "I": 10})
+        >>> ill = {5: 27, 10: 65, 15: 144, 20: 244, 25: 301, 30: 289}
+        >>> result = ss.assimilate(problem, {"I": ill}, error={"I": 3}, spread={"beta": 0.05})
+        >>> round(float(result.mean["beta"].iloc[-1]), 2)
+        0.3
     """
-    if resume is not None:
-        _check_same(checked_problem(problem), resume)
-    earlier = resume._history.series(problem) if resume else None
-    observations = Observations(checked_problem(problem), observed, earlier)
-    errors = _error_trees(observations, error)
-    if finite("`inflation`", inflation) < 1:
-        raise InputError(
-            f"`inflation` is {inflation:g}, which would shrink the ensemble. "
-            f"Give 1 or a little more."
-        )
-    length = (
-        _default_length(problem)
-        if localisation is None
-        else positive("`localisation`", localisation)
+    setup = setup_of(problem)
+    earlier = None if resume is None else _checked_resume(problem, resume)
+    seen = earlier.history.series(setup.sites.district_names) if earlier else None
+    observations = Observations(setup, observed, seen)
+    tuning = Tuning(
+        errors=_error_trees(observations, error),
+        inflation=_checked_inflation(inflation),
+        length=_length(setup.sites, localisation),
     )
-    if resume is not None:
-        ensemble, history, observations = _resumed(resume, observations)
-        method = resume._method
-    elif not isinstance(spread, Mapping) or not spread:
-        raise InputError(
-            f"`spread` is {shown(spread)}, so the members would all be alike. "
-            f"Give, say, {{'beta': 0.05, 'I': 5}}."
-        )
+    last = observations.days.max()
+    if earlier:
+        state, observations = _resumed(earlier, observations)
     else:
-        method = with_step(
-            checked_method(problem, scheme, dt, None), problem, observations.days.max()
-        )
-        # A fresh seed is noted too, as resuming may have to draw the members again.
-        seed = checked_seed(secrets.randbits(48) if seed is None else seed)
-        draw = Draw(_plain_spread(spread), whole("`members`", members, 2), length, seed or 0)
-        ensemble, history = drawn(problem, draw), History()
-    batch = Batch(problem, method, threads)
-    warn_of_doubts(problem, method, 0.0, observations.days.max(initial=ensemble.day))
-    _Filter(ensemble, batch, observations, errors, inflation, length).run(history)
-    return Assimilation(ensemble, history, method, observations.dated, threads)
+        draw = _draw(spread, members, tuning.length, seed)
+        method = with_step(checked_method(setup, scheme, dt), setup, last)
+        state = FilterState(drawn(setup, draw), History(), method, observations.dated)
+    batch = Batch(setup, state.method, threads)
+    batch.warn(last)
+    Filter(state.ensemble, batch, observations, tuning).run(state.history)
+    return Assimilation(problem, state._replace(dated=observations.dated), threads)
 
 
-def _plain_spread(spread: Mapping[str, float]) -> dict[str, float]:
-    return {name: finite(f"The spread of {name}", value) for name, value in spread.items()}
-
-
-def _resumed(
-    earlier: Assimilation, observations: Observations
-) -> tuple[Ensemble, History, Observations]:
-    """Where to go on from, so that every count covers what it would in an unbroken run.
-
-    Until its second row comes, nobody knows what a series' first covers. If that turns out to
-    matter, the filter starts again from the same members.
-    """
-    ensemble, history = earlier._ensemble.copy(), earlier._history.copy()
-    shape = ensemble.totals(observations.by_district).shape
-    if ensemble.day not in ensemble.moved or ensemble.moved[ensemble.day].shape != shape:
-        ensemble.moved = {ensemble.day: np.zeros(shape)}
-    straddling = (observations.since < ensemble.day) & (observations.days > ensemble.day)
-    unknown = straddling & ~np.isin(observations.since, list(ensemble.moved))
-    misread = any(
-        len(history.rows.get(key, ())) == 1
-        and len(days) > 1
-        and counting.interval_starts(days, ensemble.problem.start)[0]
-        for key, days in observations.count_days.items()
-    )
-    still_given = {row["quantity"] for row in history.predictions} <= observations.quantities.keys()
-    if (unknown.any() or misread) and ensemble.draw and still_given:
-        return drawn(ensemble.problem, ensemble.draw), History(), observations
-    if unknown.any():
-        first = int(unknown.argmax())
-        warn(
-            f"The {observations.keys[first]!r} of day {observations.days[first]:g} counts from day "
-            f"{observations.since[first]:g}, of which the resumed ensemble has no record, so it is "
-            "left out. To use it, assimilate again without `resume`."
-        )
-    return ensemble, history, observations.without(unknown)
-
-
-def _error_trees(observations: Observations, error: Any) -> dict[str, Node]:
+def _error_trees(observations: Observations, error: Mapping[str, float | str]) -> dict[str, Node]:
     if not isinstance(error, Mapping) or (observations.quantities.keys() - error.keys()):
         raise InputError(
             f"`error` is {shown(error)}. Give a standard deviation for each of "
@@ -141,127 +102,87 @@ def _error_trees(observations: Observations, error: Any) -> dict[str, Node]:
         )
     trees = {}
     for key, value in error.items():
-        what = f"error of {one_of('observed series', key, observations.quantities, '`error`')}"
-        trees[key] = (
-            parse_using(value, ["observed", "predicted"], f"the {what}")
-            if isinstance(value, str)
-            else number(positive(f"The {what}", value))
-        )
+        one_of("observed series", key, observations.quantities, "`error`")
+        if isinstance(value, str):
+            trees[key] = parse_using(value, ["observed", "predicted"], f"the error of {key}")
+        else:
+            trees[key] = number(positive(f"The error of {key}", value))
     return trees
 
 
-def _default_length(problem: Problem) -> float:
-    if not (domain := problem.domain):
+def _checked_inflation(inflation: float) -> float:
+    if finite("`inflation`", inflation) < 1:
+        raise InputError(
+            f"`inflation` is {inflation:g}, which would shrink the ensemble. "
+            "Give 1 or a little more."
+        )
+    return inflation
+
+
+def _length(sites: Sites, localisation: float | None) -> float:
+    if localisation is not None:
+        return positive("`localisation`", localisation)
+    if not sites.coordinates:
         return 1.0
-    return float(
-        2 * (domain.mass.sum() / (len(domain.districts) or 50)) ** (1 / domain.points.ndim)
+    patch = sites.mass.sum() / (len(sites.district_names) or _PATCHES_WITHOUT_DISTRICTS)
+    return float(2 * patch ** (1 / len(sites.coordinates)))
+
+
+def _draw(
+    spread: Mapping[str, float] | None, members: int, length: float, seed: int | None
+) -> Draw:
+    if not isinstance(spread, Mapping) or not spread:
+        raise InputError(
+            f"`spread` is {shown(spread)}, so the members would all be alike. "
+            "Give, say, {'beta': 0.05, 'I': 5}."
+        )
+    return Draw(
+        spread={name: finite(f"The spread of {name}", value) for name, value in spread.items()},
+        members=whole("`members`", members, 2),
+        length=length,
+        # A fresh seed is noted too, as resuming may have to draw the members again.
+        seed=secrets.randbits(48) if seed is None else whole("`seed`", seed, 0),
     )
 
 
-def _check_same(problem: Problem, earlier: Any) -> None:
-    if not isinstance(earlier, Assimilation):
-        raise InputError(
-            f"`resume` is {shown(earlier)}. Give an earlier result, or open_ensemble(path)."
-        )
-    ours, theirs = problem, earlier._ensemble.problem
-    if describe(ours)[0] != describe(theirs)[0] or not np.array_equal(
-        ours._initial.values, theirs._initial.values
-    ):
+def _checked_resume(problem: Problem, resume: Assimilation) -> FilterState:
+    state = state_of(resume)
+    same_start = np.array_equal(setup_of(problem).initial.state, state.ensemble.setup.initial.state)
+    if describe(problem)[0] != describe(resume.problem)[0] or not same_start:
         raise InputError(
             "The ensemble to resume is of another problem. "
             "Give the same one, which is its `.problem`."
         )
+    return state
 
 
-class _Filter:
-    def __init__(
-        self,
-        ensemble: Ensemble,
-        batch: Batch,
-        observations: Observations,
-        errors: dict[str, Node],
-        inflation: float,
-        length: float,
-    ) -> None:
-        self.ensemble, self.batch, self.observations = ensemble, batch, observations
-        self.errors, self.inflation = errors, inflation
-        self.tapers = _tapers(ensemble.problem, length) if observations.by_district else None
+def _resumed(earlier: FilterState, observations: Observations) -> tuple[FilterState, Observations]:
+    """Where to go on from, so that every count covers what it would in an unbroken run.
 
-    def run(self, history: History) -> None:
-        ensemble, observations = self.ensemble, self.observations
-        times, by_district = observations.times(ensemble.day), observations.by_district
-        moved = ensemble.moved
-        moved.setdefault(ensemble.day, np.zeros_like(ensemble.totals(by_district)))
-        for day in times[1:] if history.days else times:
-            chosen = np.flatnonzero(observations.days == day)
-            if day > (before := ensemble.day):
-                totals = ensemble.advance(self.batch, np.array([before, day]), by_district)
-                moved[day] = moved[before] + totals[:, :, 1] - totals[:, :, 0]
-            if len(chosen):
-                starts, frames = np.unique(observations.since[chosen], return_inverse=True)
-                new = observations.gather(
-                    np.stack([moved[day] - moved[s] for s in starts], axis=2), frames, chosen
-                )
-                predicted = self._analyse(chosen, new)
-                history.record(
-                    ensemble, observations.table().iloc[chosen].assign(predicted=predicted)
-                )
-        seen = {key: days[days <= ensemble.day] for key, days in observations.row_days.items()}
-        history.rows |= {key: days.tolist() for key, days in seen.items()}
-        open_since = {0.0, ensemble.day, *(days[-1] for days in history.rows.values() if days)}
-        ensemble.moved = {float(day): moved[day] for day in sorted(open_since & moved.keys())}
-
-    def _analyse(self, chosen: Array, new: Array) -> Array:
-        ensemble, observations = self.ensemble, self.observations
-        now = observations.gather(
-            ensemble.totals(observations.by_district)[:, :, None], 0 * chosen, chosen
-        )
-        system = ensemble.problem._system.with_constants(ensemble.parameters)
-        predicted = observations.predicted(system, chosen, now, new).T
-        if self.inflation != 1:
-            ensemble.inflate(self.inflation)
-            predicted = predicted + (self.inflation - 1) * (predicted - predicted.mean(axis=0))
-        data = (
-            predicted,
-            observations.values[chosen],
-            self._variances(chosen, predicted.mean(axis=0)),
-        )
-        taper: tuple[Any, Any] = (1.0, 1.0)
-        if self.tapers:
-            places = observations.districts[chosen]
-            taper = self.tapers[0][places], self.tapers[1][np.ix_(places, places)]
-        states = np.stack(
-            [denkf(rows, *data, taper=taper) for rows in ensemble.states.swapaxes(0, 1)], axis=1
-        )
-        # A parameter is the same everywhere, so every district informs it in full.
-        ensemble.accept(states, denkf(ensemble.values, *data))
-        return np.asarray(predicted.mean(axis=0))
-
-    def _variances(self, chosen: Array, predicted: Array) -> Array:
-        values = {"observed": self.observations.values[chosen], "predicted": predicted}
-        deviations = np.empty(len(chosen))
-        for key, tree in self.errors.items():
-            own = self.observations.keys[chosen] == key
-            deviations[own] = (evaluate(tree, values) + 0 * predicted)[own]
-            positive(
-                f"The error of {key} on day {self.ensemble.day:g}", deviations[own].min(initial=1)
-            )
-        return deviations**2
-
-
-def _tapers(problem: Problem, length: float) -> tuple[Array, Array]:
-    """From each district, and last from the whole, to each node and to each other."""
-    from scipy.spatial.distance import cdist
-
-    domain, people = problem.domain, problem._capacity()
-    assert domain
-    weighted = domain.integrate(np.vstack([domain.points.T * people, people]), by_district=True)
-    centres = (weighted[:2] / weighted[2]).T
-    to_nodes, among = (
-        gaspari_cohn(cdist(centres, others) / length) for others in (domain.points, centres)
+    Until its second row comes, nobody knows what a series' first covers. If that turns out to
+    matter, the filter starts again from the same members.
+    """
+    ensemble, history = earlier.ensemble.copy(), earlier.history.copy()
+    shape = ensemble.totals(observations.by_district).shape
+    if ensemble.day not in ensemble.moved or ensemble.moved[ensemble.day].shape != shape:
+        ensemble.moved = {ensemble.day: np.zeros(shape)}
+    straddling = (observations.since < ensemble.day) & (observations.days > ensemble.day)
+    unknown = straddling & ~np.isin(observations.since, list(ensemble.moved))
+    start = ensemble.setup.inputs.start
+    misread = any(
+        len(history.rows.get(key, ())) == 1 and counting.interval_starts(days, start)[0] != 0
+        for key, days in observations.count_days.items()
+        if len(days) > 1
     )
-    # A total is taken to be independent of the districts' counts, which keeps the taper a
-    # correlation.
-    among = np.pad(among, (0, 1))
-    among[-1, -1] = 1.0
-    return np.vstack([to_nodes, np.ones(domain.size)]), among
+    still_given = {row["quantity"] for row in history.predictions} <= observations.quantities.keys()
+    if (unknown.any() or misread) and ensemble.draw and still_given:
+        afresh = drawn(ensemble.setup, ensemble.draw)
+        return earlier._replace(ensemble=afresh, history=History()), observations
+    if unknown.any():
+        first = int(unknown.argmax())
+        warn(
+            f"The {observations.keys[first]!r} of day {observations.days[first]:g} counts from day "
+            f"{observations.since[first]:g}, of which the resumed ensemble has no record, so it is "
+            "left out. To use it, assimilate again without `resume`."
+        )
+    return earlier._replace(ensemble=ensemble, history=history), observations.without(unknown)

@@ -13,8 +13,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from spatialsir.arrays import Array
 from spatialsir.errors import warn
-from spatialsir.space.domain import Array
 
 Step = Callable[[float, int], float]  # From a day, so many rows on.
 _ROUND_OFF = 1e-9

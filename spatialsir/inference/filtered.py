@@ -1,107 +1,62 @@
-"""The result of `assimilate`: its history, its forecasts, and its file."""
+"""The result of `assimilate`."""
 
 from __future__ import annotations
 
-import copy
-import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialsir.errors import InputError, one_of, positive, share
-from spatialsir.inference.ensemble import Draw, Ensemble
-from spatialsir.inference.observations import Earlier
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, one_of, positive, share, shown
+from spatialsir.inference.ensemble_file import read_ensemble, write_ensemble
+from spatialsir.inference.history import FilterState
 from spatialsir.io.files import PathLike, located
-from spatialsir.io.netcdf import Variable, create
 from spatialsir.models.calendar import When, as_day
-from spatialsir.solver import conventions, storage
+from spatialsir.problem.problem import Problem
+from spatialsir.problem.state import over_groups
+from spatialsir.results.opening import understanding
 from spatialsir.solver.batch import Batch
-from spatialsir.solver.method import stored_method
-from spatialsir.solver.problem import Problem
-from spatialsir.solver.timeline import Method, saved_times
-from spatialsir.space.domain import Array
-
-
-@dataclass
-class History:
-    """The ensemble's mean and spread after each analysis, and what it had predicted before.
-
-    `rows` has the days of each quantity's rows so far, gaps included.
-    """
-
-    days: list[float] = field(default_factory=list)
-    means: list[list[float]] = field(default_factory=list)
-    deviations: list[list[float]] = field(default_factory=list)
-    predictions: list[dict[str, Any]] = field(default_factory=list)
-    rows: dict[str, list[float]] = field(default_factory=dict)
-
-    def copy(self) -> History:
-        """A history that can grow without changing this one."""
-        return History(*map(copy.copy, vars(self).values()))
-
-    def series(self, problem: Problem) -> Earlier:
-        """What has been observed so far."""
-        districts = problem.domain.districts if problem.domain else ()
-        index = {name: number for number, name in enumerate(districts)}
-        found: dict[tuple[str, int], dict[float, float]] = {
-            (key, -1): dict.fromkeys(days, np.nan) for key, days in self.rows.items()
-        }
-        for row in self.predictions:
-            key = row["quantity"], index.get(row.get("district", ""), -1)
-            if key not in found:
-                found[key] = dict.fromkeys(self.rows.get(key[0], ()), np.nan)
-            found[key][row["t"]] = row["observed"]
-        return {key: pd.Series(own, dtype=float).sort_index() for key, own in found.items() if own}
-
-    def record(self, ensemble: Ensemble, predictions: pd.DataFrame) -> None:
-        """Add a day."""
-        compartments = ensemble.totals()[: len(ensemble.problem.model.compartments)]
-        columns = np.vstack([compartments, ensemble.values.T])
-        self.days.append(ensemble.day)
-        self.means.append(columns.mean(axis=1).tolist())
-        self.deviations.append(columns.std(axis=1, ddof=1).tolist())
-        self.predictions += predictions.to_dict("records")
+from spatialsir.timing.timeline import saved_times
 
 
 class Assimilation:
     """An ensemble that has seen some observations.
 
-    mean, std: by observation time, a column for each compartment and learnt parameter.
-    predictions: each observation beside what the ensemble expected before it saw it.
-    day: the last day seen.
+    Attributes:
+        mean: by observation time, a column for each compartment and learnt parameter.
+        std: the members' standard deviations, likewise.
+        predictions: each observation beside what the ensemble expected before it saw it.
+        day: the last day seen.
+        problem: the problem that the members were drawn about.
     """
 
-    def __init__(
-        self,
-        ensemble: Ensemble,
-        history: History,
-        method: Method,
-        dated: bool,
-        threads: int | None = None,
-    ) -> None:
-        self._ensemble, self._history, self._method = ensemble, history, method
-        self._dated, self._threads = dated, threads
-        self.problem, self.day = ensemble.problem, ensemble.day
-        index, names = (
-            self._index(np.array(history.days)),
-            [*self.problem.model.compartments, *ensemble.learnt],
-        )
-        self.mean, self.std = (
-            pd.DataFrame(history.means, index, names),
-            pd.DataFrame(history.deviations, index, names),
-        )
-        self.predictions = pd.DataFrame(history.predictions)
+    def __init__(self, problem: Problem, state: FilterState, threads: int | None = None) -> None:
+        self._state = state
+        self._threads = threads
+        self.problem = problem
+        self.day = state.ensemble.day
+        index = self._index(np.array(state.history.days))
+        names = [*problem.model.compartments, *state.ensemble.learnt]
+        self.mean = pd.DataFrame(state.history.means, index, names)
+        self.std = pd.DataFrame(state.history.deviations, index, names)
+        self.predictions = pd.DataFrame(state.history.predictions)
 
     def members(self, name: str) -> Array:
-        """Each member's value on the last day: of a parameter, or of a compartment at the nodes."""
-        ensemble, rows = self._ensemble, self.problem._system.equations.rows
+        """Each member's value on the last day.
+
+        Args:
+            name: a learnt parameter, a compartment or a named flow.
+
+        Returns:
+            An array shaped (members,), or (members, nodes) for a density on a domain.
+        """
+        ensemble = self._state.ensemble
+        rows = ensemble.setup.equations.rows
         if one_of("name", name, [*rows, *ensemble.learnt]) not in rows:
             return ensemble.parameters[name].copy()
-        values = ensemble.states[:, rows.index(name)]
-        return np.array(values if self.problem.domain else values[:, 0])
+        values = over_groups(ensemble.states[:, rows.index(name)])
+        return np.array(ensemble.setup.sites.for_users(values))
 
     def forecast(
         self,
@@ -111,92 +66,74 @@ class Assimilation:
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         by: str | None = None,
     ) -> pd.DataFrame:
-        """Run the members on to a day or date. Columns are (name, "mean"), (name, "5%") and so on.
+        """Run the members on, without further observations.
 
-        With by="district" they are (name, statistic, district).
+        Args:
+            until: the last day or date.
+            every: the days between rows.
+            quantiles: the levels to give beside the mean.
+            by: "district", for the figures of each.
+
+        Returns:
+            A table whose columns are (name, "mean"), (name, "5%") and so on, or by district
+            (name, statistic, district).
         """
         last = as_day("`until`", until, self.problem.start)
         if last <= self.day:
             raise InputError(
                 f"`until` is day {last:g}, but the ensemble is at day {self.day:g}. "
-                f"Give a later one."
+                "Give a later one."
             )
+        ensemble = self._state.ensemble.copy()
+        setup = ensemble.setup
         levels = [share("A quantile", each) for each in quantiles]
         times = self.day + saved_times(last - self.day, positive("`every`", every))
-        labels = [
-            self.problem._system.equations.rows,
-            ["mean", *(f"{100 * each:g}%" for each in levels)],
-        ]
+        labels = [setup.equations.rows, ("mean", *(f"{100 * each:g}%" for each in levels))]
         if by is not None:
-            one_of(
-                "`by`",
-                by,
-                ["district"] if self.problem.domain and self.problem.domain.districts else [],
-            )
-            assert self.problem.domain
-            labels.append(self.problem.domain.districts)
-        totals = self._ensemble.copy().advance(
-            Batch(self.problem, self._method, self._threads), times, bool(by)
-        )
+            one_of("`by`", by, ["district"] if setup.sites.district_names else [])
+            labels.append(setup.sites.district_names)
+        totals = ensemble.advance(Batch(setup, self._state.method, self._threads), times, bool(by))
         statistics = np.stack([totals.mean(axis=1), *np.quantile(totals, levels, axis=1)], axis=1)
-        columns = pd.MultiIndex.from_product(labels)
-        return pd.DataFrame(
-            np.moveaxis(statistics, 2, 0).reshape(len(times), -1), self._index(times), columns
-        )
+        by_time = np.moveaxis(statistics, 2, 0).reshape(len(times), -1)
+        return pd.DataFrame(by_time, self._index(times), pd.MultiIndex.from_product(labels))
 
     def save(self, path: PathLike) -> None:
-        """Write the ensemble, its problem and its history, for `open_ensemble`."""
-        ensemble = self._ensemble
-        contents, variables = conventions.fixed_part(self.problem)
-        contents["ensemble"] = {
-            "day": self.day,
-            "learnt": ensemble.learnt,
-            "values": ensemble.values.tolist(),
-            "dated": self._dated,
-            "draw": ensemble.draw and ensemble.draw._asdict(),
-            "moved_by": list(ensemble.moved),
-        }
-        contents |= {"solve": self._method._asdict(), "history": vars(self._history)}
-        rows = {"rows": json.dumps(self.problem._system.equations.rows)}
-        variables["state"] = Variable(("member", "row", "node"), ensemble.states, rows)
-        if ensemble.moved:
-            moved = np.array(list(ensemble.moved.values()))
-            dimensions = ("moved_by", "row", "member", "moved_in")[: moved.ndim]
-            variables["moved"] = Variable(dimensions, moved, rows)
-        create(located(path), conventions.global_attributes(contents), variables, {})
+        """Write the ensemble, its problem and its history, for `open_ensemble`.
+
+        Args:
+            path: the NetCDF file, which is replaced if it exists.
+        """
+        write_ensemble(located(path), self.problem, self._state)
 
     def _index(self, days: Array) -> pd.Index:
-        if self._dated:
-            return pd.DatetimeIndex(
-                pd.Timestamp(self.problem.start) + pd.to_timedelta(days, unit="D"), name="date"
-            )
-        return pd.Index(days, name="t")
+        if not self._state.dated:
+            return pd.Index(days, name="t")
+        dates = pd.Timestamp(self.problem.start) + pd.to_timedelta(days, unit="D")
+        return pd.DatetimeIndex(dates, name="date")
 
     def __repr__(self) -> str:
-        return f"<Assimilation of {len(self._ensemble.states)} members, to day {self.day:g}>"
+        return f"<Assimilation of {len(self._state.ensemble.states)} members, to day {self.day:g}>"
+
+
+def state_of(result: Assimilation) -> FilterState:
+    """An assimilation's inner side. Anything else that a user passes to resume is refused."""
+    if not isinstance(result, Assimilation):
+        raise InputError(
+            f"`resume` is {shown(result)}. Give an earlier result, or open_ensemble(path)."
+        )
+    return result._state
 
 
 def open_ensemble(path: PathLike) -> Assimilation:
-    """Open what `.save` wrote, to forecast from it or to resume when new counts arrive."""
-    file, contents = storage.opened(located(path))
-    if "ensemble" not in contents:
-        raise InputError(f"{path} holds a run, not an ensemble. Open it with open_run.")
-    with storage.understanding(located(path)):
-        problem, own, states = (
-            storage.stored_problem(file, contents),
-            contents["ensemble"],
-            file.read("state"),
-        )
-        values = np.array(own["values"], float).reshape(len(states), len(own["learnt"]))
-        if states.shape[1:] != (
-            len(problem._system.equations.rows),
-            problem._initial.values.shape[1],
-        ):
-            raise ValueError("its states do not match its problem")
-        method = stored_method(problem, contents["solve"])
-        ensemble = Ensemble(problem, float(own["day"]), states, list(own["learnt"]), values)
-        if own.get("draw"):
-            ensemble.draw = Draw(**own["draw"])
-        if own.get("moved_by"):
-            ensemble.moved = dict(zip(own["moved_by"], file.read("moved"), strict=True))
-        return Assimilation(ensemble, History(**contents["history"]), method, own["dated"])
+    """Open a stored ensemble, to forecast from it or to resume when new counts arrive.
+
+    Args:
+        path: the file that `Assimilation.save` wrote.
+
+    Returns:
+        The ensemble as it was.
+    """
+    path = located(path)
+    problem, state = read_ensemble(path)
+    with understanding(path):
+        return Assimilation(problem, state)

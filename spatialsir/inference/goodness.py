@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from spatialsir.arrays import Array
 from spatialsir.inference.likelihood import Noise
 from spatialsir.inference.observations import Observations
-from spatialsir.space.domain import Array
 
 _BY_CHANCE = 1e-5  # So seldom may a right model draw a warning.
 _OVERDISPERSED = 2.0

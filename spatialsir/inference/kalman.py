@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
-from spatialsir.space.domain import Array
 
 
 def denkf(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from spatialsir.space.domain import Array
+from spatialsir.arrays import Array
 
 LIKELIHOODS = ("least-squares", "poisson", "negative-binomial")
 _LEAST_MEAN = 1e-9
@@ -37,7 +37,7 @@ class Noise:
             deviance = deviance - _divergence(observed + size, mean + size)
         return np.asarray(np.sign(mean - observed) * np.sqrt(2 * np.maximum(deviance, 0)))
 
-    def slopes(self, mean: Array, observed: Array) -> Array:
+    def derivatives(self, mean: Array, observed: Array) -> Array:
         """The derivative of each residual by its mean."""
         if not self.counts:
             return 1 / self.scale

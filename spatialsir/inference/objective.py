@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.inference.likelihood import Noise
 from spatialsir.inference.observations import Observations
+from spatialsir.problem.state import over_groups
 from spatialsir.solver.batch import Batch
-from spatialsir.space.domain import Array
+
+_STEP = 1e-7  # About the root of the solver's round-off, which is best for a forward difference.
+
+
+class Prediction(NamedTuple):
+    """A value for each observation, and its derivatives by [observation, parameter]."""
+
+    mean: Array
+    jacobian: Array
 
 
 class Predictor:
@@ -20,48 +32,53 @@ class Predictor:
     def __init__(
         self, batch: Batch, observations: Observations, names: list[str], bounds: Array
     ) -> None:
-        self.batch, self.observations, self.names, self.bounds = batch, observations, names, bounds
+        self.batch = batch
+        self.observations = observations
+        self.names = names
+        self.bounds = bounds
         self.times = observations.times()
+        self.failure = ""
         if len(self.times) < 2:
             raise InputError(
                 "All the observations are on day 0, so there are too few. Give later ones."
             )
-        self._frames = [
-            np.searchsorted(self.times, days) for days in (observations.days, observations.since)
-        ]
-        typical = np.abs([batch.problem.model.parameters[name] for name in names])
+        self._ends = np.searchsorted(self.times, observations.days)
+        self._starts = np.searchsorted(self.times, observations.since)
+        typical = np.abs(np.array([batch.setup.system.constants[name] for name in names], float))
+        # A parameter that passes through 0 still needs a step that the solver can tell.
         self._least = 0.01 * np.where(typical > 0, typical, np.minimum(bounds[1] - bounds[0], 1))
-        self._neighbours = np.eye(len(names) + 1)[:, 1:]
-        self._last: tuple[bytes, Array, Array] = (b"", np.zeros(0), np.zeros(0))
-        self.failure = ""
+        self._last: tuple[bytes, Prediction] | None = None
 
-    def __call__(self, point: Array) -> tuple[Array, Array]:
-        """The predictions, and their derivatives by [observation, parameter]."""
-        if point.tobytes() != self._last[0]:
-            self._last = (point.tobytes(), *self._differences(point))
-        return self._last[1:]
-
-    def at(self, points: Array) -> Array:
-        """The predictions by [observation, member], for parameters by [member, parameter]."""
-        observations, values = self.observations, dict(zip(self.names, points.T, strict=True))
-        totals, errors = self.batch.run(
-            values, len(points), self.times, by_district=observations.by_district
-        )
-        self.failure = next(iter(errors.values()), "")
-        chosen = np.arange(len(observations.values))
-        now, before = (observations.gather(totals, frames, chosen) for frames in self._frames)
-        return observations.predicted(
-            self.batch.problem._system.with_constants(values), chosen, now, now - before
-        )
-
-    def _differences(self, point: Array) -> tuple[Array, Array]:
-        high, scale = self.bounds[1], np.maximum(np.abs(point), self._least)
-        steps = np.where(point + 1e-7 * scale <= high, 1e-7, -1e-7) * scale
-        predicted = self.at(point + self._neighbours * steps)
-        slopes = (predicted[:, 1:] - predicted[:, :1]) / steps
-        return predicted[:, 0], np.where(np.isfinite(slopes), slopes, 0.0)
+    def __call__(self, point: Array) -> Prediction:
+        """The prediction at a point. Asking twice in a row costs nothing."""
+        if self._last is None or self._last[0] != point.tobytes():
+            self._last = point.tobytes(), self._differences(point)
+        return self._last[1]
 
     def linearised(self, noise: Noise, point: Array) -> tuple[Array, Array]:
         """The residuals under a noise model, and their Jacobian."""
-        (mean, slopes), observed = self(point), self.observations.values
-        return noise.residuals(mean, observed), slopes * noise.slopes(mean, observed)[:, None]
+        mean, jacobian = self(point)
+        observed = self.observations.values
+        return noise.residuals(mean, observed), jacobian * noise.derivatives(mean, observed)[
+            :, None
+        ]
+
+    def _differences(self, point: Array) -> Prediction:
+        steps = _STEP * np.maximum(np.abs(point), self._least)
+        steps = np.where(point + steps <= self.bounds[1], steps, -steps)
+        predicted = self._at(np.vstack([point, point + np.diag(steps)]))
+        jacobian = (predicted[:, 1:] - predicted[:, :1]) / steps
+        return Prediction(predicted[:, 0], np.where(np.isfinite(jacobian), jacobian, 0.0))
+
+    def _at(self, points: Array) -> Array:
+        """The predictions by [observation, member], for parameters by [member, parameter]."""
+        observations = self.observations
+        values = dict(zip(self.names, points.T, strict=True))
+        results = self.batch.run(values, len(points), self.times, None, observations.by_district)
+        self.failure = next(iter(results.errors.values()), "")
+        totals = over_groups(results.totals)
+        rows = np.arange(len(observations.values))
+        now = observations.gather(totals, self._ends, rows)
+        before = observations.gather(totals, self._starts, rows)
+        system = self.batch.setup.system.with_constants(values)
+        return observations.predicted(system, rows, now, now - before)

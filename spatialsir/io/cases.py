@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, listed, warn
 from spatialsir.io.dates import parse_dates, readings
 from spatialsir.io.files import PathLike
 from spatialsir.io.tables import Table, conditions, says_total
 from spatialsir.models.schedule import Schedule
-from spatialsir.space.domain import Array, matching
+from spatialsir.names import matching
 
 _DATE_COLUMNS = ("date", "fecha", "data", "datum", "day", "dia", "jour", "time", "t")
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 
 from spatialsir.errors import InputError
-from spatialsir.space.domain import plain
+from spatialsir.names import plain
 
 _MONTH_NAMES = (
     "january enero gener janeiro janvier januar gennaio",

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, warn
 from spatialsir.io.files import (
     PathLike,
@@ -24,8 +25,7 @@ from spatialsir.io.files import (
 from spatialsir.io.formats import gmsh, plain, vtk, xdmf
 from spatialsir.io.formats.raw import RawMesh
 from spatialsir.space.assembly import signed_areas
-from spatialsir.space.domain import Array
-from spatialsir.space.mesh import Mesh
+from spatialsir.space.mesh import Mesh, mesh_grid
 
 FORMATS = (
     "Gmsh 2.2 and 4.1 (.msh), FreeFEM (.msh), Medit (.mesh), Triangle (.node with .ele), "
@@ -63,7 +63,7 @@ def write_mesh(mesh: Mesh, path: PathLike) -> None:
         )
     notes: dict[str, Any] = {
         "crs": mesh.crs,
-        "unit": None if mesh._doubt else "km",
+        "unit": None if mesh_grid(mesh).doubt_about_unit else "km",
         "towns": mesh.towns,
     }
     if mesh.districts:

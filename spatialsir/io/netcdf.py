@@ -14,9 +14,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.io.files import existing, replacing
-from spatialsir.space.domain import Array
 
 RECORD_DIMENSION = "t"
 _MAGIC = b"CDF\x02"

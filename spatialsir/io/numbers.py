@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatialsir.space.domain import Array
+from spatialsir.arrays import Array
 
 _GAPS = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n.d.", "#n/a", *"-–—.:?", "..", "..."]

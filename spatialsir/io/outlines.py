@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, listed, one_of, optional_module, warn
 from spatialsir.io.files import PathLike, decoded, existing, read_bytes
 from spatialsir.io.tables import conditions, rows_with
-from spatialsir.space.domain import Array, matching, plain
+from spatialsir.names import matching, plain
 
 # What each kind of file starts with. GDAL goes by content, and some of its formats fetch addresses.
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3", ".zip": b"PK"}

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatialsir import limits
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, optional_module
 from spatialsir.io.files import replacing
-from spatialsir.space.domain import Array
 
 _CELLS_AT_ONCE = 4_000_000
 

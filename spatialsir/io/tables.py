@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, shown, unknown
 from spatialsir.io import numbers
 from spatialsir.io.files import PathLike, existing
 from spatialsir.io.headers import header_and_body
 from spatialsir.io.rows import read_rows
-from spatialsir.space.domain import Array, matching, plain
+from spatialsir.names import matching, plain
 
 _TOTAL = re.compile(r"\b(?:total[e]?|totals|suma?|summe|gesamt|insgesamt)\b", re.IGNORECASE)
 LONGITUDE = ("lon", "longitude", "long", "lng", "longitud")

@@ -71,7 +71,7 @@ def assemble(
     size: int,
     edges: int,
     ends: Indices,
-    overlap: Floats,
+    edge_mass: Floats,
     mass: Floats,
     capacity: Floats,
     loss: Floats,
@@ -87,7 +87,7 @@ def assemble(
     for edge in range(edges):
         i, j = ends[2 * edge], ends[2 * edge + 1]
         kept = abs(capacity[i]) * (1 + dt * loss[i]) + abs(capacity[j]) * (1 + dt * loss[j])
-        weights[edge] = dt * weights[edge] - overlap[edge] * kept / 2
+        weights[edge] = dt * weights[edge] - edge_mass[edge] * kept / 2
         if capacity[i] < 0 or capacity[j] < 0:
             sums[i] += weights[edge]
             sums[j] += weights[edge]
@@ -99,7 +99,7 @@ def unlump(
     size: int,
     edges: int,
     ends: Indices,
-    overlap: Floats,
+    edge_mass: Floats,
     mass: Floats,
     capacity: Floats,
     values: Floats,
@@ -110,7 +110,7 @@ def unlump(
         scratch[i] = values[i] / abs(capacity[i])
     for edge in range(edges):
         i, j = ends[2 * edge], ends[2 * edge + 1]
-        weight = overlap[edge] * (abs(capacity[i]) + abs(capacity[j])) / 2
+        weight = edge_mass[edge] * (abs(capacity[i]) + abs(capacity[j])) / 2
         exchange = weight * (scratch[j] - scratch[i])
         values[i] += exchange / mass[i]
         values[j] -= exchange / mass[j]

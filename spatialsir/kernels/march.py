@@ -8,9 +8,8 @@ from spatialsir.kernels.lanes import WIDTH, load, spread, total
 from spatialsir.kernels.pointers import as_ints, avoid_subnormals, invoke, restore_mode, shifted
 from spatialsir.kernels.stage import Floats, Indices, Ints, stage
 
-LEG, STEP, FRAME, BUDGET = range(
-    4
-)  # The cursor: where the loop is, and how many steps it may take.
+# The cursor: where the loop is, and how many steps it may take.
+LEG, STEP, FRAME, BUDGET, CURSOR_SIZE = range(5)
 PAUSED, FINISHED, NOT_FINITE = range(3)
 
 
@@ -69,21 +68,23 @@ def save_frame(
     node_at: Indices,
     room: int,
     totals: Floats,
+    totals_stride: int,
     keep_fields: int,
     fields: Floats,
     cursor: Ints,
 ) -> bool:
     """Write `totals[row, frame]` and `fields[row, frame, node]`. Return whether all is finite."""
     for row in range(rows):
-        values, at = shifted(state, row * size), row * room + cursor[FRAME]
+        values = shifted(state, row * size)
         integral = spread(0.0)
         for i in range(0, size, WIDTH):
             integral += load(values, i) * load(weights, i)
-        totals[at] = total(integral)
-        if not math.isfinite(totals[at]):
+        people = total(integral)
+        totals[row * totals_stride + cursor[FRAME]] = people
+        if not math.isfinite(people):
             return False
         if keep_fields:
-            field = shifted(fields, at * nodes)
+            field = shifted(fields, (row * room + cursor[FRAME]) * nodes)
             for i in range(size):
                 if node_at[i] < nodes:
                     field[node_at[i]] = values[i]

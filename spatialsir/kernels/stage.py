@@ -39,10 +39,15 @@ class Call:
 
     __slots__ = ("_arguments", "address", "words")
 
-    def __init__(self, words: list[int], arguments: Sequence[Any]) -> None:
+    def __init__(self, words: list[int], arguments: list[object]) -> None:
         self.words = (ctypes.c_int64 * len(words))(*words)
         self.address = ctypes.addressof(self.words)
         self._arguments = arguments  # Keeps the arrays alive while their addresses are in use.
+
+    def keeping(self, others: object) -> Call:
+        """The call, which now keeps alive whatever else its arguments hold the address of."""
+        self._arguments.append(others)
+        return self
 
     def __call__(self, t: float = 0.0, dt: float = 0.0) -> int:
         """Run the stage, without holding the interpreter's lock."""
@@ -65,17 +70,17 @@ class Stage:
         ]
         lines = "".join(f"    {line}\n" for line in [*unpacking, *body])
         self.source = f"{_HEADER}{imports}\n\n\ndef entry(call, t, dt):\n{lines}"
-        self._dtypes: list[Any] = [_DTYPES.get(kind) for kind in arguments.values()]
+        self._dtypes = {name: _DTYPES.get(kind) for name, kind in arguments.items()}
 
-    def bind(self, *arguments: Any, keep: object = None) -> Call:
-        """Fix the arguments. A `Call` may stand for "Ints", so that one stage can run another.
-
-        `keep` is anything else whose address the arguments hold.
-        """
+    def bind(self, **arguments: int | NDArray[np.generic] | Call) -> Call:
+        """Fix the arguments. A `Call` may stand for "Ints", so that one stage can run another."""
+        if arguments.keys() != self._dtypes.keys():
+            raise TypeError(f"A stage takes {list(self._dtypes)}, not {list(arguments)}.")
         words = [compiled(self.source).address]
-        for value, dtype in zip(arguments, self._dtypes, strict=True):
+        for name, dtype in self._dtypes.items():
+            value: Any = arguments[name]
             words.append(int(value) if dtype is None else _address(value, dtype))
-        return Call(words, (arguments, keep))
+        return Call(words, [arguments])
 
 
 def _address(value: Any, dtype: np.dtype[Any]) -> int:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from spatialsir.arrays import Number
+
 
 @dataclass(frozen=True, slots=True)
 class Node:
@@ -104,7 +106,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def evaluate(tree: Node, values: Mapping[str, Any]) -> Any:
+def evaluate(tree: Node, values: Mapping[str, Number]) -> Number:
     """The value of a tree, given numbers or arrays for its names."""
 
     def visit(node: Node) -> Any:

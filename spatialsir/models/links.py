@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialsir.models.expression import Node, evaluate, without_factor
+from spatialsir.models import expression
+from spatialsir.models.expression import (
+    Node,
+    cancelled,
+    evaluate,
+    substitute,
+    sum_of,
+    without_factor,
+)
 from spatialsir.models.flow import Flow
 from spatialsir.models.parameters import expand, expanded
 from spatialsir.models.parser import parse
@@ -62,20 +70,21 @@ def links_of(
     definitions = expanded(texts)
     numbers = {key: _typical(value) for key, value in parameters.items() if key not in texts}
     numbers |= dict.fromkeys(compartments, _NEARLY_EMPTY) | {"N": 1.0}
+    head_count = {"N": sum_of([expression.name(each) for each in people])}
     links = []
     for flow in flows:
         rate = expand(parse(str(flow.rate)), definitions, str(flow))
-        per_head = without_factor(rate, flow.source) if flow.source else None
-        raising = _raising(per_head) if per_head else _raising(rate) - {flow.source}
+        # With N written out, N - S - R is seen to be I. Births in proportion to N have no driver.
+        written_out = cancelled(substitute(rate, head_count)) if flow.source else rate
+        per_head = without_factor(written_out, flow.source) if flow.source else None
+        raising = _raising(per_head) if per_head else _raising(written_out) - {flow.source}
         drivers = raising.intersection(compartments)
-        if "N" in raising and flow.source:
-            drivers |= set(people)
         strength = _strength(rate, numbers | {flow.source or "N": 1.0})
         vaccinates = "vaccination" in flow.names
         unlisted: frozenset[str] = frozenset()
         if flow.source and flow.source not in infected and flow.target in infected:
             alone = numbers | dict.fromkeys(compartments, 0.0) | {flow.source: 1.0}
-            unlisted = _causes(rate, alone, drivers - {flow.source, *infected})
+            unlisted = _causes(written_out, alone, drivers - {flow.source, *infected})
         links.append(Link(flow.source, flow.target, drivers, strength, vaccinates, unlisted))
     return tuple(links)
 
@@ -146,7 +155,7 @@ def joined(starts: Iterable[str], links: Collection[Link]) -> set[str]:
 def nearest(lengths: Mapping[str, float]) -> tuple[str, ...]:
     """The names that share the least finite length."""
     least = min(lengths.values(), default=math.inf)
-    return tuple(name for name, length in lengths.items() if length == least < math.inf)
+    return tuple(each for each, length in lengths.items() if length == least < math.inf)
 
 
 def unlisted_carriers(links: Collection[Link], infected: Collection[str]) -> set[str]:

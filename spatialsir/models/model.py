@@ -15,11 +15,19 @@ from spatialsir import limits
 from spatialsir.errors import InputError, listed, not_negative, one_of, share, shown, warn
 from spatialsir.models.expression import ZERO, Node, factors
 from spatialsir.models.flow import Flow
-from spatialsir.models.links import Link, links_of, unlisted_carriers
-from spatialsir.models.parameters import BUILT_IN, Parameter, checked_name, checked_value, expanded
+from spatialsir.models.links import unlisted_carriers
+from spatialsir.models.network import Network, adding_up
+from spatialsir.models.parameters import (
+    BUILT_IN,
+    Parameter,
+    Value,
+    checked_name,
+    checked_value,
+    expanded,
+)
 from spatialsir.models.parser import parse, parse_using
 from spatialsir.models.printing import as_latex, as_text, latex_name
-from spatialsir.models.roles import Declared, Roles, roles_of
+from spatialsir.models.roles import Declared
 from spatialsir.models.schedule import Schedule
 
 Susceptible: TypeAlias = str | Sequence[str] | Mapping[str, Sequence[str]]
@@ -60,15 +68,23 @@ class Model:
             raise InputError(f"`parameters` is {shown(parameters)}. Give values by name.")
         self._infected = self._compartments_in("infected", infected or ())
         self._people = None if people is None else self._checked_people(people)
-        self._groups = self._checked_groups(susceptible)
+        groups = self._checked_groups(susceptible)
         self._susceptible = self._main_susceptible(susceptible)
         self._parameters = {
             checked_name("parameter", key, self._compartments): checked_value(key, value)
             for key, value in (parameters or {}).items()
         }
-        self._flows = self._checked_flows(_as_tuple("flows", flows))
+        declared = Declared(
+            compartments=self._compartments,
+            infected=self._infected,
+            people=self._people,
+            main=self._susceptible,
+            susceptible=tuple(groups.items()),
+        )
+        self._flows = self._checked_flows(_as_tuple("flows", flows), declared)
+        self._network = Network(declared, self._flows, self._parameters)
         self._rates = frozenset().union(*(factors(parse(flow.rate)) for flow in self._flows))
-        self._check_parameters()
+        self._check_parameters(self._parameters)
         self._warn_of_unlisted_carriers()
 
     @property
@@ -97,7 +113,7 @@ class Model:
         return self._people or self._compartments
 
     @property
-    def parameters(self) -> Mapping[str, Any]:
+    def parameters(self) -> Mapping[str, Value]:
         """The parameters by name."""
         return MappingProxyType(self._parameters)
 
@@ -106,71 +122,15 @@ class Model:
         """The names under which flows are counted."""
         return tuple(dict.fromkeys(name for flow in self._flows for name in flow.names))
 
-    @property
-    def _infection_counts(self) -> tuple[str, ...]:
-        """The flow names whose counts add up to all the infections of people, or () if none do."""
-        return _adding_up(self._flows, [self._infects_people(flow) for flow in self._flows])
-
-    @property
-    def _infected_people(self) -> tuple[str, ...]:
-        """The infected compartments that hold people, or all of them if none does."""
-        return tuple(each for each in self._infected if each in self.people) or self._infected
-
-    @property
-    def _declared(self) -> dict[str, Any]:
-        """The constructor's arguments that say who is who."""
-        arguments = {"infected": self._infected, "susceptible": self._groups or self._susceptible}
-        return arguments | ({"people": self._people} if self._people else {})
-
-    @functools.cached_property
-    def _links(self) -> tuple[Link, ...]:
-        return links_of(
-            self._flows, self._compartments, self.people, self._infected, self._parameters
-        )
-
-    def _roles(self, vaccinated: Iterable[str] = ()) -> Roles:
-        """Who is susceptible, given the compartments into which people are vaccinated."""
-        declared = Declared(
-            compartments=self._compartments,
-            infected=self._infected,
-            people=self._people,
-            main=self._susceptible,
-            susceptible=tuple(self._groups.items()),
-            vaccinated=tuple(vaccinated),
-        )
-        return roles_of(declared, self._links)
-
-    def _vaccinated_from(self, into: str, roles: Roles) -> tuple[str, ...]:
-        """The susceptible compartments that vaccination into another draws on."""
-        sources = roles.origins[into] or (self._susceptible,)
-        if into in roles.unlinked and len(sources) > 1 and len(roles.unlinked) > 1:
-            raise InputError(
-                f"No flow tells whether the vaccinated in {into} come from {' or '.join(sources)}. "
-                f"Tell the model, as in susceptible={self._example(roles, into, sources[0])}."
-            )
-        return sources
-
-    def _example(self, roles: Roles, compartment: str, home: str) -> dict[str, list[str]]:
-        """A value of `susceptible` that puts a compartment under a susceptible one."""
-        homes = dict.fromkeys([self._susceptible, *roles.susceptible])
-        return {each: [compartment] * (each == home) for each in homes if each in roles.susceptible}
-
-    def _infects_people(self, flow: Flow) -> bool:
-        return self._infects(flow) and flow.source in self.people
-
-    def _infects(self, flow: Flow) -> bool:
-        """Whether a flow is one of new infections."""
-        return flow.target in self._infected and flow.source not in (None, *self._infected)
-
     def with_parameters(self, /, **values: Parameter) -> Model:
         """The model with some parameters changed."""
-        changed = copy.copy(self)
-        changed._parameters = dict(self._parameters)
-        vars(changed).pop("_links", None)
+        parameters = dict(self._parameters)
         for key, value in values.items():
-            one_of("parameter", key, self._parameters)
-            changed._parameters[key] = checked_value(key, value)
-        changed._check_parameters()
+            parameters[one_of("parameter", key, parameters)] = checked_value(key, value)
+        self._check_parameters(parameters)
+        network = Network(self._network.declared, self._flows, parameters)
+        changed = copy.copy(self)
+        vars(changed).update(_parameters=parameters, _network=network)
         return changed
 
     def with_flows(
@@ -183,7 +143,7 @@ class Model:
             self._compartments,
             [*self._flows, *_as_tuple("flows", flows)],
             parameters={**self._parameters, **(parameters or {})},
-            **self._declared,
+            **self._network.declared.arguments,
         )
 
     def with_births(
@@ -220,7 +180,8 @@ class Model:
 
     def with_disease_deaths(self, rate: Parameter, *, among: Sequence[str] | None = None) -> Model:
         """Add deaths at `disease_death_rate` per head `among` I, or else all infected people."""
-        among = among or ("I" if "I" in self._infected_people else self._infected_people)
+        infected = self._network.infected_people
+        among = among or ("I" if "I" in infected else infected)
         flows = [
             Flow(c, None, f"disease_death_rate * {c}", "disease_deaths")
             for c in self._compartments_in("among", among)
@@ -232,7 +193,8 @@ class Model:
 
         They come from the group that it belongs to, or from every group that shares it.
         """
-        sources = self._vaccinated_from(into, self._roles([self._compartment(into, "`into`")]))
+        roles = self._network.roles([self._compartment(into, "`into`")])
+        sources = self._network.vaccinated_from(into, roles)
         flows = [Flow(c, into, f"vaccination_rate * {c}", "vaccination") for c in sources]
         return self.with_flows(flows, {"vaccination_rate": rate})
 
@@ -312,7 +274,7 @@ class Model:
         return of_people[0]
 
     def _warn_of_unlisted_carriers(self) -> None:
-        if carriers := self._infected and unlisted_carriers(self._links, self._infected):
+        if carriers := self._infected and unlisted_carriers(self._network.links, self._infected):
             ours = [each for each in self._compartments if each in carriers]
             warn(
                 f"The disease passes through {listed(ours)}, which `infected` leaves out, so r0, "
@@ -323,7 +285,7 @@ class Model:
     def _known(self) -> list[str]:
         return [*self._compartments, *self._parameters, *BUILT_IN]
 
-    def _checked_flows(self, flows: tuple[Flow, ...]) -> tuple[Flow, ...]:
+    def _checked_flows(self, flows: tuple[Flow, ...], declared: Declared) -> tuple[Flow, ...]:
         limits.check("flows", len(flows), limits.FLOWS, "Merge flows with the same ends.")
         known = self._known()
         for flow in flows:
@@ -336,9 +298,9 @@ class Model:
                 checked_name("flow", text, self._compartments)
             parse_using(str(flow.rate), known, f"the rate of {flow}")
         # The attack rate needs every new infection to be counted, and only once.
-        infects = [self._infects_people(flow) for flow in flows]
+        infects = list(map(Network(declared, flows, {}).infects_people, flows))
         for extra, to_all in [("infection", False), ("all_infections", True)]:
-            if any(infects) and not _adding_up(flows, infects):
+            if any(infects) and not adding_up(flows, infects):
                 flows = tuple(
                     dataclasses.replace(f, name=(*f.names, extra) if f.names else extra)
                     if new and (to_all or not f.names)
@@ -347,9 +309,9 @@ class Model:
                 )
         return flows
 
-    def _check_parameters(self) -> None:
+    def _check_parameters(self, parameters: Mapping[str, Value]) -> None:
         known, definitions = self._known(), {}
-        for key, value in self._parameters.items():
+        for key, value in parameters.items():
             if isinstance(value, str):
                 definitions[key] = parse_using(value, known, f"the parameter {key}")
             for level in value.values if isinstance(value, Schedule) else [value]:
@@ -362,14 +324,9 @@ class Model:
             expanded(definitions)
 
 
-def _adding_up(flows: Sequence[Flow], chosen: Sequence[bool]) -> tuple[str, ...]:
-    """Names under which each of the chosen flows is counted once, and no other flow at all."""
-    own = [flow.names for flow, wanted in zip(flows, chosen, strict=True) if wanted]
-    firsts = tuple(dict.fromkeys(names[0] for names in own if names))
-    for names in [*((name,) for name in (own[0] if own else ())), firsts]:
-        if [sum(name in flow.names for name in names) for flow in flows] == list(chosen):
-            return names
-    return ()
+def network_of(model: Model) -> Network:
+    """A model's inner side."""
+    return model._network  # noqa: SLF001
 
 
 def _checked_compartments(compartments: Any) -> tuple[str, ...]:

@@ -11,12 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spatialsir import limits
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, finite, shown
 from spatialsir.models.expression import Node, substitute
 from spatialsir.models.parser import FUNCTIONS, NAME
 from spatialsir.models.schedule import Schedule
 
-Parameter: TypeAlias = float | str | Schedule | ArrayLike | Callable[..., Any]
+OfPosition: TypeAlias = Callable[[Array], ArrayLike] | Callable[[Array, Array], ArrayLike]
+Parameter: TypeAlias = float | str | Schedule | ArrayLike | OfPosition  # As a user may give it.
+Value: TypeAlias = float | str | Schedule | Array | OfPosition  # Once it is checked.
 BUILT_IN = ("N", "t", "x", "y")
 _RESERVED = frozenset([*BUILT_IN, *FUNCTIONS, "pi", "π"])
 
@@ -34,7 +37,7 @@ def checked_name(kind: str, text: Any, taken: Collection[str] = ()) -> str:
     return text
 
 
-def checked_value(what: str, value: Any) -> Any:
+def checked_value(what: str, value: Any) -> Value:
     """A float, text, a schedule, a function or a read-only array, whichever `value` amounts to."""
     if isinstance(value, str | Schedule) or callable(value):
         return value

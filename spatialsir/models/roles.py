@@ -9,9 +9,17 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict
 
 from spatialsir.models.links import Link, distances, joined, nearest, reached, unlisted_carriers
+
+
+class DeclaredArguments(TypedDict):
+    """The arguments of `Model` that say who is who."""
+
+    infected: tuple[str, ...]
+    susceptible: str | Mapping[str, tuple[str, ...]]
+    people: NotRequired[tuple[str, ...]]
 
 
 class Declared(NamedTuple):
@@ -27,6 +35,16 @@ class Declared(NamedTuple):
     main: str
     susceptible: tuple[tuple[str, tuple[str, ...]], ...]
     vaccinated: tuple[str, ...] = ()
+
+    @property
+    def arguments(self) -> DeclaredArguments:
+        """The arguments of `Model` that say the same."""
+        given = DeclaredArguments(
+            infected=self.infected, susceptible=dict(self.susceptible) or self.main
+        )
+        if self.people:  # Left out by default, so that the files of release 1 resume.
+            given["people"] = self.people
+        return given
 
 
 class Roles(NamedTuple):

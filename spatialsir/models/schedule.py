@@ -48,22 +48,23 @@ class Schedule:
         object.__setattr__(self, "days", days)
         object.__setattr__(self, "values", values)
         if len({type(day) for day in days}) == 1:
-            self._table(datetime.date.min)
+            table_of(self, datetime.date.min)
 
-    def _table(self, start: datetime.date | None) -> Table:
-        """The points, as days from `start`."""
-        days = [as_day("A schedule's day", day, start) for day in self.days]
-        for index, (earlier, later) in enumerate(itertools.pairwise(days)):
-            if later <= earlier:
-                raise InputError(
-                    f"A schedule's days must increase, but {self.days[index + 1]} follows "
-                    f"{self.days[index]}. Sort them, and use steps=True for a sudden change."
-                )
-        points = list(zip(days, self.values, strict=True))
-        if not self.steps:
-            return points
-        jumps = [[(new[0], old[1]), new] for old, new in itertools.pairwise(points)]
-        return [points[0], *itertools.chain(*jumps)]
+
+def table_of(schedule: Schedule, start: datetime.date | None) -> Table:
+    """The points, as days from `start`."""
+    days = [as_day("A schedule's day", day, start) for day in schedule.days]
+    for index, (earlier, later) in enumerate(itertools.pairwise(days)):
+        if later <= earlier:
+            raise InputError(
+                f"A schedule's days must increase, but {schedule.days[index + 1]} follows "
+                f"{schedule.days[index]}. Sort them, and use steps=True for a sudden change."
+            )
+    points = list(zip(days, schedule.values, strict=True))
+    if not schedule.steps:
+        return points
+    jumps = [[(new[0], old[1]), new] for old, new in itertools.pairwise(points)]
+    return [points[0], *itertools.chain(*jumps)]
 
 
 @dataclass(frozen=True)
@@ -98,18 +99,20 @@ class Intervention:
         for key, value in checked.items():
             object.__setattr__(self, key, value)
 
-    def _table(self, level: Level, start: datetime.date | None) -> Table:
-        """The multiplier, which goes from 1 to `level` and back."""
-        first = as_day("An intervention's start", self.start, start)
-        if self.end is None:
-            return [(first, 1.0), (first + self.ramp, level)]
-        last = as_day("An intervention's end", self.end, start)
-        if last <= first:
-            raise InputError(
-                f"An intervention ends on {self.end}, which is not after its start, {self.start}. "
-                "Give the day on which it ends, not its length."
-            )
-        full = min(first + self.ramp, last)
-        if full < first + self.ramp:
-            level = f"1 + ({level} - 1) * {(last - first) / self.ramp!r}"
-        return [(first, 1.0), (full, level), (last, level), (last + self.ramp, 1.0)]
+
+def multiplier_table(measure: Intervention, level: Level, start: datetime.date | None) -> Table:
+    """The multiplier, which goes from 1 to `level` and back."""
+    first = as_day("An intervention's start", measure.start, start)
+    if measure.end is None:
+        return [(first, 1.0), (first + measure.ramp, level)]
+    last = as_day("An intervention's end", measure.end, start)
+    if last <= first:
+        raise InputError(
+            f"An intervention ends on {measure.end}, which is not after its start, "
+            f"{measure.start}. "
+            "Give the day on which it ends, not its length."
+        )
+    full = min(first + measure.ramp, last)
+    if full < first + measure.ramp:
+        level = f"1 + ({level} - 1) * {(last - first) / measure.ramp!r}"
+    return [(first, 1.0), (full, level), (last, level), (last + measure.ramp, 1.0)]

@@ -12,14 +12,14 @@ from matplotlib.animation import FFMpegWriter, PillowWriter
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 
-from spatialsir.analysis.indicators import HEADS
+from spatialsir.analysis.totals import HEADS
 from spatialsir.discrete.discs import DiscRuns
 from spatialsir.errors import InputError, positive, whole
 from spatialsir.io.files import PathLike, replacing
 from spatialsir.plot.charts import curves
 from spatialsir.plot.regions import log_scale, shade
 from spatialsir.plot.style import COLOURS, day_label, density_label, field, finish, styles
-from spatialsir.solver.run import Curves, Run
+from spatialsir.results.run import Curves, Run
 from spatialsir.space.mesh import Mesh
 
 Painter = Callable[[int], object]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from spatialsir.analysis.closed_forms import escape_fraction
-from spatialsir.analysis.indicators import HEADS, Indicators, main_series
-from spatialsir.analysis.sweeps import OUTCOMES, outcomes
+from spatialsir.analysis.indicators import Indicators
+from spatialsir.analysis.sweeps import outcomes
+from spatialsir.analysis.totals import HEADS, main_series
 from spatialsir.analysis.waves import Wave
 from spatialsir.discrete.discs import DiscRuns
 from spatialsir.plot.style import (
@@ -22,7 +23,8 @@ from spatialsir.plot.style import (
     styles,
     time_label,
 )
-from spatialsir.solver.run import Curves, Run
+from spatialsir.results.run import Curves, Run, frames_of
+from spatialsir.solver.sweep import OUTCOMES
 
 
 def _usual_curves(run: Curves) -> Sequence[str]:
@@ -59,7 +61,7 @@ def curves(
     if capacity is not None:
         ax.axhline(capacity, color="0.35", linestyle=":", label="capacity")
     ax.margins(x=0)
-    unit = "people" if first._totals.max() > 1 + 1e-9 else "share"
+    unit = "people" if frames_of(first).totals.max() > 1 + 1e-9 else "share"
     return finish(
         ax, time_label(first), f"{names[0]} ({unit})" if len(names) == 1 else unit, legend=True
     )

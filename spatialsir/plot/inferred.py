@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from spatialsir.inference.filtered import Assimilation
+from spatialsir.inference.filtered import Assimilation, state_of
 from spatialsir.inference.fitted import Fit
 from spatialsir.models.calendar import When, as_day
+from spatialsir.models.model import network_of
 from spatialsir.plot.style import COLOURS, finish, new_axes
-from spatialsir.solver.problem import Problem
+from spatialsir.problem.problem import Problem
 
 _DOTS = {"color": "black", "markersize": 3.5, "label": "observed"}
 
@@ -66,10 +67,10 @@ def assimilation(
     """
     model, quantities = result.problem.model, list(dict.fromkeys(result.predictions["quantity"]))
     followed = [
-        *model._infected_people[-1:],
+        *network_of(model).infected_people[-1:],
         *(name for name in result.mean if name not in model.compartments),
     ]
-    count, days = len(quantities) + len(followed), result._history.days
+    count, days = len(quantities) + len(followed), state_of(result).history.days
     axes = new_axes(axes, *((-(-count // 2), 2) if axes is None else (1, count)), (5.5, 3.2))
     for ax, quantity in zip(axes, quantities, strict=False):
         data = _summed(result.predictions, quantity)

@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.models.calendar import When
 from spatialsir.plot.style import (
     day_label,
@@ -19,8 +20,7 @@ from spatialsir.plot.style import (
     new_axes,
     time_label,
 )
-from spatialsir.solver.run import Run
-from spatialsir.space.domain import Array
+from spatialsir.results.run import Run
 from spatialsir.space.line import Line
 
 _MOST_PIXELS = 1500

@@ -16,7 +16,9 @@ from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from spatialsir.analysis.indicators import Indicators
+from spatialsir.arrays import Array
 from spatialsir.models.calendar import When
+from spatialsir.models.model import network_of
 from spatialsir.plot.style import (
     day_label,
     density_label,
@@ -26,9 +28,9 @@ from spatialsir.plot.style import (
     literal,
     new_axes,
 )
-from spatialsir.solver.run import Run
-from spatialsir.space.domain import Array
-from spatialsir.space.mesh import Mesh
+from spatialsir.problem.problem import setup_of
+from spatialsir.results.run import Run
+from spatialsir.space.mesh import Mesh, mesh_grid
 
 _DECADES = 5
 _MOST_TOWNS = 7
@@ -68,7 +70,9 @@ def shade(ax: Any, region: Mesh, values: Array, scale: LogNorm, colours: str = "
 
 def _decorate(ax: Any, region: Mesh) -> None:
     ax.add_collection(
-        LineCollection(list(region.points[region._coast]), colors="0.2", linewidths=0.7, zorder=3)
+        LineCollection(
+            list(region.points[mesh_grid(region).coast]), colors="0.2", linewidths=0.7, zorder=3
+        )
     )
     low, high = region.points.min(axis=0), region.points.max(axis=0)
     span = (high - low).max()
@@ -191,23 +195,23 @@ def arrival(run: Run, share: float = 0.01, *, ax: Any = None) -> Any:
 def attack_rate(run: Run, *, ax: Any = None) -> Any:
     """The infections for each resident, by district if there are districts."""
     region, ax = domain_of(run, Mesh), new_axes(ax, size=panel_size(domain_of(run, Mesh), 7))
-    cases = sum(run.at(name, run.t[-1]) for name in run.problem.model._infection_counts) + np.zeros(
-        region.size
-    )
-    people = run.problem._people()
+    cases = sum(
+        run.at(name, run.t[-1]) for name in network_of(run.problem.model).infection_counts
+    ) + np.zeros(region.size)
+    people = setup_of(run.problem).people()
     if len(region.districts) > 1:
         corners = region.district_of[region.triangles]
         labels = np.where(corners[:, 1] == corners[:, 2], corners[:, 1], corners[:, 0])
         cases, people = (
             region.integrate(each, by_district=True)[labels] for each in (cases, people)
         )
-        edges, of_side = region._sides.facing.ravel(), np.repeat(labels, 3)
+        edges, of_side = mesh_grid(region).sides.facing.ravel(), np.repeat(labels, 3)
         border = (
             np.bincount(edges, of_side**2) * np.bincount(edges) != np.bincount(edges, of_side) ** 2
         )
         ax.add_collection(
             LineCollection(
-                list(region.points[region._sides.ends[border]]),
+                list(region.points[mesh_grid(region).sides.ends[border]]),
                 colors="white",
                 linewidths=0.5,
                 zorder=2,

@@ -14,7 +14,7 @@ from spatialsir.io.files import PathLike, replacing
 from spatialsir.models.calendar import When
 from spatialsir.plot.lines import thinned
 from spatialsir.plot.style import day_label, density_label, domain_of, field
-from spatialsir.solver.run import Run
+from spatialsir.results.run import Run, frames_of
 from spatialsir.space.domain import Domain
 from spatialsir.space.mesh import Mesh
 
@@ -76,14 +76,14 @@ def _relief(pyvista: Any, plotter: Any, run: Run, name: str | None, day: When | 
     land = pyvista.PolyData.from_regular_faces(flat, mesh.triangles)
 
     def show(when: float) -> None:
-        frame = run._frame_at(when)
+        frame = frames_of(run).frame_at(when)
         land[label] = np.maximum(field(run, name, frame), top / 1e4)
         land.points[:, 2] = (
             0.25 * span * np.sqrt(land[label] / top)
         )  # The root keeps villages visible.
         plotter.add_text(day_label(run, frame), name="day", font_size=12)
 
-    first = float(run.t[int(np.argmax(highest)) if day is None else run._frame_at(day)])
+    first = float(run.t[int(np.argmax(highest)) if day is None else frames_of(run).frame_at(day)])
     show(first)
     plotter.add_mesh(
         land,

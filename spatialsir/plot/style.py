@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from spatialsir.analysis.indicators import Indicators, main_series
+from spatialsir.analysis.indicators import Indicators
+from spatialsir.analysis.totals import main_series
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, shown
 from spatialsir.models.calendar import date_of
 from spatialsir.models.expression import evaluate
 from spatialsir.models.parser import parse_using
-from spatialsir.solver.run import Curves, Run
-from spatialsir.space.domain import Array
+from spatialsir.results.run import Curves, Run, frames_of
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
@@ -119,14 +120,14 @@ def frames_at(run: Run, days: Any, count: int) -> list[int]:
         )
     if not np.size(days):
         raise InputError("There are no days to draw. Give at least one.")
-    return [run._frame_at(day) for day in (days if np.ndim(days) else [days])]
+    return [frames_of(run).frame_at(day) for day in (days if np.ndim(days) else [days])]
 
 
 def field(run: Run, name: str | None, frames: int | slice) -> Array:
     """The density of a compartment or of an expression of them, by default of the infected."""
     tree = parse_using(name or main_series(run), run.names, "the picture")
     return np.asarray(
-        evaluate(tree, {key: run._field(run._row(key), frames) for key in tree.names})
+        evaluate(tree, {key: frames_of(run).field(key, frames) for key in tree.names})
     )
 
 

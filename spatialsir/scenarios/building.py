@@ -7,14 +7,15 @@ import os
 from pathlib import Path
 from typing import Any
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, shown
 from spatialsir.io.files import is_island, located
 from spatialsir.io.meshes import read_mesh
 from spatialsir.models import catalogue
 from spatialsir.models.model import Model
+from spatialsir.problem.description import build, flows_from, list_of
 from spatialsir.scenarios.library import Table
-from spatialsir.solver.description import build, flows_from, list_of
-from spatialsir.space.domain import Array, Domain
+from spatialsir.space.domain import Domain
 from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
 

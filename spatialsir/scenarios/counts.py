@@ -12,10 +12,10 @@ from spatialsir.errors import InputError, finite
 from spatialsir.inference.series import active_cases, daily_counts
 from spatialsir.io.cases import read_cases
 from spatialsir.models.calendar import as_date
+from spatialsir.names import matching
+from spatialsir.problem.description import build
 from spatialsir.scenarios.building import path_in
 from spatialsir.scenarios.scenario import Scenario
-from spatialsir.solver.description import build
-from spatialsir.space.domain import matching
 
 
 class Counts:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -12,23 +13,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import spatialsir
 from spatialsir import plot
-from spatialsir.analysis.indicators import Indicators, main_series
+from spatialsir.analysis.indicators import Indicators
 from spatialsir.analysis.reproduction import r0
-from spatialsir.analysis.waves import measure_wave, wave_speed
+from spatialsir.analysis.totals import main_series
+from spatialsir.analysis.wave_theory import wave_speed
+from spatialsir.analysis.waves import measure_wave
 from spatialsir.discrete.discs import NAMES
 from spatialsir.errors import InputError, finite, one_of
 from spatialsir.io.files import is_taken, located, replacing
 from spatialsir.io.writing import write_csv, write_json
 from spatialsir.models.calendar import When, as_day, date_of
+from spatialsir.models.model import network_of
+from spatialsir.names import plain
 from spatialsir.plot.style import literal
+from spatialsir.problem.description import build
+from spatialsir.problem.problem import setup_of
+from spatialsir.results.frames import Frames
+from spatialsir.results.run import Curves, Run
 from spatialsir.scenarios.scenario import Scenario
-from spatialsir.solver.description import build
-from spatialsir.solver.run import Curves, Run
-from spatialsir.space.domain import plain
 from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
+from spatialsir.version import __version__
 
 SUMMARY_VERSION = 1
 _SERIES_OF_A_FLOW = ("daily", "incidence", "rate")  # Methods of `Indicators`.
@@ -85,7 +91,7 @@ class Folder:
         write_json(
             {
                 "version": SUMMARY_VERSION,
-                "spatialsir": spatialsir.__version__,
+                "spatialsir": __version__,
                 **content,
                 "files": self.written,
             },
@@ -133,13 +139,14 @@ def planned_files(scenario: Scenario, movie: str | None) -> Iterator[str]:
 
 def _threshold(
     indicators: Indicators,
+    start: datetime.date | None,
     of: str,
     above: float,
     flow: str | None = None,
     after: When | None = None,
 ) -> dict[str, Any]:
     series = getattr(indicators, of)(flow) if of in _SERIES_OF_A_FLOW else of
-    day, start = indicators.first_day_above(series, above, after=after), indicators._run.start
+    day = indicators.first_day_above(series, above, after=after)
     label = f"{of} of {flow or 'infection'}" if series is not of else of
     return {
         "of": label,
@@ -153,10 +160,10 @@ def check_requests(scenario: Scenario) -> None:
     """Find any mistake in the model, [plot] and [report] before the run, not after it."""
     model = scenario.model
     if scenario._kind == "model":
-        names, start = scenario.problem._system.equations.rows, scenario.problem.start
+        names, start = setup_of(scenario.problem).equations.rows, scenario.problem.start
     else:
         names, start = NAMES if scenario._kind == "discs" else model._names, None
-    blank = Indicators(Curves(np.zeros(1), names, np.zeros((len(names), 1))))
+    blank = Indicators(Curves(Frames(np.zeros(1), names, np.zeros((len(names), 1, 1)))))
     for name in scenario._pictures.curves or ():
         blank.series(str(name))
     for day in scenario._pictures.days or ():
@@ -191,7 +198,9 @@ def summary_of(scenario: Scenario, run: Curves) -> dict[str, Any]:
             "area_above_capacity": indicators.area_above(report.capacity),
         }
     if report.thresholds:
-        summary["thresholds"] = [_threshold(indicators, **each) for each in report.thresholds]
+        summary["thresholds"] = [
+            _threshold(indicators, run.start, **each) for each in report.thresholds
+        ]
     summary |= {"until": run.t[-1], "final": {name: run.total(name)[-1] for name in run.names}}
     return summary | (_theory(run) | {"stats": dict(run.stats)} if isinstance(run, Run) else {})
 
@@ -227,12 +236,12 @@ def write_run(folder: Folder, prefix: str, scenario: Scenario, run: Curves, titl
         folder.picture(f"{prefix}space-time.png", plot.space_time(run), title)
         return
     if not prefix:
-        folder.picture("mesh.png", plot.mesh(domain, run.problem._people()))
+        folder.picture("mesh.png", plot.mesh(domain, setup_of(run.problem).people()))
     folder.picture(f"{prefix}maps.png", plot.maps(run, days), title)
-    if run.problem.model._infection_counts:
+    if network_of(run.problem.model).infection_counts:
         folder.picture(f"{prefix}arrival.png", plot.arrival(run), title)
         folder.picture(f"{prefix}attack-rate.png", plot.attack_rate(run), title)
-    if domain.districts and run.problem.model._infection_counts:
+    if domain.districts and network_of(run.problem.model).infection_counts:
         folder.table(f"{prefix}districts.csv", Indicators(run).by_district(capacity))
 
 

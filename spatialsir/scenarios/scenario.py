@@ -14,12 +14,12 @@ from spatialsir.errors import InputError, listed, one_of, shown, warn
 from spatialsir.io.files import PathLike
 from spatialsir.models.model import Model
 from spatialsir.models.parser import NAME
+from spatialsir.problem.description import build, problem_from, values_from
+from spatialsir.problem.problem import Problem
+from spatialsir.results.run import Curves
 from spatialsir.scenarios import building
 from spatialsir.scenarios.library import Table, locate, merged, read_table
 from spatialsir.scenarios.schema import PROBLEM_KEYS, Pictures, Report, checked_kind
-from spatialsir.solver.description import build, problem_from, values_from
-from spatialsir.solver.problem import Problem
-from spatialsir.solver.run import Curves
 from spatialsir.solver.solve import solve
 
 _SOLVE_KEYS = {

@@ -12,9 +12,10 @@ import numpy as np
 from spatialsir.errors import SpatialsirWarning
 from spatialsir.geo.meshing import outline_area
 from spatialsir.io.files import located
+from spatialsir.problem.outbreak import Outbreak, centre_of
 from spatialsir.scenarios.building import region_of
 from spatialsir.scenarios.library import FORMAT_VERSION, Table
-from spatialsir.solver.outbreak import Outbreak, centre_of
+from spatialsir.space.domain import grid_of
 from spatialsir.space.mesh import Mesh
 
 _NODES = 10_000
@@ -47,16 +48,16 @@ def for_region(folder: Path, domain: Table, population: Table | None, place: str
     ):  # The run gives them.
         mesh, known = region_of(domain, population, folder)
     assert isinstance(mesh, Mesh)
-    density, spacing = np.full(mesh.size, 100.0) if known is None else known, mesh._spacing
+    density, spacing = np.full(mesh.size, 100.0) if known is None else known, grid_of(mesh).spacing
     position: Table = {"place": place}
     if place is None:
         x, y = mesh.points[
             density.argmax()
             if known is not None
-            else mesh._distances(mesh.points.mean(axis=0)).argmin()
+            else grid_of(mesh).distances(mesh.points.mean(axis=0)).argmin()
         ]
         position = {"x": round(float(x), 4), "y": round(float(y), 4)}
-    distances = mesh._distances(centre_of(Outbreak(people=0, **position), mesh, density))
+    distances = grid_of(mesh).distances(centre_of(Outbreak(people=0, **position), mesh, density))
     near = mesh.integrate(density * np.exp(-((distances / spacing) ** 2) / 8))
     diffusion = _rounded(spacing**2)
     days = 60 + 1.2 * distances.max() / (2 * math.sqrt(diffusion * (_BETA - _GAMMA)))

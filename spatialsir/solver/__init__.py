@@ -1,1 +1,1 @@
-"""From a `Problem` to a `Run`."""
+"""`solve` and `sweep`, and the integrators behind them."""

@@ -1,8 +1,7 @@
 """Many members of one problem, each with its own values of some parameters.
 
-Well-mixed members go eight to a vector. On a domain the nodes fill the vectors, and each thread
-takes members in turn through one stepper, which keeps its factors while the coefficients stay the
-same. How members are grouped never depends on the number of threads, and so no result does.
+An integrator says how many members it takes in one call, and the calls are shared among threads.
+How members are grouped never depends on the number of threads, and so no result does.
 """
 
 from __future__ import annotations
@@ -14,25 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialsir import limits
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, SolverError
 from spatialsir.kernels.lanes import WIDTH
-from spatialsir.solver import mixed
-from spatialsir.solver.initial import InitialState
-from spatialsir.solver.layout import layout_for
-from spatialsir.solver.method import with_step
-from spatialsir.solver.problem import Problem
-from spatialsir.solver.schemes import SCHEMES
-from spatialsir.solver.stepper import Stepper
-from spatialsir.solver.stops import differ_in_timing
-from spatialsir.solver.timeline import Method, legs_of, step_follows_time
-from spatialsir.space.domain import Array
+from spatialsir.problem.setup import Setup
+from spatialsir.solver.integrators import integrator_for, warn_before
+from spatialsir.solver.protocol import Integrator, Members, Output
 from spatialsir.threads import Check, share_out, thread_count
-
-MIXED_MEMBERS_A_TASK = 64 * WIDTH
+from spatialsir.timing.method import Method
 
 
 class Results(NamedTuple):
-    """`totals[row, member, frame]`, with districts last on request. A failed member is all NaN."""
+    """`totals[row, group, member, frame]`, with districts last on request.
+
+    A member that failed is all NaN, and has its reason in `errors`.
+    """
 
     totals: Array
     errors: dict[int, str]
@@ -41,133 +36,98 @@ class Results(NamedTuple):
 class Batch:
     """Solves members that differ in constant parameters, as often as it is asked to."""
 
-    def __init__(self, problem: Problem, method: Method, threads: int | None = None) -> None:
-        self.problem, self.method = problem, method
+    def __init__(self, setup: Setup, method: Method, threads: int | None = None) -> None:
+        self.setup = setup
+        self.method = method
         self._threads = thread_count(threads)
-        self._steppers: dict[int, Stepper] = {}
+        self._integrators: dict[int, Integrator] = {}
+
+    def warn(self, until: float, values: Mapping[str, float] | None = None) -> None:
+        """Give the warnings that a single run would, at the problem's own values or at these."""
+        warn_before(self._integrator(0), self.setup.with_constants(values or {}), until)
+
+    def together(self, values: Mapping[str, Array], count: int, until: float) -> int:
+        """How many members go into one call of the integrator."""
+        return self._integrator(0).together(Members(self.setup, count, values), until)
 
     def run(
         self,
         values: Mapping[str, Array],
-        members: int,
+        count: int,
         times: Array,
         states: Array | None = None,
         by_district: bool = False,
     ) -> Results:
-        """Solve from `times[0]`. Any `states[member, row, node]` are started from, and moved on."""
-        results = self.unfilled(members, times, by_district)
-        (self._on_domain if self.problem.domain else self._well_mixed)(
-            values, times, states, results
-        )
+        """Solve from `times[0]`. Any `states`, as for `Members`, are started from and moved on."""
+        members = Members(self.setup, count, values, states)
+        results = self.unfilled(count, times, by_district)
+        size = self.together(values, count, times[-1])
+
+        def task(index: int, worker: int, check: Check) -> None:
+            part = range(index * size, min((index + 1) * size, count))
+            self._solve(self._integrator(worker), members, part, times, results, check)
+
+        share_out(task, math.ceil(count / size), self._threads)
         for member in results.errors:
-            results.totals[:, member] = np.nan
+            results.totals[:, :, member] = np.nan
         return results
 
-    def unfilled(self, members: int, times: Array, by_district: bool = False) -> Results:
+    def unfilled(self, count: int, times: Array, by_district: bool = False) -> Results:
         """Room for the results, unless they would not fit in memory."""
-        shape = [len(self.problem._system.equations.rows), members, len(times)]
-        if by_district and self.problem.domain:
-            shape.append(len(self.problem.domain.districts))
+        groups = self.setup.initial.state.shape[1]
+        shape = [len(self.setup.equations.rows), groups, count, len(times)]
+        if by_district:
+            shape.append(len(self.setup.sites.district_names))
         limits.check_memory("results", math.prod(shape), "Save less often with `every`.")
         return Results(np.empty(shape), {})
 
-    def member(self, values: Mapping[str, Array], index: int) -> Problem:
-        """One member's own problem."""
-        return self.problem.with_parameters(**{k: float(v[index]) for k, v in values.items()})
+    def _integrator(self, worker: int) -> Integrator:
+        if worker not in self._integrators:
+            self._integrators[worker] = integrator_for(self.setup, self.method)
+        return self._integrators[worker]
 
-    def _well_mixed(
-        self, values: Mapping[str, Array], times: Array, states: Array | None, results: Results
-    ) -> None:
-        members = results.totals.shape[1]
-
-        # Members cannot share steps if each has its own, or its own days on which a rate switches.
-        fixed = self.method.scheme == "rk4"
-        own_step = fixed and (not self.method.dt or step_follows_time(self.problem, self.method))
-        alone = own_step or differ_in_timing(
-            self.problem._system.with_constants(values), values, times[-1]
-        )
-        size = 1 if alone else MIXED_MEMBERS_A_TASK
-
-        def task(index: int, _: int, check: Check) -> None:
-            parts = [range(index * size, min((index + 1) * size, members))]
-            for part in parts:
-                try:
-                    self._integrate(values, times, states, results.totals, part, check)
-                except (InputError, SolverError) as error:
-                    # Members share steps, so those of a failed group are tried again in smaller
-                    # ones.
-                    smaller = WIDTH if len(part) > WIDTH else 1
-                    if len(part) > 1:
-                        parts += [part[i : i + smaller] for i in range(0, len(part), smaller)]
-                    else:
-                        results.errors[part.start] = str(error)
-
-        share_out(task, -(-members // size), self._threads)
-        if states is not None:
-            states[:, :, 0] = results.totals[:, :, -1].T
-
-    def _integrate(
+    def _solve(
         self,
-        values: Mapping[str, Array],
-        times: Array,
-        states: Array | None,
-        out: Array,
+        integrator: Integrator,
+        members: Members,
         part: range,
+        times: Array,
+        results: Results,
         check: Check,
     ) -> None:
-        own = part.start if len(part) == 1 else slice(part.start, part.stop)
-        system = self.problem._system.with_constants({k: v[own] for k, v in values.items()})
-        system.check_signs()
-        legs = None
-        if self.method.scheme == "rk4":  # Members that share steps have the same legs.
-            problem = self.member(values, part.start)
-            legs = legs_of(problem, times, with_step(self.method, problem, times[-1]))
-        if states is None:
-            system.check_start(state := InitialState(self.problem, system, len(part)).values)
-        else:
-            state = states[part.start : part.stop, :, 0].T
-        mixed.integrate(system, state, times, self.method, out, part.start, lambda _: check(), legs)
+        """Members of a call fail together, so they are tried again in ever smaller parts."""
+        try:
+            output = self._output(results.totals, part.start, check)
+            integrator.advance(members.part(part), times, output)
+        except (InputError, SolverError) as error:
+            if len(part) == 1:
+                results.errors[part.start] = str(error)
+                return
+            size = WIDTH if len(part) > WIDTH else 1
+            for first in range(0, len(part), size):
+                self._solve(integrator, members, part[first : first + size], times, results, check)
 
-    def _on_domain(
-        self, values: Mapping[str, Array], times: Array, states: Array | None, results: Results
-    ) -> None:
-        assert self.problem.domain
-        scheme = SCHEMES[self.method.scheme]
-        layout = layout_for(self.problem.domain, scheme.repairs_mesh, quiet=True)
+    def _output(self, totals: Array, member: int, check: Check) -> Output:
+        if totals.ndim == 5:
+            return self._by_district(totals[:, :, member], check)
 
-        def task(index: int, worker: int, check: Check) -> None:
-            if worker not in self._steppers:
-                self._steppers[worker] = Stepper(self.problem, scheme, layout)
-            stepper = self._steppers[worker]
-            try:
-                problem = self.member(values, index)
-                stepper.load(problem, None if states is None else states[index])
-                self._advance(stepper, problem, times, results.totals[:, index], check)
-            except (InputError, SolverError) as error:
-                results.errors[index] = str(error)
-            if states is not None:
-                states[index] = stepper.state()
+        def paused(_: float, held: int) -> int:
+            check()
+            return held
 
-        share_out(task, results.totals.shape[1], self._threads)
+        return Output(totals, None, paused, member)
 
-    def _advance(
-        self, stepper: Stepper, problem: Problem, times: Array, out: Array, check: Check
-    ) -> None:
-        domain, by_district = problem.domain, out.ndim == 3
-        assert domain
-        legs = legs_of(problem, times, with_step(self.method, problem, times[-1]))
-        totals = np.empty((len(out), 1 if by_district else len(times)))
-        fields = np.empty((len(out), 1, domain.size)) if by_district else None
+    def _by_district(self, totals: Array, check: Check) -> Output:
+        """Room for one frame, which is summed into `totals[row, group, frame, district]`."""
+        sites = self.setup.sites
+        fields = np.empty((*totals.shape[:2], 1, sites.size))
         done = 0
 
         def paused(_: float, held: int) -> int:
             nonlocal done
             check()
-            taken = (
-                totals if fields is None else domain.integrate(fields[:, :held], by_district=True)
-            )
-            out[:, done : done + held] = taken[:, :held]
+            totals[:, :, done : done + held] = sites.integrate_by_district(fields[:, :, :held])
             done += held
             return 0
 
-        stepper.advance(legs, totals, fields, paused)
+        return Output(np.empty((*totals.shape[:2], 1, 1)), fields, paused)

@@ -1,1 +1,1 @@
-"""Where an epidemic takes place. To a solver, a domain is a lumped mass and weighted edges."""
+"""Where an epidemic takes place. Users hold a `Domain`, and the package works on its `Sites`."""

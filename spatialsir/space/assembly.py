@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialsir.space.domain import Array, Edges
+from spatialsir.arrays import Array, Integers
+from spatialsir.space.sites import Edges
 
 _TRIANGLES_AT_ONCE = 200_000  # Bounds scikit-fem's working memory on a large mesh.
 _ROUND_OFF = 1e-9
@@ -16,17 +17,17 @@ _MOST_ROUNDS_OF_FLIPS = 200
 class Sides(NamedTuple):
     """The distinct edges, and for each triangle the edge that faces each of its corners."""
 
-    ends: Array
-    facing: Array
+    ends: Integers
+    facing: Integers
 
 
-def signed_areas(points: Array, triangles: Array) -> Array:
+def signed_areas(points: Array, triangles: Integers) -> Array:
     """Each triangle's area, negative if its corners run clockwise."""
     first, second = (points[triangles[:, k]] - points[triangles[:, 0]] for k in (1, 2))
     return np.asarray(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2
 
 
-def sides_of(triangles: Array) -> Sides:
+def sides_of(triangles: Integers) -> Sides:
     """Number the edges of a triangulation."""
     first, second = triangles[:, [1, 2, 0]], triangles[:, [2, 0, 1]]
     keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
@@ -34,7 +35,7 @@ def sides_of(triangles: Array) -> Sides:
     return Sides(np.column_stack([distinct >> 32, distinct & 0xFFFFFFFF]), facing.reshape(-1, 3))
 
 
-def _local_stiffness(points: Array, triangles: Array) -> Array:
+def _local_stiffness(points: Array, triangles: Integers) -> Array:
     """Each triangle's stiffness entry for the edge that faces each of its corners."""
     import skfem
     from skfem.models.poisson import laplace
@@ -46,17 +47,17 @@ def _local_stiffness(points: Array, triangles: Array) -> Array:
     return np.asarray(laplace.elemental(basis).tolocal()[:, [1, 2, 0], [2, 0, 1]])
 
 
-def assemble(points: Array, triangles: Array, sides: Sides) -> Edges:
+def assemble(points: Array, triangles: Integers, sides: Sides) -> Edges:
     """The stiffness and mass matrices' entries for each edge."""
     pieces = np.array_split(triangles, 1 + len(triangles) // _TRIANGLES_AT_ONCE)
     local = np.concatenate([_local_stiffness(points, piece) for piece in pieces])
     conductance = -np.bincount(sides.facing.ravel(), local.ravel())
     conductance[(conductance < 0) & (conductance > -_ROUND_OFF)] = 0.0
-    overlap = np.bincount(sides.facing.ravel(), np.repeat(signed_areas(points, triangles) / 12, 3))
-    return Edges(sides.ends, conductance, overlap)
+    mass = np.bincount(sides.facing.ravel(), np.repeat(signed_areas(points, triangles) / 12, 3))
+    return Edges(sides.ends, np.asarray(conductance, float), np.asarray(mass, float))
 
 
-def flipped_to_delaunay(points: Array, triangles: Array) -> tuple[Edges, int]:
+def flipped_to_delaunay(points: Array, triangles: Integers) -> tuple[Edges, int]:
     """The edges once those inside with negative conductance are flipped, and the flips made."""
     triangles, flips = triangles.copy(), 0
     for _ in range(_MOST_ROUNDS_OF_FLIPS):
@@ -68,7 +69,7 @@ def flipped_to_delaunay(points: Array, triangles: Array) -> tuple[Edges, int]:
     return edges, flips
 
 
-def _flip_worst(triangles: Array, sides: Sides, conductance: Array) -> int:
+def _flip_worst(triangles: Integers, sides: Sides, conductance: Array) -> int:
     """Flip, in place, each bad edge that is the worst in both of its triangles."""
     inside = np.bincount(sides.facing.ravel()) == 2
     bad = inside & (conductance < 0)

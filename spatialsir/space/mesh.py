@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spatialsir import limits
+from spatialsir.arrays import Array, Integers, frozen
 from spatialsir.errors import InputError, finite, shown
 from spatialsir.space import assembly, projection
-from spatialsir.space.domain import Array, Domain, Edges, frozen
+from spatialsir.space.domain import Domain, grid_of
+from spatialsir.space.mesh_grid import MeshGrid
+from spatialsir.space.projection import CRSLike
+from spatialsir.space.sites import Districts
 
 
 class Mesh(Domain):
-    """Triangles on a plane, for linear finite elements.
+    """Triangles on a plane, for linear finite elements. The state is in people per km².
 
-    `points` are in `unit` ("km", "m", "ft", "mi" or "degrees"), or else in the unit of `crs`, or
-    else in km. Longitudes and latitudes are projected. Afterwards `.points` is always in km, in the
-    order given. `districts` names each node's district, and `towns` maps names to (x, y) in km,
-    the most important first.
+    Args:
+        points: the nodes, shaped (nodes, 2). Afterwards `.points` is in km, in the same order.
+        triangles: three node numbers for each, counted from 0.
+        crs: the coordinate system of the points, such as "EPSG:25831". Longitudes and latitudes
+            are projected.
+        unit: "km", "m", "ft", "mi" or "degrees". The default is that of `crs`, or else km.
+        districts: the name of each node's district.
+        towns: (x, y) in km by name, the most important first.
+
+    Example:
+        >>> square = ss.Mesh([(0, 0), (2, 0), (2, 2), (0, 2)], [(0, 1, 2), (0, 2, 3)])
+        >>> square.area
+        4.0
     """
 
     def __init__(
@@ -29,38 +40,34 @@ class Mesh(Domain):
         points: ArrayLike,
         triangles: ArrayLike,
         *,
-        crs: Any = None,
+        crs: CRSLike | None = None,
         unit: str | None = None,
         districts: Sequence[str] | None = None,
         towns: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         kilometres, self.crs = projection.in_kilometres(_checked_points(points), crs, unit)
         self.points = frozen(kilometres)
-        self.triangles = frozen(
-            _anticlockwise(self.points, _checked_triangles(triangles, self.size))
-        )
-        areas = assembly.signed_areas(self.points, self.triangles)
-        self.area = float(areas.sum())
-        self._mass = frozen(np.bincount(self.triangles.ravel(), np.repeat(areas / 3, 3)))
-        self._unit_stated = unit is not None
+        corners = _checked_triangles(triangles, len(kilometres))
+        self.triangles = frozen(_anticlockwise(kilometres, corners))
         self.towns = {
             str(name): (finite(f"x of {name}", x), finite(f"y of {name}", y))
             for name, (x, y) in (towns or {}).items()
         }
-        if districts is not None:
-            self._set_districts(districts)
-
-    def _set_districts(self, districts: Sequence[str]) -> None:
-        if len(districts) != self.size:
-            raise InputError(
-                f"There are {len(districts)} district names for {self.size} nodes. "
-                "Give the name of each node's district."
-            )
-        names, labels = np.unique(np.asarray(districts, dtype=str), return_inverse=True)
-        self.districts, self._district_of = tuple(names.tolist()), frozen(labels)
+        labels = None if districts is None else _checked_districts(districts, len(kilometres))
+        grid = MeshGrid(self.points, self.triangles, labels, self.crs, unit is not None)
+        self.area = grid.area
+        self._grid = grid
 
     def project(self, lon: ArrayLike, lat: ArrayLike) -> Array:
-        """The mesh's (x, y), in km, of longitudes and latitudes."""
+        """Place longitudes and latitudes on the mesh.
+
+        Args:
+            lon: degrees east, as a number or an array.
+            lat: degrees north, of the same shape.
+
+        Returns:
+            The (x, y) of each in km, along a last axis.
+        """
         if self.crs is None:
             raise InputError(
                 "The mesh has no CRS, so longitude and latitude cannot be placed on it. "
@@ -71,9 +78,15 @@ class Mesh(Domain):
         return projection.to_km(degrees, projection.LON_LAT, self.crs).reshape(*np.shape(lon), 2)
 
     def quality(self) -> dict[str, float]:
-        """Counts, edge lengths in km, angles in degrees, and the edges that break positivity."""
-        lengths = self._edge_lengths()
-        a, b, c = np.sort(lengths[self._sides.facing], axis=1).T
+        """Measure the triangles.
+
+        Returns:
+            Counts, edge lengths in km, angles in degrees, and the edges that break positivity.
+        """
+        grid = mesh_grid(self)
+        lengths = grid.edge_lengths()
+        a, b, c = np.sort(lengths[grid.sides.facing], axis=1).T
+        # By the law of cosines. The smallest angle faces the shortest side.
         cosines = (b**2 + c**2 - a**2) / (2 * b * c), (a**2 + b**2 - c**2) / (2 * a * b)
         angles = np.degrees(np.arccos(np.clip(cosines, -1, 1)))
         return {
@@ -85,63 +98,29 @@ class Mesh(Domain):
             "longest_edge": float(lengths.max()),
             "smallest_angle": float(angles.min()),
             "largest_angle": float(angles.max()),
-            "bad_edges": int((self._edges.conductance < 0).sum()),
+            "bad_edges": grid.bad_edges,
         }
-
-    @property
-    def _spacing(self) -> float:
-        return float(np.sqrt(2 / np.sqrt(3) * (self.mass @ self.mass) / self.area))
-
-    @cached_property
-    def _node_spacing(self) -> Array:
-        """The side of an equilateral triangle with the mean area of those at each node."""
-        mean_area = 3 * self.mass / np.bincount(self.triangles.ravel())
-        return np.asarray(np.sqrt(4 / np.sqrt(3) * mean_area))
-
-    @cached_property
-    def _sides(self) -> assembly.Sides:
-        return assembly.sides_of(self.triangles)
-
-    @cached_property
-    def _edges(self) -> Edges:
-        return assembly.assemble(self.points, self.triangles, self._sides)
-
-    @cached_property
-    def _repair(self) -> tuple[Edges, int, int]:
-        """Edges that keep densities positive, and how many were flipped and closed to get them."""
-        if not (self._edges.conductance < 0).any():
-            return self._edges, 0, 0
-        edges, flips = assembly.flipped_to_delaunay(self.points, self.triangles)
-        closed = int((edges.conductance < 0).sum())
-        return edges._replace(conductance=np.maximum(edges.conductance, 0)), flips, closed
-
-    @property
-    def _positive_edges(self) -> Edges:
-        return self._repair[0]
-
-    @cached_property
-    def _coast(self) -> Array:
-        """The two nodes of each edge on the boundary."""
-        return np.asarray(self._sides.ends[np.bincount(self._sides.facing.ravel()) == 1])
-
-    @property
-    def _boundary_nodes(self) -> Array:
-        return np.unique(self._coast)
-
-    @cached_property
-    def _doubt(self) -> str | None:
-        return None if self._unit_stated else projection.doubt_about_unit(self.points, self.crs)
-
-    @cached_property
-    def _seam_nodes(self) -> int:
-        """How many nodes on the boundary lie exactly on another."""
-        return len(self._boundary_nodes) - len(
-            np.unique(self.points[self._boundary_nodes] @ [1, 1j])
-        )
 
     def __repr__(self) -> str:
         districts = f", {len(self.districts)} districts" if self.districts else ""
         return f"<Mesh of {self.size} nodes, {self.area:.5g} km²{districts}>"
+
+
+def mesh_grid(mesh: Mesh) -> MeshGrid:
+    """A mesh's inner side."""
+    grid = grid_of(mesh)
+    assert isinstance(grid, MeshGrid)
+    return grid
+
+
+def _checked_districts(districts: Sequence[str], nodes: int) -> Districts:
+    if len(districts) != nodes:
+        raise InputError(
+            f"There are {len(districts)} district names for {nodes} nodes. "
+            "Give the name of each node's district."
+        )
+    names, labels = np.unique(np.asarray(districts, dtype=str), return_inverse=True)
+    return Districts(tuple(names.tolist()), frozen(labels))
 
 
 def _numbers(what: str, values: ArrayLike, columns: int) -> Array:
@@ -165,7 +144,7 @@ def _checked_points(points: ArrayLike) -> Array:
     return array
 
 
-def _checked_triangles(triangles: ArrayLike, nodes: int) -> Array:
+def _checked_triangles(triangles: ArrayLike, nodes: int) -> Integers:
     array = _numbers("triangles", triangles, 3)
     wrong = (array < 0) | (array >= nodes) | (array != np.floor(array))
     if wrong.any():
@@ -184,7 +163,7 @@ def _checked_triangles(triangles: ArrayLike, nodes: int) -> Array:
     return np.delete(corners, repeats, axis=0)
 
 
-def _anticlockwise(points: Array, triangles: Array) -> Array:
+def _anticlockwise(points: Array, triangles: Integers) -> Integers:
     areas = assembly.signed_areas(points, triangles)
     reach = np.abs(points[triangles[:, 1:]] - points[triangles[:, :1]]).max(axis=(1, 2))
     if (flat := np.flatnonzero(np.abs(areas) <= 1e-14 * reach**2 + 1e-200)).size:
@@ -193,6 +172,7 @@ def _anticlockwise(points: Array, triangles: Array) -> Array:
             "Remove it, or mesh the region again."
         )
     triangles[areas < 0] = triangles[areas < 0, ::-1]
+    # In a flat region each directed edge belongs to one triangle. A pair of nodes is one integer.
     directed = np.sort((triangles << 32 | triangles[:, [1, 2, 0]]).ravel())
     if (twice := directed[1:][directed[1:] == directed[:-1]]).size:
         raise InputError(

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, shown
-from spatialsir.space.domain import Array
 
+if TYPE_CHECKING:
+    import pyproj
+
+CRSLike: TypeAlias = "str | int | pyproj.CRS"
 LON_LAT = "EPSG:4326"
 KILOMETRES = {"km": 1.0, "m": 1e-3, "ft": 0.0003048, "mi": 1.609344}
 _MOST_DISTORTION = 0.02

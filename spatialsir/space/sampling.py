@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
-from spatialsir.space.domain import Array
 from spatialsir.space.mesh import Mesh
 
 

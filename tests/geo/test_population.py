@@ -4,6 +4,7 @@ from support import ROOT, two_districts
 
 import spatialsir as ss
 from spatialsir.space import projection
+from spatialsir.space.mesh import mesh_grid
 
 MESH = two_districts()
 PLACES = "name,lon,lat,population\nVila,2.911,39.685,12000\nPort,2.9998,39.7,800\n"
@@ -127,7 +128,9 @@ def test_gran_canaria_at_88_metres(tmp_path):
 
     mesh = ss.read_mesh(ROOT / "meshes/gran-canaria.msh")
     (west, _), (_, north) = mesh.points.min(axis=0) - 1, mesh.points.max(axis=0) + 1
-    land = shapely.build_area(shapely.multilinestrings(mesh.points[mesh._coast])).buffer(0.1)
+    land = shapely.build_area(shapely.multilinestrings(mesh.points[mesh_grid(mesh).coast])).buffer(
+        0.1
+    )
     j, i = np.indices((600, 600)) + 0.5
     values = np.random.default_rng(0).random(i.shape) * shapely.contains_xy(
         land, west + 0.088 * i, north - 0.088 * j

@@ -6,15 +6,16 @@ import pytest
 from support import python, rectangle
 
 import spatialsir as ss
+from spatialsir.codegen import reactions
 from spatialsir.kernels import cache
-from spatialsir.solver import reactions
+from spatialsir.problem.problem import setup_of
 
 SMALL = """
 import numpy as np
 {prelude}
 from spatialsir.kernels import cache, diffusion
 target = np.zeros(8)
-diffusion.copy.bind(8, np.arange(8.0), target)()
+diffusion.copy.bind(size=8, source=np.arange(8.0), target=target)()
 print(target.sum(), cache.effort()[1])
 """
 
@@ -79,7 +80,7 @@ def test_new_values_and_a_new_mesh_compile_nothing():
 def test_no_name_reaches_generated_source():
     flow = ss.Flow("__import__", "Zebra", "secret * __import__", "counted")
     model = ss.Model(["__import__", "Zebra"], [flow], parameters={"secret": 1})
-    equations = ss.Problem(model, {})._system.equations
+    equations = setup_of(ss.Problem(model, {})).equations
     source = reactions.derivative(equations).source + reactions.heun(equations).source
     assert not any(word in source for word in ("__import__", "Zebra", "secret", "counted"))
 

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import splu
 from support import rectangle
 
 import spatialsir as ss
+from spatialsir.space.domain import grid_of
 
 STILL = ss.Model(["U"], [])
 
@@ -16,7 +17,9 @@ def backward_euler(domain, values, k):
 
 
 def with_scipy(domain, values, k):
-    half = sparse.coo_array((domain._edges.conductance, domain._edges.ends.T), (domain.size,) * 2)
+    half = sparse.coo_array(
+        (grid_of(domain).edges.conductance, grid_of(domain).edges.ends.T), (domain.size,) * 2
+    )
     stiffness = sparse.diags_array((half + half.T).sum(axis=1)) - half - half.T
     matrix = (sparse.diags_array(domain.mass) + k * stiffness).tocsc()
     return splu(matrix, diag_pivot_thresh=0).solve(domain.mass * values)

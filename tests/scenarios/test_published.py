@@ -7,6 +7,7 @@ import pytest
 from support import ROOT, people, printed
 
 import spatialsir as ss
+from spatialsir.analysis.between_frames import solved_again
 
 NAVARRO = """
 sir 0 236.656 75.71 107.166
@@ -64,12 +65,11 @@ def test_solis():
 def test_four_hundred_years():
     problem = ss.read_scenario("solis-400-years").problem
     run = ss.solve(problem, 146_000)
-    found = ss.Indicators(run)
     assert_peak(run, "153403", "68.41")
     assert (run["I"].min(), run["I"].argmin()) == (printed("4.2e-279"), printed("11992"))
     second = 12_000 + int(run["I"][12_000:30_000].argmax())
-    t, values = found._closely("I", second - 1, second + 1)
-    assert (values.max(), t[values.argmax()]) == (printed("35250.3"), printed("26096.35"))
+    closely = solved_again(run, second - 1, np.linspace(second - 1, second + 1, 2001))
+    assert_peak(closely, "35250.3", "26096.35")
     assert (run["S"][-1], run["I"][-1]) == (printed("503925.93"), printed("81.969"))
 
 

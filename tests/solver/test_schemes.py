@@ -8,7 +8,8 @@ from skfem.models import poisson
 from support import SCHEMES, order_of, people, printed, rectangle, wave_problem
 
 import spatialsir as ss
-from spatialsir.solver import schemes
+from spatialsir.solver.pde import schemes
+from spatialsir.space.domain import grid_of
 
 DOMAINS = {"line": ss.Line(0, 6, 0.25), "mesh": rectangle(6, 2, 0.25)}
 on_both = pytest.mark.parametrize("domain", DOMAINS.values(), ids=DOMAINS)
@@ -78,7 +79,9 @@ def test_order_in_space(make, diffusion):
     spacings, moments = 0.25 / 2 ** np.arange(4), []
     for domain in map(make, spacings):
         infected = ss.solve(smooth(domain, diffusion), 1, dt=0.05)["I"][-1]
-        moments.append(domain.integrate(infected * np.cos(np.pi * domain._coordinates["x"] / 3)))
+        moments.append(
+            domain.integrate(infected * np.cos(np.pi * grid_of(domain).coordinates["x"] / 3))
+        )
     assert order_of(spacings[:-1], np.abs(np.diff(moments))) == pytest.approx(2, abs=0.1)
 
 
@@ -145,7 +148,7 @@ def test_a_distant_cluster_spreads_at_the_right_rate_beside_the_safeguard():
 @pytest.mark.parametrize("domain", [ss.Line(0, 700, 0.2), rectangle(700, 1, 0.5)], ids=DOMAINS)
 def test_no_ghost_outbreak_ahead_of_the_front(domain):
     run = ss.solve(wave_problem(0.2, domain), 150, every=150)
-    ahead = domain._coordinates["x"] > 400
+    ahead = grid_of(domain).coordinates["x"] > 400
     assert run["I"][-1, ahead].max() < 1e-40
     assert (run["S"][-1, ahead] == 1).all()
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.io.formats.raw import Numbers, RawMesh, integers, renumbered
-from spatialsir.space.domain import Array
 
 NOTES_VERSION = 1
 # The number of nodes of each element type. Corners always come first.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialsir.space.domain import Array
+from spatialsir.arrays import Array
 
 
 @dataclass

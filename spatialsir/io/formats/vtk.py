@@ -11,9 +11,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from spatialsir import limits
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.io.formats.raw import Numbers, RawMesh, integers
-from spatialsir.space.domain import Array
 
 _STRIP, _POLYGON, _PIXEL = 6, 7, 8
 _CORNERS = {5: 3, 22: 3, 34: 3, 69: 3, 76: 3, 8: 4, 9: 4, 23: 4, 28: 4, 30: 4, 70: 4, 77: 4}

@@ -8,11 +8,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from spatialsir import limits
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.io.files import existing
 from spatialsir.io.formats.raw import RawMesh, integers
 from spatialsir.io.formats.vtk import parsed_xml
-from spatialsir.space.domain import Array
 
 # For each code in a mixed topology, the cell's nodes and corners. 0 nodes: their number comes next.
 _MIXED = {

@@ -1,0 +1,80 @@
+"""Values between a run's saved frames, and whether the frames are close enough to give them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spatialsir import limits
+from spatialsir.arrays import Array
+from spatialsir.errors import SolverError, warn
+from spatialsir.problem.problem import setup_of
+from spatialsir.results.frames import Frames
+from spatialsir.results.run import Run, frames_of
+from spatialsir.solver.batch import Batch
+from spatialsir.timing.method import Method
+
+_TOLERATED = 0.01  # Of the largest value.
+# The fourth difference times these is about the error of a cubic spline, and of its slope.
+_VALUE_ERROR, _SLOPE_ERROR = 0.03, 0.06
+
+
+def solved_again(run: Run, frame: int, times: Array) -> Run:
+    """An adaptive run at other times, going on from one of its frames."""
+    assert run.stats.rtol
+    method = Method(run.stats.scheme, run.stats.dt, run.stats.rtol)
+    batch = Batch(setup_of(run.problem), method, threads=1)
+    totals, errors = batch.run({}, 1, times, frames_of(run).state(frame)[None])
+    if errors:
+        raise SolverError(errors[0])
+    return Run(run.problem, Frames(times, run.names, totals[:, :, 0], start=run.start), run.stats)
+
+
+def with_every_day(run: Run) -> Run:
+    """The run with a frame on each day too, where it lacks them and solving again is cheap."""
+    sparse = np.diff(run.t).max(initial=0) > 1 + 1e-9
+    if not sparse or run.stats.rtol is None or run.t[-1] > limits.FRAMES:
+        return run
+    days = np.arange(np.ceil(run.t[-1] - 1e-6))
+    times = np.append(days, run.t[-1])
+    return solved_again(run, 0, times)
+
+
+def rising_spline(t: Array, counts: Array) -> Callable[[Array], Array]:
+    """A cubic spline through a count, with Hyman's limit on its slopes so that it never turns."""
+    from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+    secants = np.diff(counts) / np.diff(t)
+    before, after = np.append(secants[0], secants), np.append(secants, secants[-1])
+    slopes = CubicSpline(t, counts)(t, 1)
+    most = 3 * np.minimum(np.abs(before), np.abs(after))
+    limited = np.sign(after) * np.clip(np.sign(after) * slopes, 0, most)
+    spline: Callable[[Array], Array]
+    spline = CubicHermiteSpline(t, counts, np.where(before * after < 0, slopes, limited))
+    return spline
+
+
+def warn_if_sparse(
+    t: Array, curves: Array, what: str, *, of_slope: bool = False, factor: float = 1.0
+) -> None:
+    """Warn if frames over a day apart do not settle some curves, or their slopes, in between.
+
+    A `factor` allows for a way of interpolating that is rougher than the spline.
+    """
+    spacing = float(np.diff(t).max(initial=0))
+    if spacing <= 1 + 1e-9:
+        return
+    even = curves[..., : len(t) - (t[-1] - t[-2] < spacing * (1 - 1e-9))]
+    if even.shape[-1] >= 5:
+        roughness = np.abs(np.diff(even, 4)).max(axis=-1)
+        size = np.abs(np.diff(even) if of_slope else even).max(axis=-1)
+        error = factor * (_SLOPE_ERROR if of_slope else _VALUE_ERROR) * roughness
+        if not (error > _TOLERATED * size).any():
+            return
+    elif not np.ptp(curves, axis=-1).any():
+        return
+    warn(
+        f"The run is saved only every {spacing:g} days, and changes too fast for {what} to be "
+        "found between those frames to 1%. Save more often, with every=1."
+    )

@@ -1,0 +1,96 @@
+"""The totals of a run, or of one of its districts, by name or by expression."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from spatialsir.analysis.between_frames import with_every_day
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError
+from spatialsir.models.expression import evaluate
+from spatialsir.models.parser import parse_using
+from spatialsir.problem.problem import setup_of
+from spatialsir.problem.susceptible import warn_of_strays
+from spatialsir.results.run import Curves, Run
+
+HEADS = ("healthy", "infected", "cured", "dead")  # The groups of the discrete models.
+
+
+def main_series(run: Curves) -> str:
+    """What "the infected" means for a run: I if there is one, and else all the infected."""
+    for name in ("I", "infected"):
+        if name in run.names:
+            return name
+    infected = setup_of(run.problem).network.infected_people if isinstance(run, Run) else ()
+    return " + ".join(infected) or run.names[0]
+
+
+class Totals:
+    """The people at each saved time, in all or in the district with an index."""
+
+    def __init__(
+        self, run: Curves, district: int | None = None, tables: dict[str, Array] | None = None
+    ) -> None:
+        self.run = run
+        self.district = district
+        self._tables = {} if tables is None else tables  # Each sum by district reads a whole field.
+
+    def in_district(self, district: int) -> Totals:
+        """The totals of one district of the same run."""
+        return Totals(self.run, district, self._tables)
+
+    @property
+    def solved(self) -> Run:
+        """The run, which must be of a problem."""
+        if not isinstance(self.run, Run):
+            raise InputError("A discrete model has neither flows nor places. Use its totals.")
+        return self.run
+
+    @functools.cached_property
+    def daily(self) -> Totals:
+        """The same with a frame on each day, if that can be had."""
+        run = with_every_day(self.run) if isinstance(self.run, Run) else self.run
+        return Totals(run, self.district, self._tables)
+
+    def of(self, name: str) -> Array:
+        """A compartment or a count."""
+        if self.district is None:
+            return self.run.total(name)
+        if name not in self._tables:
+            self._tables[name] = self.solved.total(name, by="district")
+        return self._tables[name][:, self.district]
+
+    def evaluated(self, text: str | None) -> Array:
+        """A total or an expression of them, by default the infected."""
+        text = text or main_series(self.run)
+        if text in self.run.names:
+            return self.of(text)
+        tree = parse_using(str(text), [*self.run.names, "N"], "the indicator")
+        values = {key: self.people() if key == "N" else self.of(key) for key in tree.names}
+        return evaluate(tree, values) + np.zeros(len(self.run.t))
+
+    def people(self) -> Array:
+        """The head count."""
+        if not isinstance(self.run, Run):
+            return np.asarray(sum(map(self.of, HEADS)))
+        setup = setup_of(self.run.problem)
+        if any(self.of(each).any() for each in setup.roles.strays | setup.roles.vectors):
+            warn_of_strays(setup, "attack rates and incidence")
+        return np.asarray(sum(map(self.of, setup.model.people)))
+
+    def infection_names(self) -> tuple[str, ...]:
+        """The counts that add up to all the infections of people."""
+        run = self.run
+        names = setup_of(run.problem).network.infection_counts if isinstance(run, Run) else ()
+        if not names and "infection" not in run.names:
+            raise InputError(
+                "Nothing counts this run's infections. A model needs `infected=[...]`, and a "
+                "Markov chain has only its totals."
+            )
+        return names or ("infection",)
+
+    def infections(self) -> Array:
+        """The infections since day 0."""
+        return np.asarray(sum(map(self.of, self.infection_names())))

@@ -1,0 +1,1 @@
+"""A problem's equations as the source of kernels."""

@@ -1,0 +1,165 @@
+"""A model's flows as compiled code: its derivative, and the reaction steps of the schemes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from spatialsir.codegen.writer import DT, Writer
+from spatialsir.kernels.stage import Stage
+from spatialsir.models import expression as ex
+from spatialsir.models.expression import ONE, ZERO, Node, apply, name, sum_of
+from spatialsir.problem.equations import Equations, Transfer
+
+_HALF = ex.number(0.5)
+Moves = dict[int, Node]  # By the index of the transfer.
+
+
+def _into(equations: Equations, compartment: str | None) -> list[int]:
+    return [i for i, each in enumerate(equations.transfers) if each.target == compartment]
+
+
+def _out_of(equations: Equations, compartment: str) -> list[int]:
+    return [i for i, each in enumerate(equations.transfers) if each.source == compartment]
+
+
+def _sum(moves: Moves, indices: Sequence[int]) -> Node:
+    return sum_of([moves[i] for i in indices])
+
+
+def _counted(equations: Equations, moves: Moves, counter: str) -> Node:
+    named = {i: equations.transfers[i] for i in moves if counter in equations.transfers[i].counters}
+    return sum_of([-moves[i] if each.backwards else moves[i] for i, each in named.items()])
+
+
+def _count(writer: Writer, equations: Equations, moves: Moves) -> None:
+    for counter in equations.counters:
+        if (amount := _counted(equations, moves, counter)) != ZERO:
+            writer.update(f"count {counter}", name(f"count {counter}") + amount)
+
+
+@functools.lru_cache(maxsize=256)
+def derivative(equations: Equations) -> Stage:
+    """The change of every compartment and count, well mixed.
+
+    If a flow could overdraw its source, each rate is put aside too, for `kernels.rationing`.
+    """
+    writer = Writer(equations)
+    rates = {i: writer.value(each.rate) for i, each in enumerate(equations.transfers)}
+    for row, compartment in enumerate(equations.compartments):
+        supply = _sum(rates, _into(equations, compartment))
+        writer.write(row, supply - _sum(rates, _out_of(equations, compartment)))
+    for row, counter in enumerate(equations.counters, start=len(equations.compartments)):
+        writer.write(row, _counted(equations, rates, counter))
+    for index, rate in rates.items() if equations.overdrawn else ():
+        writer.write(len(equations.rows) + index, rate)
+    return writer.over_members()
+
+
+def _euler(
+    writer: Writer, equations: Equations, state: dict[str, Node]
+) -> tuple[dict[str, Node], Moves]:
+    """One forward step, in which flows that ask for more than their source holds share it out."""
+    asked = [DT * ex.substitute(each.rate, state) for each in equations.transfers]
+    moves = dict(enumerate(map(writer.value, asked)))
+    left = dict(state)
+    for compartment, held in state.items():
+        if leaving := _out_of(equations, compartment):
+            demand = writer.value(_sum(moves, leaving))
+            left[compartment] = apply("max", held - demand, ZERO)
+            if len(leaving) == 1:
+                moves[leaving[0]] = writer.value(apply("min", demand, held))
+            else:
+                # Not min(held / demand, 1), because a demand of -0.0 would make that -inf.
+                met = apply("where", apply("<", held, demand), held / demand, ONE)
+                moves |= {i: writer.value(moves[i] * met) for i in leaving}
+    return {c: writer.value(left[c] + _sum(moves, _into(equations, c))) for c in state}, moves
+
+
+@functools.lru_cache(maxsize=256)
+def heun(equations: Equations) -> Stage | None:
+    """Heun's method as the mean of the state and two forward steps, so nothing turns negative."""
+    writer = Writer(equations)
+    before = {c: writer.value(name(c)) for c in equations.compartments}
+    middle, first = _euler(writer, equations, before)
+    after, second = _euler(writer, equations, middle)
+    for compartment in equations.compartments:
+        if after[compartment] != before[compartment]:
+            mean = _HALF * (before[compartment] + after[compartment])
+            writer.update(compartment, apply("flush", mean))
+    _count(writer, equations, {i: _HALF * (first[i] + second[i]) for i in first})
+    return writer.over_nodes()
+
+
+def _guarded(equations: Equations, coefficient: Node) -> Node:
+    """A negative diffusion coefficient becomes NaN, which stops the run."""
+    if equations.never_negative(coefficient):
+        return coefficient
+    negative = apply("<", coefficient, ZERO)
+    return apply("where", negative, apply("sqrt", coefficient), coefficient)
+
+
+@functools.lru_cache(maxsize=256)
+def coefficients(
+    equations: Equations,
+    row: int,
+    trees: tuple[Node, ...],
+    reading: tuple[tuple[str, int], ...] = (),
+) -> Stage | None:
+    """Fill rows from `row` on with coefficients, `reading` some compartments from other rows."""
+    writer = Writer(equations, dict(reading))
+    for offset, tree in enumerate(trees):
+        writer.write(row + offset, _guarded(equations, tree))
+    return writer.over_nodes()
+
+
+def _per_head(transfer: Transfer) -> Node:
+    source = name(str(transfer.source))
+    return transfer.per_head or apply(
+        "where", apply("<", ZERO, source), transfer.rate / source, ZERO
+    )
+
+
+class Segment(NamedTuple):
+    """Pointwise work, up to the solve for a diffusing `compartment` or to the end of the step."""
+
+    stage: Stage | None
+    compartment: str | None = None
+    loss: Node = ZERO
+    row: int = 0  # Where the diffusion coefficient and the loss are kept.
+    varies: bool = False
+
+
+@functools.lru_cache(maxsize=256)
+def semi_implicit(equations: Equations, order: tuple[str, ...], free_row: int) -> list[Segment]:
+    """Update each compartment in turn, with outflows per head implicit and inflows explicit.
+
+    A flow is counted where it leaves, and one from outside where it arrives.
+    """
+    segments, writer, transfers = [], Writer(equations), equations.transfers
+    for compartment in order:
+        gains = {i: writer.value(DT * transfers[i].rate) for i in _into(equations, compartment)}
+        _count(writer, equations, {i: v for i, v in gains.items() if transfers[i].source is None})
+        filled = name(compartment) + sum_of(list(gains.values()))
+        losses = {i: _per_head(transfers[i]) for i in _out_of(equations, compartment)}
+        loss = sum_of(list(losses.values()))
+        if compartment not in equations.diffusion:
+            losses = {i: writer.value(DT * tree) for i, tree in losses.items()}
+            writer.update(compartment, apply("flush", filled / (ONE + sum_of([*losses.values()]))))
+        else:
+            diffusion, row = equations.diffusion[compartment], free_row
+            if varies := not equations.changing.isdisjoint(diffusion.names | loss.names):
+                writer.write(row, _guarded(equations, diffusion))
+                writer.write(row + 1, loss)
+            # The solve overwrites the compartment, so losses that depend on it are put aside.
+            aside = [i for i, tree in losses.items() if compartment in tree.names]
+            kept = {i: row + 2 + k for k, i in enumerate(aside)}
+            for i in aside:
+                writer.write(kept[i], losses[i])
+            writer.update(compartment, filled)
+            segments.append(Segment(writer.over_nodes(), compartment, loss, row, varies))
+            writer, free_row = Writer(equations), row + 2 + len(aside)
+            losses = {i: DT * (writer.read(kept[i]) if i in kept else v) for i, v in losses.items()}
+        _count(writer, equations, {i: tree * name(compartment) for i, tree in losses.items()})
+    return [*segments, Segment(writer.over_nodes())]

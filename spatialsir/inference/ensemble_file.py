@@ -1,0 +1,73 @@
+"""ensemble.nc, which holds a filter's state and its problem."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from spatialsir.errors import InputError, finite
+from spatialsir.inference.ensemble import Draw, Ensemble
+from spatialsir.inference.history import FilterState, History
+from spatialsir.io.netcdf import NetCDF, Variable, create
+from spatialsir.problem.description import build, list_of, table_of
+from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.state import single_group
+from spatialsir.results import conventions, opening
+
+
+def write_ensemble(path: Path, problem: Problem, state: FilterState) -> None:
+    """Write the file. Version 1 of the format holds one group, and has no axis for it."""
+    ensemble = state.ensemble
+    header = conventions.problem_header(problem)
+    header.contents["ensemble"] = {
+        "day": ensemble.day,
+        "learnt": ensemble.learnt,
+        "values": ensemble.values.tolist(),
+        "dated": state.dated,
+        "draw": ensemble.draw._asdict() if ensemble.draw else None,
+        "moved_by": list(ensemble.moved),
+    }
+    header.contents["solve"] = state.method._asdict()
+    header.contents["history"] = vars(state.history)
+    rows = {"rows": json.dumps(ensemble.setup.equations.rows)}
+    members = single_group(ensemble.states, axis=2)
+    header.variables["state"] = Variable(("member", "row", "node"), members, rows)
+    if ensemble.moved:
+        moved = np.array(list(ensemble.moved.values()))
+        dimensions = ("moved_by", "row", "member", "moved_in")[: moved.ndim]
+        header.variables["moved"] = Variable(dimensions, moved, rows)
+    create(path, header.attributes, header.variables, {})
+
+
+def read_ensemble(path: Path) -> tuple[Problem, FilterState]:
+    """Read the file."""
+    file, contents = opening.opened(path)
+    if "ensemble" not in contents:
+        raise InputError(f"{path} holds a run, not an ensemble. Open it with open_run.")
+    with opening.understanding(path):
+        problem = opening.stored_problem(file, contents)
+        own = table_of(contents["ensemble"], "the stored ensemble")
+        ensemble = _ensemble(file, own, setup_of(problem))
+        history = build(History, contents["history"], "the stored history")
+        method = opening.stored_method(contents)
+        return problem, FilterState(ensemble, history, method, bool(own["dated"]))
+
+
+def _ensemble(file: NetCDF, own: dict[str, object], setup: Setup) -> Ensemble:
+    states = file.read("state")
+    if states.shape[1:] != (len(setup.equations.rows), setup.sites.size):
+        raise ValueError("its states do not match its problem")
+    learnt = [str(name) for name in list_of(own["learnt"], "the stored parameters")]
+    values = np.array(own["values"], float).reshape(len(states), len(learnt))
+    day = finite("The stored day", own["day"])
+    ensemble = Ensemble(setup, day, states[:, :, None], learnt, values)
+    # Release 1 stored neither of these.
+    if own.get("draw"):
+        ensemble.draw = build(Draw, own["draw"], "the stored draw")
+    if own.get("moved_by"):
+        days = np.array(own["moved_by"], float).tolist()
+        ensemble.moved = dict(zip(days, file.read("moved"), strict=True))
+    return ensemble

@@ -1,0 +1,1 @@
+"""A problem, its equations, and its state on day 0."""

@@ -1,0 +1,75 @@
+"""Checking the arguments of a problem against its model and its sites."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import UnionType
+from typing import TypeVar
+
+import numpy as np
+
+from spatialsir.errors import InputError, one_of, shown
+from spatialsir.models.model import Model
+from spatialsir.models.parameters import Parameter, Value, checked_value
+from spatialsir.models.schedule import Schedule
+from spatialsir.problem.functions import sampled
+from spatialsir.space.sites import Sites
+
+_Item = TypeVar("_Item")
+
+
+def check_type(argument: str, value: object, kind: type | UnionType, wanted: str) -> None:
+    """Refuse an argument of the wrong type."""
+    if not isinstance(value, kind):
+        raise InputError(f"`{argument}` is {shown(value)}. Give {wanted}.")
+
+
+def all_of_type(argument: str, values: Sequence[_Item] | _Item, kind: type) -> tuple[_Item, ...]:
+    """A list of things of one type, or just one of them."""
+    items = tuple(values) if isinstance(values, Sequence) else (values,)
+    for each in items:
+        check_type(argument, each, kind, f"a list of {kind.__name__}")
+    return items
+
+
+def placed(model: Model, sites: Sites) -> Model:
+    """The model with its functions of position evaluated, and its arrays checked."""
+    values = {
+        key: _at_sites(f"The parameter {key}", value, sites, may_change=True)
+        for key, value in model.parameters.items()
+        if callable(value) or isinstance(value, np.ndarray)
+    }
+    return model.with_parameters(**values) if values else model
+
+
+def by_compartment(
+    argument: str, values: Mapping[str, Parameter], model: Model, sites: Sites
+) -> dict[str, Value]:
+    """A value for each of some compartments."""
+    check_type(argument, values, Mapping, "a mapping from compartment to value")
+    may_change = argument == "diffusion"
+    result = {}
+    # Compartments that were given one object keep one, by which they share a factorisation.
+    checked: dict[int, Value] = {}
+    given = dict(values)
+    for key, value in given.items():
+        one_of("compartment", key, model.compartments, f"`{argument}`")
+        if isinstance(value, Schedule) and not may_change:
+            raise InputError(f"`{argument}` has a schedule for {key}. Give the value on day 0.")
+        if id(value) not in checked:
+            checked[id(value)] = _at_sites(f"`{argument}` of {key}", value, sites, may_change)
+        result[key] = checked[id(value)]
+    return result
+
+
+def _at_sites(what: str, given: Parameter, sites: Sites, may_change: bool) -> Value:
+    value = checked_value(
+        what, sampled(what, given, sites, may_change) if callable(given) else given
+    )
+    if isinstance(value, np.ndarray) and value.shape != sites.shape:
+        nodes = f"{sites.size} nodes" if sites.shape else "no domain"
+        raise InputError(
+            f"{what} has shape {value.shape}, and the problem has {nodes}. "
+            "Give one number, one for each node of a domain, or for time a Schedule."
+        )
+    return value

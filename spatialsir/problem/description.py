@@ -1,0 +1,144 @@
+"""A problem as plain data. Result files hold it as JSON, and scenario files spell it in TOML."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import ParamSpec, TypeAlias, TypeVar, cast
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, listed, one_of, shown
+from spatialsir.models.flow import Flow
+from spatialsir.models.model import Model, network_of
+from spatialsir.models.schedule import Intervention, Schedule
+from spatialsir.problem.outbreak import Outbreak
+from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.space.domain import Domain
+
+Data: TypeAlias = "str | float | Sequence[Data] | Mapping[str, Data] | None"  # What JSON can hold.
+Lookup: TypeAlias = Callable[[dict[str, object]], object]  # For a table that is not a schedule.
+_Built = TypeVar("_Built")
+_Arguments = ParamSpec("_Arguments")
+
+
+def table_of(value: object, where: str) -> dict[str, object]:
+    """A copy of the value, if it is a table of keys and values."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"In {where}, found {shown(value)}. Give a table of keys and values.")
+    return dict(value)
+
+
+def list_of(value: object, where: str) -> list[object]:
+    """The value, if it is a list."""
+    if not isinstance(value, list):
+        raise InputError(f"In {where}, found {shown(value)}. Give a list.")
+    return value
+
+
+def build(
+    function: Callable[_Arguments, _Built], table: object, where: str, /, **fixed: object
+) -> _Built:
+    """Call a function with a table's keys as its arguments, naming any that is wrong or missing.
+
+    Its signature is the schema, so a file's keys cannot drift apart from the library's arguments.
+    """
+    given = table_of(table, where)
+    signature = inspect.signature(function).parameters
+    parameters = {key: each for key, each in signature.items() if key not in fixed}
+    for key, value in given.items():
+        default = parameters[one_of("key", key, parameters, where)].default
+        if isinstance(default, bool) and not isinstance(value, bool):
+            raise InputError(f"In {where}, {key} is {shown(value)}. Write true or false.")
+    required = [key for key, each in parameters.items() if each.default is each.empty]
+    if missing := [key for key in required if key not in given]:
+        raise InputError(f"In {where}, {listed(missing)} is missing. Add it.")
+    try:
+        # The function checks the values itself, as it does a user's.
+        return function(**given, **fixed)  # type: ignore[arg-type, call-arg]
+    except (TypeError, AttributeError) as error:
+        raise InputError(
+            f"In {where}, a value is of the wrong kind ({error}). Check it."
+        ) from error
+
+
+def describe(problem: Problem) -> tuple[Data, dict[str, Array]]:
+    """All but the domain as data for JSON, and the arrays that it refers to by name."""
+    arrays: dict[str, Array] = {}
+
+    def plain(value: object) -> Data:
+        if isinstance(value, np.ndarray):
+            key = f"input_{len(arrays)}"
+            arrays[key] = value
+            return {"array": key}
+        if dataclasses.is_dataclass(value):
+            return plain({key: each for key, each in vars(value).items() if _is_set(key, each)})
+        if isinstance(value, Mapping):
+            return {key: plain(each) for key, each in value.items()}
+        if isinstance(value, tuple):
+            return [plain(each) for each in value]
+        return value.isoformat() if isinstance(value, datetime.date) else cast("Data", value)
+
+    model = problem.model
+    description = {
+        "compartments": model.compartments,
+        "flows": model.flows,
+        **network_of(model).declared.arguments,
+        "parameters": model.parameters,
+    }
+    others = {
+        k: v for k, v in vars(setup_of(problem).inputs).items() if k not in ("model", "domain")
+    }
+    return plain({"model": description, **others}), arrays
+
+
+def _is_set(key: str, value: object) -> bool:
+    """A key that release 1 did not have is left out at its default, so that its files resume."""
+    return value is not None and (key, value) != ("in_all", False)
+
+
+def value_from(value: object, where: str, lookup: Lookup) -> object:
+    """A parameter from plain data, in which a schedule is a table with `days`."""
+    if not isinstance(value, Mapping):
+        return value
+    return build(Schedule, value, where) if "days" in value else lookup(dict(value))
+
+
+def values_from(table: object, where: str, lookup: Lookup) -> dict[str, object]:
+    """A table of parameters from plain data."""
+    given = table_of(table, where)
+    return {key: value_from(value, f"{where}.{key}", lookup) for key, value in given.items()}
+
+
+def flows_from(flows: object) -> list[Flow]:
+    """Flows from plain data, in which an end that is left out is outside."""
+    outside = {"source": None, "target": None}
+    tables = [table_of(flow, "a flow") for flow in list_of(flows, "flows")]
+    return [build(Flow, {**outside, **table}, "a flow") for table in tables]
+
+
+def model_from(table: object, lookup: Lookup) -> Model:
+    """A model from plain data."""
+    given = table_of(table, "model")
+    given["flows"] = flows_from(given.get("flows", []))
+    given["parameters"] = values_from(given.get("parameters", {}), "parameters", lookup)
+    return build(Model, given, "model")
+
+
+def problem_from(
+    table: Mapping[str, object], model: Model, domain: Domain | None, lookup: Lookup
+) -> Problem:
+    """A problem from plain data for its other arguments."""
+    given = dict(table)
+    for key in given.keys() & {"initial", "vaccinated"}:
+        given[key] = values_from(given[key], key, lookup)
+    diffusion = given.get("diffusion")
+    if isinstance(diffusion, Mapping):
+        convert = value_from if "days" in diffusion else values_from
+        given["diffusion"] = convert(diffusion, "diffusion", lookup)
+    for key, kind in [("outbreaks", Outbreak), ("interventions", Intervention)]:
+        given[key] = [build(kind, each, key) for each in list_of(given.get(key, []), key)]
+    return build(Problem, given, "the problem", model=model, domain=domain)

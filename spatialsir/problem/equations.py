@@ -1,0 +1,162 @@
+"""A problem's equations without its numbers. Problems that share them share compiled code."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from spatialsir.models import expression as ex
+from spatialsir.models.expression import ONE, ZERO, Node
+from spatialsir.models.flow import Flow
+from spatialsir.models.parameters import expand, expanded
+from spatialsir.models.parser import parse
+from spatialsir.models.pulses import signals_in
+from spatialsir.problem.profile import separated
+
+SHARE = "share of the people"  # The field that spreads a flow in all over a domain.
+
+
+class Multiplier(NamedTuple):
+    """An intervention's effect: the name of its schedule, and of the field that says where."""
+
+    schedule: str
+    mask: str | None
+
+    def tree(self) -> Node:
+        level = ex.name(self.schedule)
+        return ex.apply("where", ex.name(self.mask), level, ONE) if self.mask else level
+
+
+class Outline(NamedTuple):
+    """Everything that the equations depend on, in a form that can be hashed."""
+
+    compartments: tuple[str, ...]
+    people: tuple[str, ...]
+    flows: tuple[Flow, ...]
+    infections: tuple[bool, ...]
+    counters: tuple[str, ...]
+    definitions: tuple[tuple[str, str], ...]
+    schedules: tuple[str, ...]
+    fields: tuple[str, ...]
+    diffusion: tuple[tuple[str, Node], ...]
+    contact: tuple[Multiplier, ...]
+    mobility: tuple[Multiplier, ...]
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A flow that is never negative. One that may be becomes two, the second running backwards."""
+
+    source: str | None
+    target: str | None
+    rate: Node
+    per_head: Node | None
+    counters: tuple[str, ...]
+    backwards: bool = False
+
+
+class Equations:
+    """Rates and diffusion coefficients, of the state, `t`, constants, schedules and fields."""
+
+    def __init__(self, outline: Outline) -> None:
+        self.compartments = outline.compartments
+        self.people = outline.people
+        self.flows = outline.flows
+        self.counters = outline.counters
+        self.infections = outline.infections
+        self.rows = (*self.compartments, *self.counters)
+        texts = {key: parse(text) for key, text in outline.definitions}
+        self.definitions = expanded({**texts, "N": ex.sum_of([*map(ex.name, self.people)])})
+        written = [*texts.values(), *(parse(str(flow.rate)) for flow in self.flows)]
+        written += [tree for _, tree in outline.diffusion]
+        self.uses_head_count = any("N" in tree.names for tree in written)
+        self.rates = tuple(
+            self._scaled(_local_rate(flow, outline), outline.contact if infects else (), str(flow))
+            for flow, infects in zip(self.flows, self.infections, strict=True)
+        )
+        self.diffusion = {
+            compartment: self._scaled(tree, outline.mobility, "a diffusion coefficient")
+            for compartment, tree in outline.diffusion
+        }
+        trees = [*self.rates, *self.diffusion.values()]
+        self.used = frozenset().union(*(tree.names for tree in trees))
+        self.schedules = tuple(key for key in outline.schedules if key in self.used)
+        self.fields = tuple(key for key in outline.fields if key in self.used)
+        self.constants = tuple(
+            sorted(self.used - {"t", *self.compartments, *self.schedules, *self.fields})
+        )
+        self.changing = frozenset(["t", *self.schedules, *self.compartments])
+        self.depends_on_time = "t" in self.used or bool(self.schedules)
+        self.signals = signals_in(trees, ["t", *self.schedules], self.compartments)
+        # The kernels rely on these not being negative, and `System` sees to it.
+        factors = frozenset().union(*map(ex.factors, trees))
+        self.signs = factors - {"t", "x", "y", *self.compartments}
+
+    def _scaled(self, tree: Node, multipliers: tuple[Multiplier, ...], what: str) -> Node:
+        for multiplier in multipliers:
+            tree = multiplier.tree() * tree
+        return ex.cancelled(expand(tree, self.definitions, what))
+
+    def never_negative(self, tree: Node) -> bool:
+        """Whether the form of a rate or coefficient alone rules out a negative value."""
+        return ex.never_negative(tree, self.signs | {"t", *self.compartments})
+
+    def separated(self, coefficient: Node) -> tuple[Node, Node]:
+        """A diffusion coefficient as its profile over the ground, times the rest."""
+        return separated(coefficient, self.compartments, self.fields)
+
+    @functools.cached_property
+    def doubtful(self) -> dict[str, Node]:
+        """The rates and coefficients that could be negative, by what a message calls them.
+
+        A net flow, such as m·(A - B), may run backwards, so it is judged with its target empty.
+        """
+        trees = {}
+        for flow, rate in zip(self.flows, self.rates, strict=True):
+            is_net = flow.source and flow.target in rate.names - ex.factors(rate)
+            emptied = ex.substitute(rate, {str(flow.target): ZERO})
+            trees[f"The flow {flow} ({flow.rate})"] = (
+                ex.apply("max", rate, emptied) if is_net else rate
+            )
+        trees |= {f"The diffusion of {c}": tree for c, tree in self.diffusion.items()}
+        return {what: tree for what, tree in trees.items() if not self.never_negative(tree)}
+
+    @functools.cached_property
+    def transfers(self) -> tuple[Transfer, ...]:
+        """The flows, as the kernels take them."""
+        result = []
+        for flow, rate in zip(self.flows, self.rates, strict=True):
+            per_head = ex.without_factor(rate, flow.source) if flow.source else None
+            if not self.never_negative(rate):
+                reverse = ex.apply("max", -rate, ZERO)
+                result.append(Transfer(flow.target, flow.source, reverse, None, flow.names, True))
+                rate = ex.apply("max", rate, ZERO)
+                per_head = ex.apply("max", per_head, ZERO) if per_head else None
+            result.append(Transfer(flow.source, flow.target, rate, per_head, flow.names))
+        return tuple(result)
+
+    @functools.cached_property
+    def overdrawn(self) -> tuple[str, ...]:
+        """The compartments with an outflow that is not in proportion to what they hold."""
+        sources = {each.source for each in self.transfers if each.per_head is None}
+        return tuple(each for each in self.compartments if each in sources)
+
+    @functools.cached_property
+    def rate_jacobian(self) -> tuple[dict[str, Node], ...]:
+        """For each flow, its rate's derivative by each compartment that it depends on."""
+        return tuple(
+            {c: ex.derivative(rate, c) for c in self.compartments if c in rate.names}
+            for rate in self.rates
+        )
+
+
+def _local_rate(flow: Flow, outline: Outline) -> Node:
+    rate = parse(str(flow.rate))
+    return rate * ex.name(SHARE) if flow.in_all and SHARE in outline.fields else rate
+
+
+@functools.lru_cache(maxsize=256)
+def equations_for(outline: Outline) -> Equations:
+    """The equations of an outline, worked out once."""
+    return Equations(outline)

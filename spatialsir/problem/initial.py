@@ -1,0 +1,114 @@
+"""The state on day 0."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialsir.arrays import Array, Number, frozen
+from spatialsir.errors import InputError, not_negative, one_of, positive
+from spatialsir.models.expression import evaluate
+from spatialsir.models.model import network_of
+from spatialsir.models.parameters import Value
+from spatialsir.models.roles import Roles
+from spatialsir.problem.inputs import Inputs
+from spatialsir.problem.outbreak import Outbreak, seeded
+from spatialsir.problem.state import GROUPS, over_groups
+from spatialsir.problem.system import System
+
+
+class InitialState:
+    """`state[compartment, group, site]`, and the names that went into it.
+
+    `given` is the state before vaccination and outbreaks. One site can stand in so many `copies`,
+    for members whose constants are arrays.
+    """
+
+    def __init__(self, inputs: Inputs, system: System, copies: int = 1) -> None:
+        self.depends_on: set[str] = set()
+        self._inputs = inputs
+        self._system = system
+        self._network = network_of(inputs.model)
+        compartments = inputs.model.compartments
+        self.state = np.zeros((len(compartments), GROUPS, copies * inputs.sites.size))
+        self._rows = dict(zip(compartments, self.state, strict=True))
+        for compartment, value in inputs.initial.items():
+            self._rows[compartment][:] = self._amount(value, f"the initial value of {compartment}")
+        self.given = self.state
+        if inputs.vaccinated or inputs.outbreaks:
+            self.given = frozen(self.state.copy())
+            roles = self._network.roles(inputs.vaccinated)
+            self._vaccinate(roles)
+            for outbreak in inputs.outbreaks:
+                self._seed(outbreak, roles)
+        frozen(self.state)
+        del self._rows  # A copy that is sent to a worker would hold the state twice.
+
+    def _amount(self, value: Value, what: str, by_site: bool = True) -> Number:
+        """A value, or an expression's on day 0, which must not be negative."""
+        system = self._system
+        if isinstance(value, str):
+            allowed = ("t", *system.tables, *(system.fields if by_site else ()))
+            tree = system.fixed_tree(value, what, allowed)
+            self.depends_on |= tree.names
+            if tree.names & system.tables.keys():  # A schedule's levels may name any constant.
+                self.depends_on |= system.constants.keys()
+            value = evaluate(tree, system.values(0.0))
+        if isinstance(value, float) and 0 <= value < np.inf:
+            return value
+        amounts = np.asarray(value, float)
+        wrong = np.flatnonzero(~(np.isfinite(amounts) & (amounts >= 0)))
+        if wrong.size:
+            where = f" at index {wrong[0]}" if amounts.size > 1 else ""
+            not_negative(what[0].upper() + what[1:] + where, amounts.flat[wrong[0]])
+        return amounts
+
+    def _move(self, amount: Array, source: str, target: str) -> None:
+        amount = np.minimum(amount, self._rows[source])  # Only round-off is left to remove.
+        self._rows[source] -= amount
+        self._rows[target] += amount
+
+    def _vaccinate(self, roles: Roles) -> None:
+        """Every share is of those who were susceptible before any was vaccinated."""
+        vaccinated = self._inputs.vaccinated
+        shares = {into: self._amount(v, "the share vaccinated") for into, v in vaccinated.items()}
+        sources = {into: self._network.vaccinated_from(into, roles) for into in shares}
+        for source, row in self._rows.items():
+            own = {into: share for into, share in shares.items() if source in sources[into]}
+            most = np.max(sum(own.values()))
+            if most > 1 + 1e-12:
+                raise InputError(
+                    f"The share of {source} vaccinated is {most:g} in all. Give one from 0 to 1."
+                )
+            before = row.copy()
+            for into, share in own.items():
+                self._move(share * before, source, into)
+
+    def _seed(self, outbreak: Outbreak, roles: Roles) -> None:
+        infected = self._network.infected_people
+        if not outbreak.into and not infected:
+            raise InputError("The model lists nothing as `infected`. Give the outbreak an `into`.")
+        into = one_of("compartment", outbreak.into or infected[0], self._rows)
+        sources = self._network.infected_from(into, roles)
+        if not sources:  # A reservoir is not filled with people.
+            self._rows[into] += self._placed(outbreak, None)
+            return
+        held = np.array([self._rows[source] for source in sources])
+        susceptible = over_groups(held).sum(axis=0)
+        amount = self._placed(outbreak, susceptible)
+        parts = np.divide(held, susceptible, np.zeros_like(held), where=susceptible > 0)
+        for source, part in zip(sources, parts, strict=True):
+            self._move(amount * part, source, into)
+
+    def _placed(self, outbreak: Outbreak, susceptible: Array | None) -> Number:
+        """How many an outbreak takes at each site."""
+        amount = self._amount(outbreak.people, "the outbreak's people", by_site=False)
+        if domain := self._inputs.domain:
+            radius = self._amount(outbreak.radius, "the outbreak's radius", by_site=False)
+            radius = positive("The outbreak's radius", float(radius))
+            return seeded(outbreak, domain, susceptible, float(amount), radius)
+        if susceptible is not None and np.any(amount > susceptible):
+            raise InputError(
+                f"The outbreak takes {np.max(amount):g} people, but only {susceptible.min():g} are "
+                "susceptible. Take fewer."
+            )
+        return amount

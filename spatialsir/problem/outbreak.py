@@ -1,0 +1,125 @@
+"""The first cases, and where they are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, finite, not_negative, positive
+from spatialsir.names import matching, plain
+from spatialsir.space.domain import Domain, grid_of
+from spatialsir.space.mesh import Mesh
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outbreak:
+    """First cases on day 0, which are moved from the susceptible of their group.
+
+    On a domain they are taken in proportion to the susceptible times a Gaussian about one position.
+    A reservoir is filled from nowhere.
+
+    Args:
+        people: how many, as a number or an expression of parameters.
+        radius: the Gaussian's standard deviation in km, likewise.
+        lon: the position as a longitude,
+        lat: with its latitude,
+        x: or in km,
+        y: with `x` on a mesh,
+        place: or as the name of a town or district.
+        into: the compartment. The default is the first of infected people.
+
+    Example:
+        >>> first = ss.Outbreak(people=5, x=20, radius=2)
+        >>> problem = ss.Problem(
+        ...     ss.models.sir(0.3, 0.1), {"S": 100}, domain=ss.Line(0, 50, 0.5), outbreaks=[first]
+        ... )
+        >>> round(float(problem.domain.integrate(problem.initial_state["I"])), 9)
+        5.0
+    """
+
+    people: float | str
+    radius: float | str = 1.0
+    lon: float | None = None
+    lat: float | None = None
+    x: float | None = None
+    y: float | None = None
+    place: str | None = None
+    into: str | None = None
+
+    def __post_init__(self) -> None:
+        for key, check in [("people", not_negative), ("radius", positive)]:
+            if not isinstance(value := getattr(self, key), str):
+                object.__setattr__(self, key, check(f"The outbreak's {key}", value))
+        for key in ("lon", "lat", "x", "y"):
+            if (value := getattr(self, key)) is not None:
+                object.__setattr__(self, key, finite(f"The outbreak's {key}", value))
+        if tuple(_position(self)) not in [(), ("lon", "lat"), ("x",), ("x", "y"), ("place",)]:
+            raise InputError(
+                f"The outbreak at {_described(self)} has no one position. "
+                "Give lon and lat, or x (and y), or place."
+            )
+
+
+def _position(outbreak: Outbreak) -> dict[str, float | str]:
+    values = {key: getattr(outbreak, key) for key in ("lon", "lat", "x", "y", "place")}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _described(outbreak: Outbreak) -> str:
+    return ", ".join(f"{key}={value!r}" for key, value in _position(outbreak).items())
+
+
+def centre_of(outbreak: Outbreak, domain: Domain, density: Array) -> Array:
+    """An outbreak's position in km. That of a district is where most people per km² live."""
+    given = _position(outbreak)
+    if not isinstance(domain, Mesh):
+        if tuple(given) == ("x",):
+            return np.array([outbreak.x])
+        raise InputError(f"A position on a line is x alone, not '{_described(outbreak)}'. Give x.")
+    if outbreak.lon is not None and outbreak.lat is not None:
+        return domain.project(outbreak.lon, outbreak.lat)
+    if outbreak.y is not None:
+        return np.array([outbreak.x, outbreak.y])
+    if outbreak.place is None:
+        raise InputError("A position on a mesh is missing. Give lon and lat, x and y, or place.")
+    names = {plain(name): name for name in [*domain.districts, *domain.towns]}
+    place = matching("town or district", outbreak.place, names.values())
+    if place in domain.towns:
+        return np.array(domain.towns[place])
+    inside = np.flatnonzero(grid_of(domain).within([place]))
+    crowded = domain.points[inside[density[inside] >= 0.999 * density[inside].max()]]
+    return np.asarray(crowded[np.linalg.norm(crowded - crowded.mean(axis=0), axis=1).argmin()])
+
+
+def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: float) -> Array:
+    """Each node's distance from the outbreak, which must be on or near the domain."""
+    distances = grid_of(domain).distances(centre_of(outbreak, domain, density))
+    nearest = int(distances.argmin())
+    spacing = domain.mass[nearest] ** (1 / grid_of(domain).dimensions)
+    if not distances[nearest] <= 3 * radius + 2 * spacing:
+        swapped = " Latitude and longitude may be swapped." if outbreak.lon is not None else ""
+        raise InputError(
+            f"The position {_described(outbreak)} is {distances[nearest]:.4g} km from the nearest "
+            f"node: at sea, or outside the region.{swapped} Give a position on land."
+        )
+    return distances
+
+
+def seeded(
+    outbreak: Outbreak, domain: Domain, susceptible: Array | None, people: float, radius: float
+) -> Array:
+    """The density that leaves the susceptible, if any, whose integral is exactly `people`."""
+    density = np.ones(domain.size) if susceptible is None else susceptible
+    squares = distances_from(outbreak, domain, density, radius) ** 2
+    # Measured from the nearest node, so that a radius far below the spacing does not underflow.
+    gaussian = np.exp((squares.min() - squares) / (2 * radius**2))
+    within_reach = domain.integrate(density * gaussian)
+    if people > within_reach and susceptible is not None:
+        raise InputError(
+            f"The outbreak at {_described(outbreak)} takes {people:g} people, but only "
+            f"{within_reach:.4g} susceptible are within reach of its radius, {radius:g} km. "
+            "Take fewer people, widen the radius or move it."
+        )
+    return np.asarray(density * gaussian * (people / within_reach if people else 0.0))

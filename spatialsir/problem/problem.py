@@ -1,0 +1,223 @@
+"""A model, its initial state, and where it runs."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TypedDict, Unpack
+
+import numpy as np
+
+from spatialsir.arrays import Number
+from spatialsir.errors import InputError, one_of, shown
+from spatialsir.models.calendar import as_date
+from spatialsir.models.model import Model
+from spatialsir.models.parameters import Parameter, Value
+from spatialsir.models.schedule import Intervention
+from spatialsir.problem import arguments
+from spatialsir.problem.inputs import Inputs
+from spatialsir.problem.outbreak import Outbreak
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.state import over_groups
+from spatialsir.space.domain import Domain, sites_of
+
+
+class Changes(TypedDict, total=False):
+    """The arguments of `Problem`, any of which `replace` takes."""
+
+    model: Model
+    initial: Mapping[str, Parameter]
+    domain: Domain | None
+    diffusion: Parameter | Mapping[str, Parameter] | None
+    mobility: str
+    boundary: str
+    outbreaks: Sequence[Outbreak]
+    interventions: Sequence[Intervention]
+    vaccinated: Mapping[str, Parameter] | None
+    start: datetime.date | str | None
+
+
+class Problem:
+    """What to solve. It never changes: `with_parameters` and `replace` return changed copies.
+
+    Args:
+        model: the disease.
+        initial: for each compartment a number, one for each node, a function of x (and y), or an
+            expression. Those left out start at 0. On a domain these are densities.
+        domain: a `Line` or a `Mesh`. Without one the population is well mixed.
+        diffusion: in km² a day, for all the people or by compartment, in any form of a parameter.
+        mobility: "fickian", or "population-weighted", which mixes neighbours without draining
+            towns. What is not people always diffuses plainly.
+        boundary: "no-flux", or "absorbing", which holds the diffusing compartments at 0.
+        outbreaks: first cases, which are taken from the susceptible.
+        interventions: measures that change contact and mobility for a time.
+        vaccinated: the share of the susceptible moved into each named compartment before day 0.
+            They come from the group that it belongs to, or from every group that shares it.
+        start: the date of day 0.
+
+    Example:
+        >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 1000}, vaccinated={"R": 0.2})
+        >>> problem.initial_state
+        {'S': 800.0, 'I': 0.0, 'R': 200.0}
+    """
+
+    _setup: Setup
+
+    def __init__(
+        self,
+        model: Model,
+        initial: Mapping[str, Parameter],
+        *,
+        domain: Domain | None = None,
+        diffusion: Parameter | Mapping[str, Parameter] | None = None,
+        mobility: str = "fickian",
+        boundary: str = "no-flux",
+        outbreaks: Sequence[Outbreak] = (),
+        interventions: Sequence[Intervention] = (),
+        vaccinated: Mapping[str, Parameter] | None = None,
+        start: datetime.date | str | None = None,
+    ) -> None:
+        arguments.check_type("domain", domain, Domain | None, "a Line or a Mesh")
+        arguments.check_type("model", model, Model, "a Model")
+        sites = sites_of(domain)
+        model = arguments.placed(model, sites)
+        if not isinstance(diffusion, Mapping):
+            diffusion = {} if diffusion is None else dict.fromkeys(model.people, diffusion)
+        inputs = Inputs(
+            model=model,
+            domain=domain,
+            mobility=one_of("mobility", mobility, ("fickian", "population-weighted")),
+            boundary=one_of("boundary", boundary, ("no-flux", "absorbing")),
+            outbreaks=arguments.all_of_type("outbreaks", outbreaks, Outbreak),
+            interventions=arguments.all_of_type("interventions", interventions, Intervention),
+            start=None if start is None else as_date("The start", start),
+            initial=arguments.by_compartment("initial", initial, model, sites),
+            vaccinated=arguments.by_compartment("vaccinated", vaccinated or {}, model, sites),
+            diffusion=arguments.by_compartment("diffusion", diffusion, model, sites),
+        )
+        needs_space = inputs.diffusion or any(each.districts for each in inputs.interventions)
+        if needs_space and not domain:
+            raise InputError("Diffusion and districts need a domain. Give a Line or a Mesh.")
+        vars(self)["_setup"] = Setup(inputs)
+
+    @property
+    def model(self) -> Model:
+        """The model, with any function of position evaluated at the nodes."""
+        return self._setup.model
+
+    @property
+    def initial(self) -> Mapping[str, Value]:
+        """The initial values as they were given. See also `initial_state`."""
+        return MappingProxyType(self._setup.inputs.initial)
+
+    @property
+    def domain(self) -> Domain | None:
+        """The line or mesh, or None if the population is well mixed."""
+        return self._setup.inputs.domain
+
+    @property
+    def diffusion(self) -> Mapping[str, Value]:
+        """The coefficient of each compartment that moves."""
+        return MappingProxyType(self._setup.inputs.diffusion)
+
+    @property
+    def mobility(self) -> str:
+        """Either "fickian" or "population-weighted"."""
+        return self._setup.inputs.mobility
+
+    @property
+    def boundary(self) -> str:
+        """Either "no-flux" or "absorbing"."""
+        return self._setup.inputs.boundary
+
+    @property
+    def outbreaks(self) -> tuple[Outbreak, ...]:
+        """The first cases."""
+        return self._setup.inputs.outbreaks
+
+    @property
+    def interventions(self) -> tuple[Intervention, ...]:
+        """The measures."""
+        return self._setup.inputs.interventions
+
+    @property
+    def vaccinated(self) -> Mapping[str, Value]:
+        """The shares that are vaccinated before day 0."""
+        return MappingProxyType(self._setup.inputs.vaccinated)
+
+    @property
+    def start(self) -> datetime.date | None:
+        """The date of day 0, if it has one."""
+        return self._setup.inputs.start
+
+    @property
+    def initial_state(self) -> dict[str, Number]:
+        """Each compartment on day 0, after vaccination and outbreaks."""
+        rows = map(self._setup.sites.for_users, over_groups(self._setup.initial.state))
+        return dict(zip(self.model.compartments, rows, strict=True))
+
+    def with_parameters(self, /, **values: Parameter) -> Problem:
+        """Change some of the model's parameters.
+
+        Args:
+            **values: the new values by name, in any form of a parameter.
+
+        Returns:
+            A changed copy.
+        """
+        model = arguments.placed(self.model.with_parameters(**values), self._setup.sites)
+        changed = object.__new__(Problem)
+        vars(changed)["_setup"] = self._setup.with_model(model, values)
+        return changed
+
+    def replace(self, **changes: Unpack[Changes]) -> Problem:
+        """Change some of the constructor's arguments.
+
+        Args:
+            **changes: the new arguments. The others are kept as the problem holds them: by
+                compartment, and functions by node.
+
+        Returns:
+            A changed copy.
+
+        Example:
+            >>> mixed = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 100, "I": 1})
+            >>> mixed.replace(domain=ss.Line(0, 50, 0.5), diffusion=1.0)
+            <Problem of S, I, R, on Line(0, 50, spacing=0.5)>
+        """
+        kept = vars(self._setup.inputs)
+        for key in changes:
+            one_of("argument", key, kept)
+        if "domain" in changes and not _same_nodes(self.domain, changes["domain"]):
+            self._check_movable(changes)
+        return Problem(**(kept | changes))
+
+    def _check_movable(self, changes: Changes) -> None:
+        held = {
+            "model": self.model.parameters,
+            "initial": self.initial,
+            "diffusion": self.diffusion,
+            "vaccinated": self.vaccinated,
+        }
+        for key, values in held.items():
+            if key not in changes and any(isinstance(v, np.ndarray) for v in values.values()):
+                raise InputError(f"`{key}` has values at the old domain's nodes. Replace it too.")
+
+    def __setattr__(self, key: str, value: object) -> None:
+        raise AttributeError(f"A Problem never changes. Use .replace({key}=...) for a copy.")
+
+    def __repr__(self) -> str:
+        where = f"on {self.domain!r}" if self.domain else "well mixed"
+        return f"<Problem of {', '.join(self.model.compartments)}, {where}>"
+
+
+def setup_of(problem: Problem) -> Setup:
+    """A problem's inner side. Anything else that a user passes for one is refused."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"{shown(problem)} is not a Problem. Make one: Problem(model, initial).")
+    return problem._setup  # noqa: SLF001
+
+
+def _same_nodes(old: Domain | None, new: object) -> bool:
+    return old is None or (isinstance(new, Domain) and np.array_equal(old.points, new.points))

@@ -1,0 +1,86 @@
+"""A problem's inner side: its equations with their numbers, and its state on day 0."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.models.model import Model, network_of
+from spatialsir.models.roles import Roles
+from spatialsir.problem.initial import InitialState
+from spatialsir.problem.inputs import Inputs
+from spatialsir.problem.state import over_groups
+from spatialsir.problem.system import System
+
+# Of the mean density. People do cross empty land, and a weight of 0 would wall the towns in.
+DENSITY_FLOOR = 1e-3
+
+
+class Setup:
+    """What solvers and analyses work on. `problem.setup_of` gives a problem's."""
+
+    def __init__(
+        self, inputs: Inputs, system: System | None = None, initial: InitialState | None = None
+    ) -> None:
+        self.inputs = inputs
+        self.model = inputs.model
+        self.network = network_of(inputs.model)
+        self.sites = inputs.sites
+        self.system = system or System(inputs)
+        self.equations = self.system.equations
+        self.system.check_signs()
+        self.initial = initial or InitialState(inputs, self.system)
+        if not initial and self.system.has_flows_in_all:
+            self.system = self.system.with_people(self.people(), self.sites)
+        self.system.check_start(self.initial.state)
+
+    def with_model(self, model: Model, changed: Collection[str]) -> Setup:
+        """The setup for the same model with some parameters changed, keeping all that it can."""
+        inputs = dataclasses.replace(self.inputs, model=model)
+        values = {key: model.parameters[key] for key in changed}
+        constants = {
+            key: value
+            for key, value in values.items()
+            if isinstance(value, float) and key in self.system.constants
+        }
+        if len(constants) < len(values):
+            return Setup(inputs)
+        same_start = self.initial.depends_on.isdisjoint(constants)
+        system = self.system.with_constants(constants)
+        return Setup(inputs, system, self.initial if same_start else None)
+
+    def with_constants(self, values: Mapping[str, float]) -> Setup:
+        """The setup with some parameters set to numbers."""
+        return self.with_model(self.model.with_parameters(**values), values) if values else self
+
+    @functools.cached_property
+    def roles(self) -> Roles:
+        """Who is susceptible, and who belongs to whom."""
+        return self.network.roles(self.inputs.vaccinated)
+
+    @property
+    def infected_rows(self) -> list[int]:
+        """Where the infected compartments are in the state."""
+        return self.rows(self.model.infected)
+
+    def rows(self, compartments: Iterable[str]) -> list[int]:
+        """Where some compartments are in the state."""
+        return [self.model.compartments.index(each) for each in compartments]
+
+    def people(self) -> Array:
+        """The people at each site on day 0."""
+        by_compartment = over_groups(self.initial.state)[self.rows(self.model.people)]
+        return np.asarray(by_compartment.sum(axis=0))
+
+    def capacity(self, compartment: str | None = None) -> Array:
+        """The weight N₀ of each site in the mobility of people, or of one compartment."""
+        density = self.people()
+        is_people = compartment is None or compartment in self.model.people
+        if self.inputs.mobility == "fickian" or not is_people or not density.any():
+            return np.ones_like(density)
+        mean = self.sites.integrate(density) / self.sites.mass.sum()
+        return np.asarray(np.maximum(density / mean, DENSITY_FLOOR))

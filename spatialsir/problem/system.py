@@ -1,0 +1,256 @@
+"""A problem's equations together with its numbers."""
+
+from __future__ import annotations
+
+import bisect
+import copy
+from collections.abc import Mapping
+from types import EllipsisType
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from spatialsir.arrays import Array, Integers, Number
+from spatialsir.errors import InputError, listed, shown
+from spatialsir.models import expression as ex
+from spatialsir.models.expression import Node
+from spatialsir.models.model import network_of
+from spatialsir.models.parameters import Value, expand
+from spatialsir.models.parser import parse, parse_using
+from spatialsir.models.schedule import Schedule, Table, multiplier_table, table_of
+from spatialsir.problem.equations import SHARE, Multiplier, Outline, equations_for
+from spatialsir.problem.inputs import Inputs
+from spatialsir.space.sites import Sites
+
+Selection: TypeAlias = Integers | int | slice | EllipsisType  # Of sites.
+
+
+class Knots(NamedTuple):
+    """A schedule whose levels are expressions of constants. A repeated day is a step."""
+
+    days: list[float]
+    levels: list[Node]
+
+
+class System:
+    """Sorts every parameter into a constant, a field over the sites, a schedule or a definition.
+
+    Diffusion coefficients and interventions become parameters too, under names with a space in
+    them, which no expression can spell. A constant may have one value for each member of a batch.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        model, sites = inputs.model, inputs.sites
+        self.constants: dict[str, Number] = {}
+        self.fields: dict[str, Array] = dict(sites.coordinates)
+        self._start = inputs.start
+        self._texts: dict[str, str] = {}
+        self._raw_tables: dict[str, Table] = {}
+        for key, value in model.parameters.items():
+            self._add(key, value)
+        # One site has all the people, so a flow in all needs no sharing out there.
+        self.has_flows_in_all = sites.size > 1 and any(flow.in_all for flow in model.flows)
+        if self.has_flows_in_all:
+            self.fields[SHARE] = np.full(sites.size, 1 / sites.mass.sum())
+        infections = tuple(map(network_of(model).infects, model.flows))
+        diffusion = self._add_diffusion(inputs)
+        multipliers = self._add_interventions(inputs, any(infections))
+        outline = Outline(
+            compartments=model.compartments,
+            people=model.people,
+            flows=model.flows,
+            infections=infections,
+            counters=model.flow_names,
+            definitions=tuple(self._texts.items()),
+            schedules=tuple(self._raw_tables),
+            fields=tuple(self.fields),
+            diffusion=diffusion,
+            contact=tuple(multipliers["contact"]),
+            mobility=tuple(multipliers["mobility"]),
+        )
+        self.equations = equations_for(outline)
+        self._check_coordinates(self.equations.used)
+        self.tables = {key: self._knots(key) for key in self._raw_tables}
+
+    def _add(self, key: str, value: Value) -> None:
+        if isinstance(value, str):
+            self._texts[key] = value
+        elif isinstance(value, Schedule):
+            self._raw_tables[key] = table_of(value, self._start)
+        elif isinstance(value, float):
+            self.constants[key] = value
+        else:
+            assert isinstance(value, np.ndarray), "functions are evaluated before"
+            self.fields[key] = value
+
+    def _add_diffusion(self, inputs: Inputs) -> tuple[tuple[str, Node], ...]:
+        known = [*inputs.model.compartments, *inputs.model.parameters, "N", "t", *self.fields]
+        trees = {}
+        first_with: dict[int, str] = {}
+        for compartment, value in inputs.diffusion.items():
+            if isinstance(value, str):
+                trees[compartment] = parse_using(value, known, f"the diffusion of {compartment}")
+                continue
+            # Compartments that were given one coefficient share a factorisation.
+            key = first_with.setdefault(id(value), f"diffusion of {compartment}")
+            self._add(key, value)
+            trees[compartment] = ex.name(key)
+        return tuple(trees.items())
+
+    def _add_interventions(self, inputs: Inputs, infects: bool) -> dict[str, list[Multiplier]]:
+        effects: dict[str, list[Multiplier]] = {"contact": [], "mobility": []}
+        for number, measure in enumerate(inputs.interventions, start=1):
+            mask = f"districts of intervention {number}" if measure.districts else None
+            if mask:
+                self.fields[mask] = inputs.sites.within(measure.districts).astype(float)
+            for effect, level in [("contact", measure.contact), ("mobility", measure.mobility)]:
+                key = f"{effect} of intervention {number}"
+                self._raw_tables[key] = multiplier_table(measure, level, self._start)
+                if level != 1:
+                    effects[effect].append(Multiplier(key, mask))
+        if effects["contact"] and not infects:
+            raise InputError(
+                "An intervention changes contact, but the model has no flow of new infections. "
+                "Give the model `infected=[...]`."
+            )
+        return effects
+
+    def _check_coordinates(self, used: frozenset[str]) -> None:
+        if missing := sorted((used & {"x", "y"}) - self.fields.keys()):
+            domain = "a Mesh" if "y" in missing else "a Line or a Mesh"
+            raise InputError(
+                f"An expression uses the position {missing[-1]}, which this problem does not have. "
+                f"Give it {domain} as its domain."
+            )
+
+    def _knots(self, key: str) -> Knots:
+        points = self._raw_tables[key]
+        levels = [self.fixed_tree(level, f"a level of {key}") for _, level in points]
+        return Knots([day for day, _ in points], levels)
+
+    def fixed_tree(self, value: float | str, what: str, also: tuple[str, ...] = ()) -> Node:
+        """The tree of a number, or of an expression of constants and the names in `also`."""
+        if not isinstance(value, str):
+            return ex.number(value)
+        self._check_coordinates(parse(value).names)
+        known = [*self.constants, *self._texts, *self._raw_tables, *self.fields, *also]
+        tree = expand(parse_using(value, known, what), self.equations.definitions, what)
+        if varying := tree.names - {*self.constants, *also}:
+            raise InputError(
+                f"The expression {shown(value)}, {what}, depends on {listed(sorted(varying))}. "
+                "Use parameters that are plain numbers there."
+            )
+        return tree
+
+    def with_constants(self, values: Mapping[str, Number]) -> System:
+        """The system with some constants changed. Their signs are not checked."""
+        changed = copy.copy(self)
+        changed.constants = {**self.constants, **values}
+        return changed
+
+    def with_people(self, density: Array, sites: Sites) -> System:
+        """The system with its flows in all shared out as these people are, if there are any."""
+        if not density.any():
+            return self
+        changed = copy.copy(self)
+        changed.fields = self.fields | {SHARE: density / sites.integrate(density)}
+        return changed
+
+    def check_signs(self) -> None:
+        """Refuse a negative rate, diffusion coefficient or level of a schedule for either."""
+        for key in self.equations.signs:
+            for value in self.numbers_of(key):
+                lowest = value if isinstance(value, float) else value.min()
+                if not lowest >= 0:
+                    raise InputError(
+                        f"The value of {key} is {lowest:g}, but a rate or a diffusion coefficient "
+                        "cannot be negative. Give 0 or more."
+                    )
+
+    def check_start(self, state: Array) -> None:
+        """Refuse a flow or a diffusion coefficient that is negative on day 0."""
+        for what, tree in self.equations.doubtful.items():
+            lowest = np.min(ex.evaluate(tree, self.values(0.0, state)))
+            if lowest < -1e-12 * state.max():  # A difference of head counts may round below 0.
+                raise InputError(
+                    f"{what} is {lowest:g} on day 0, but cannot start negative. Check the signs "
+                    "in it; a flow's direction is given by its source and target."
+                )
+
+    def numbers_of(self, key: str) -> list[Number]:
+        """A constant, a field, or each level of a schedule."""
+        if key in self.tables:
+            return [ex.evaluate(level, self.constants) for level in self.tables[key].levels]
+        return [self.fields[key] if key in self.fields else self.constants[key]]
+
+    def values(
+        self, t: Number, state: Array | None = None, sites: Selection = ...
+    ) -> dict[str, Number]:
+        """What every name stands for at a time and a state, at all the sites or at some."""
+        values: dict[str, Number] = {**self.constants, "t": t}
+        values |= {key: field[sites] for key, field in self.fields.items()}
+        values |= {key: self._scheduled(key, t) for key in self.tables}
+        if state is not None:
+            values.update(zip(self.equations.compartments, state, strict=False))
+        return values
+
+    def _scheduled(self, key: str, t: Number) -> Number:
+        """A schedule on many days, or on one for members that may differ in its levels."""
+        days, levels = self.tables[key]
+        if isinstance(t, np.ndarray):
+            return np.interp(t, days, np.array(self.numbers_of(key), float))
+        after = bisect.bisect_right(days, t)
+        if after in (0, len(days)):
+            return ex.evaluate(levels[-1 if after else 0], self.constants)
+        low = ex.evaluate(levels[after - 1], self.constants)
+        high = ex.evaluate(levels[after], self.constants)
+        return low + (high - low) * (t - days[after - 1]) / (days[after] - days[after - 1])
+
+    def slots(self) -> list[Number]:
+        """For the kernels: the constants, where each schedule's table starts, and those tables."""
+        equations = self.equations
+        slots = [self.constants[key] for key in equations.constants]
+        tables: list[Number] = []
+        for key in equations.schedules:
+            slots.append(len(equations.constants) + len(equations.schedules) + len(tables))
+            days = self.tables[key].days
+            tables.append(len(days))
+            for day, level in zip(days, self.numbers_of(key), strict=True):
+                tables += [day, level]
+        return slots + tables
+
+    def rates(self, t: float, state: Array) -> Array:
+        """The rate of each flow, along the first axis."""
+        values = self.values(t, state)
+        rates = np.zeros((len(self.equations.rates), *state.shape[1:]))
+        for index, rate in enumerate(self.equations.rates):
+            rates[index] = ex.evaluate(rate, values)
+        return rates
+
+    def rate_jacobian(self, t: float, state: Array) -> Array:
+        """The derivative of each flow's rate by each compartment, along the first two axes."""
+        equations = self.equations
+        values = self.values(t, state)
+        jacobian = np.zeros((len(equations.rates), *state.shape))
+        for flow, derivatives in enumerate(equations.rate_jacobian):
+            for compartment, tree in derivatives.items():
+                column = equations.compartments.index(compartment)
+                jacobian[flow, column] = ex.evaluate(tree, values)
+        return jacobian
+
+    def diffusivities(self, t: Number, state: Array, sites: Selection = ...) -> Array:
+        """Each compartment's diffusion coefficient, shaped like the state."""
+        values = self.values(t, state, sites)
+        result = np.zeros(state.shape)
+        for compartment, tree in self.equations.diffusion.items():
+            result[self.equations.compartments.index(compartment)] = ex.evaluate(tree, values)
+        return result
+
+    def stoichiometry(self) -> Array:
+        """What each flow, in columns, does to each compartment: -1, 0 or 1."""
+        flows = self.equations.flows
+        effects = [
+            [(flow.target == compartment) - (flow.source == compartment) for flow in flows]
+            for compartment in self.equations.compartments
+        ]
+        return np.array(effects, dtype=float)

@@ -1,0 +1,102 @@
+"""A run in the formats of other tools."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+
+from spatialsir import limits
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, positive
+from spatialsir.io import rasters
+from spatialsir.io.files import replacing
+from spatialsir.io.writing import write_csv
+from spatialsir.problem.problem import setup_of
+from spatialsir.problem.state import over_groups
+from spatialsir.results.conventions import variable_names
+from spatialsir.results.run import Run, frames_of
+from spatialsir.space import projection
+from spatialsir.space.mesh import Mesh, mesh_grid
+from spatialsir.space.sampling import interpolation
+
+_MOST_BANDS = 65_535  # TIFF counts them in 16 bits.
+
+
+def frame_file(frame: int) -> str:
+    """Where a frame of a ParaView series goes, beside its .pvd file."""
+    return f"frames/{frame:06d}.vtu"
+
+
+def to_paraview(run: Run, path: Path) -> None:
+    """A .pvd file that lists one .vtu for each frame, in a folder beside it."""
+    import meshio
+
+    grid = setup_of(run.problem).sites.as_grid("A ParaView series")
+    points = np.pad(grid.points, [(0, 0), (0, 3 - grid.dimensions)])
+    domain = run.problem.domain
+    cells = (
+        {"triangle": domain.triangles} if isinstance(domain, Mesh) else {"line": grid.edges.ends}
+    )
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for frame, t in enumerate(run.t.tolist()):
+        name = frame_file(frame)
+        state = over_groups(frames_of(run).state(frame))
+        values = dict(zip(variable_names(run.names), state, strict=True))
+        with replacing(path.parent / name) as draft:
+            meshio.vtu.write(draft, meshio.Mesh(points, cells, point_data=values))
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(t), part="0", file=name)
+    with replacing(path) as draft:
+        ElementTree.ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)
+
+
+def to_geotiff(run: Run, path: Path, name: str, pixel: float | None) -> None:
+    """One density, per km², with a band for each frame and pixels `pixel` km wide."""
+    mesh, frames = run.problem.domain, frames_of(run)
+    frames.row(name)
+    if not isinstance(mesh, Mesh) or mesh.crs is None:
+        raise InputError(
+            "A GeoTIFF needs a run on a mesh with a CRS. "
+            "Give the mesh a crs, or export to ParaView."
+        )
+    if pixel is None:
+        pixel = float(f"{mesh_grid(mesh).spacing / 2:.1g}")
+    grid, shape = _covering(mesh.points, positive("The pixel size", pixel), mesh.crs)
+    limits.check("bands", len(run.t), _MOST_BANDS, "Save less often with `every`.")
+    centres = np.indices(shape).reshape(2, -1).T[:, ::-1] + 0.5
+    inside, weights = interpolation(mesh, grid.positions(centres))
+
+    def bands() -> Iterator[Array]:
+        for frame in range(len(run.t)):
+            band = np.full(len(centres), np.nan)
+            band[inside] = weights @ frames.field(name, frame)
+            yield band.reshape(shape)
+
+    unit = projection.km_per_unit(mesh.crs)
+    in_own_unit = rasters.Grid(grid.origin / unit, grid.steps / unit, mesh.crs)
+    labels = [f"{name} on day {t:g}" for t in run.t]
+    rasters.write_raster(path, in_own_unit, bands(), labels, shape)
+
+
+def _covering(points: Array, pixel: float, crs: str) -> tuple[rasters.Grid, tuple[int, int]]:
+    """Pixels in km that cover some points, and their rows and columns."""
+    count = float(np.prod(np.ptp(points, axis=0) / pixel + 2))
+    limits.check("pixels", count, limits.PIXELS, "Use larger pixels, in km.")
+    low = np.floor(points.min(axis=0) / pixel)
+    high = np.ceil(points.max(axis=0) / pixel)
+    width, height = (high - low).astype(int).tolist()
+    top_left = np.array([low[0], high[1]]) * pixel
+    return rasters.Grid(top_left, np.diag([pixel, -pixel]), crs), (height, width)
+
+
+def to_district_table(run: Run, path: Path) -> None:
+    """A row for each saved time and district, with a column for each compartment and named flow."""
+    totals = {name: run.total(name, by="district").ravel() for name in run.names}
+    level = "district name" if "district" in totals else "district"
+    districts = setup_of(run.problem).sites.district_names
+    index = pd.MultiIndex.from_product([run.t, districts], names=["t", level])
+    write_csv(pd.DataFrame(totals, index), path)

@@ -1,0 +1,130 @@
+"""Opening a result file."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, warn
+from spatialsir.io.files import PathLike, located
+from spatialsir.io.netcdf import NetCDF
+from spatialsir.problem.description import list_of, model_from, problem_from, table_of
+from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.results import conventions
+from spatialsir.results.domains import domain_from
+from spatialsir.results.frames import Frames
+from spatialsir.results.run import Curves, Run, Stats
+from spatialsir.timing.method import Method
+from spatialsir.timing.timeline import legs_of
+
+
+def open_run(path: PathLike) -> Run:
+    """Open a stored run. Its fields are read from the file when they are asked for.
+
+    Args:
+        path: a result file, or the folder that holds a run.nc.
+
+    Returns:
+        The run. The file of a discrete model holds no problem, and gives just its `Curves`.
+
+    Example:
+        >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10})
+        >>> _ = ss.solve(problem, until=30, out="run.nc")
+        >>> ss.open_run("run.nc")
+        <Run of <Problem of S, I, R, well mixed>, 31 frames to day 30>
+    """
+    path = located(path)
+    file, contents = opened(path / "run.nc" if path.is_dir() else path)
+    if "ensemble" in contents:
+        raise InputError(f"{file.path} holds an ensemble, not a run. Open it with open_ensemble.")
+    with understanding(file.path):
+        if "problem" not in contents:
+            # Nearly every file is of a run, so callers are spared a union that they must narrow.
+            return cast("Run", Curves(stored_frames(file, contents, None)))
+        problem = stored_problem(file, contents)
+        frames = stored_frames(file, contents, problem)
+        return Run(problem, frames, _stored_stats(problem, frames.t, stored_method(contents)))
+
+
+@contextlib.contextmanager
+def understanding(path: Path) -> Iterator[None]:
+    """Report whatever goes wrong in making sense of a file as damage to it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Run the simulation again.") from error
+
+
+def opened(path: Path) -> tuple[NetCDF, dict[str, object]]:
+    """One of our files, of a version that we read, and its contents as JSON."""
+    file = NetCDF(path)
+    version = file.attributes.get("spatialsir_format")
+    if not isinstance(version, int):
+        raise InputError(f"{path} was not written by spatialsir. Give the run.nc of a run.")
+    if version > conventions.FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this spatialsir reads up to "
+            f"{conventions.FORMAT_VERSION}. Upgrade spatialsir."
+        )
+    with understanding(path):
+        return file, dict(json.loads(str(file.attributes["spatialsir"])))
+
+
+def stored_problem(file: NetCDF, contents: Mapping[str, object]) -> Problem:
+    """The problem that a file holds."""
+
+    def lookup(table: dict[str, object]) -> Array:
+        return file.read(str(table["array"]))
+
+    table = table_of(contents["problem"], "the stored problem")
+    model = model_from(table.pop("model"), lookup)
+    return problem_from(table, model, domain_from(contents["domain"], file), lookup)
+
+
+def stored_method(contents: Mapping[str, object]) -> Method:
+    """How a file's problem was solved."""
+    return Method.from_stored(table_of(contents["solve"], "the stored settings"))
+
+
+def stored_frames(file: NetCDF, contents: Mapping[str, object], problem: Problem | None) -> Frames:
+    """The frames that a file holds, which must match its problem if it has one."""
+    if not file.frames:
+        raise InputError(f"{file.path} holds no frames yet. Resume the run.")
+    if file.frames < file.promised_frames:
+        left = f"{file.frames} of its {file.promised_frames} frames are left"
+        warn(f"{file.path} is cut short: {left}.")
+    names = tuple(map(str, list_of(contents["names"], "the stored names")))
+    keys = conventions.variable_names(names)
+    if problem:
+        setup = setup_of(problem)
+        shapes = {file.variables[key].values.shape[1:] for key in keys}
+        if setup.equations.rows != names or shapes != {setup.sites.shape}:
+            raise ValueError("its variables do not match its problem")
+    has_fields = bool(contents.get("domain"))
+    totals = np.array([file.read(f"total_{key}" if has_fields else key) for key in keys])
+    fields = functools.partial(_read_field, file, keys) if has_fields else None
+    # Version 1 of the format holds one group, and has no axis for it.
+    return Frames(
+        file.read("t"), names, totals[:, None], fields, problem.start if problem else None
+    )
+
+
+def _read_field(file: NetCDF, keys: list[str], row: int, frames: int | slice) -> Array:
+    return file.read(keys[row], frames)[None]
+
+
+def _stored_stats(problem: Problem, t: Array, method: Method) -> Stats:
+    """The settings of a stored run. Its timings are not stored, and read as 0."""
+    if method.is_adaptive:
+        return Stats(method.scheme, method.dt, method.rtol, 0, 0.0, 0.0, 0)
+    legs = legs_of(setup_of(problem), t, method)
+    return Stats(method.scheme, legs.longest_step or method.dt, None, legs.steps, 0.0, 0.0, 0)

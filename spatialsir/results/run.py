@@ -1,0 +1,199 @@
+"""What a simulation returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialsir.arrays import Array, Number
+from spatialsir.errors import InputError, one_of
+from spatialsir.models.calendar import When
+from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.results.conventions import as_dataset
+from spatialsir.results.frames import Frames
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+@dataclasses.dataclass(frozen=True)
+class Stats(Mapping[str, str | float | None]):
+    """How a run was computed, as attributes or as a mapping.
+
+    Attributes:
+        scheme: the scheme's name.
+        dt: the longest step, or None if the adaptive scheme was given no limit.
+        rtol: the adaptive scheme's tolerance, and None for the others.
+        steps: how many steps were taken.
+        seconds: the time that the run took, less `compile_seconds`.
+        compile_seconds: the time spent compiling kernels, or loading them from the cache.
+        compilations: how many kernels had to be compiled.
+    """
+
+    scheme: str
+    dt: float | None
+    rtol: float | None
+    steps: int
+    seconds: float
+    compile_seconds: float
+    compilations: int
+
+    def __getitem__(self, key: str) -> str | float | None:
+        value: str | float | None = vars(self)[key]
+        return value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+
+class Curves:
+    """Named totals over time. Every kind of simulation returns some, so all share `Indicators`.
+
+    Attributes:
+        t: the saved times.
+        names: what there are totals of.
+        start: the date of day 0, if it has one.
+    """
+
+    def __init__(self, frames: Frames) -> None:
+        self.t = frames.t
+        self.names = frames.names
+        self.start = frames.start
+        self._frames = frames
+
+    def __getitem__(self, name: str) -> Array:
+        return self.total(name)
+
+    def total(self, name: str) -> Array:
+        """One total over time.
+
+        Args:
+            name: one of `names`.
+
+        Returns:
+            Its value at every saved time.
+        """
+        return np.array(self._frames.totals[self._frames.row(name)])
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """All the totals.
+
+        Returns:
+            A table indexed by `t`, with a column for each name.
+        """
+        import pandas as pd
+
+        index = pd.Index(self.t, name="t")
+        return pd.DataFrame(self._frames.totals.T, index, list(self.names), copy=True)
+
+    def changes(self) -> pd.DataFrame:
+        """How much each total has changed since the saved time before.
+
+        Returns:
+            A table like that of `to_dataframe`, without its first row.
+        """
+        return self.to_dataframe().diff().iloc[1:]
+
+
+class Run(Curves):
+    """A solved problem. `run["I"]` is shaped (times,), or (times, nodes) on a domain.
+
+    Attributes:
+        problem: what was solved.
+        stats: how it was solved.
+        t: the saved times.
+        names: the compartments, and the named flows, which are counted from day 0.
+        start: the date of day 0, if it has one.
+
+    Example:
+        >>> run = ss.solve(ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10}), until=100)
+        >>> run["I"].shape, round(run.at("I", 30))
+        ((101,), 289)
+    """
+
+    def __init__(self, problem: Problem, frames: Frames, stats: Stats) -> None:
+        super().__init__(frames)
+        self.problem = problem
+        self.stats = stats
+        self._sites = setup_of(problem).sites
+
+    def __getitem__(self, name: str) -> Array:
+        if not self._sites.shape:
+            return self.total(name)
+        return self._frames.field(name, slice(None))
+
+    def at(self, name: str, day: When) -> Number:
+        """A compartment or count at one time.
+
+        Args:
+            name: a compartment or a named flow.
+            day: a day or date. The nearest saved time is taken.
+
+        Returns:
+            A number of people, or on a domain the density at each node.
+        """
+        return self._sites.for_users(self._frames.field(name, self._frames.frame_at(day)))
+
+    def total(self, name: str, *, by: str | None = None) -> Array:
+        """The people in a compartment or count, over time.
+
+        Args:
+            name: a compartment or a named flow.
+            by: "district", for the people in each.
+
+        Returns:
+            An array shaped (times,), or (times, districts).
+        """
+        if by is None:
+            return super().total(name)
+        one_of("`by`", by, ["district"])
+        grid = self._sites.as_grid("Totals by district")
+        pieces = self._frames.pieces([name], grid.size)
+        return np.concatenate([grid.integrate_by_district(piece) for piece in pieces])
+
+    def cumulative(self, name: str, *, by: str | None = None) -> Array:
+        """The people who have passed along the flows of a name since day 0.
+
+        Args:
+            name: a named flow.
+            by: "district" for a column each, or "node" for a density.
+
+        Returns:
+            An array shaped (times,), (times, districts) or (times, nodes).
+        """
+        one_of("flow", name, self.problem.model.flow_names)
+        if by is not None and one_of("`by`", by, ["node", "district"]) == "node":
+            self._sites.as_grid("A count by node")
+            return self[name]
+        return self.total(name, by=by)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The whole run.
+
+        Returns:
+            What xarray would read from its result file.
+        """
+        return as_dataset(self.problem, self._frames)
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.problem!r}, {len(self.t)} frames to day {self.t[-1]:g}>"
+
+
+def frames_of(curves: Curves) -> Frames:
+    """A result's inner side."""
+    return curves._frames  # noqa: SLF001
+
+
+def infections_of(run: Run) -> Iterator[Array]:
+    """The count of all infections of people by [frame, site], in pieces."""
+    setup = setup_of(run.problem)
+    if not setup.network.infection_counts:
+        raise InputError("The model has no flow of new infections. List its `infected`.")
+    return frames_of(run).pieces(setup.network.infection_counts, setup.sites.size)

@@ -1,0 +1,43 @@
+"""The integrators by name, and the choice of a method among their schemes."""
+
+from __future__ import annotations
+
+from spatialsir.errors import InputError, one_of, positive
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.susceptible import warn_if_strays_move_the_run
+from spatialsir.solver.ode.integrator import RungeKutta
+from spatialsir.solver.pde.integrator import ReactionDiffusion
+from spatialsir.solver.protocol import Integrator
+from spatialsir.timing.method import Method
+
+INTEGRATORS: dict[str, type[Integrator]] = {"ode": RungeKutta, "pde": ReactionDiffusion}
+DEFAULT_RTOL = 1e-10
+
+
+def integrator_for(setup: Setup, method: Method) -> Integrator:
+    """A new integrator of the kind that the problem's sites ask for."""
+    family = INTEGRATORS[setup.sites.integrator]
+    one_of("scheme", method.scheme, family.schemes, family.serves)
+    return family(method)
+
+
+def checked_method(
+    setup: Setup, scheme: str | None, dt: float | None, rtol: float | None = None
+) -> Method:
+    """The scheme and its settings, with the step left open if none was given."""
+    family = INTEGRATORS[setup.sites.integrator]
+    scheme = next(iter(family.schemes)) if scheme is None else scheme
+    fraction = family.schemes[one_of("scheme", scheme, family.schemes, family.serves)]
+    if rtol is not None and fraction:
+        raise InputError(f"The scheme {scheme!r} has a fixed step, so no `rtol`. Set `dt` instead.")
+    if rtol is not None and not 1e-14 <= positive("`rtol`", rtol) <= 0.1:
+        raise InputError(f"`rtol` is {rtol:g}. Give a tolerance from 1e-14 to 0.1.")
+    if dt is None:
+        return Method(scheme, None, rtol or DEFAULT_RTOL, fraction)
+    return Method(scheme, positive("`dt`", dt), rtol or DEFAULT_RTOL)
+
+
+def warn_before(integrator: Integrator, setup: Setup, until: float) -> None:
+    """Give every warning that is due before a run."""
+    warn_if_strays_move_the_run(setup)
+    integrator.warn(setup, until)

@@ -1,0 +1,1 @@
+"""Runge-Kutta methods, for sites between which nothing diffuses."""

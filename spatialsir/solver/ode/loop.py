@@ -1,0 +1,185 @@
+"""Driving the compiled Runge-Kutta loop, and saying why if it cannot go on."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialsir.arrays import Array, Number
+from spatialsir.errors import SolverError
+from spatialsir.kernels import runge_kutta as rk
+from spatialsir.kernels.lanes import WIDTH
+from spatialsir.kernels.stage import aligned_zeros
+from spatialsir.problem.system import System
+from spatialsir.solver.ode.derivative import bound_derivative
+from spatialsir.solver.ode.sliding import sliding_switch
+from spatialsir.solver.protocol import Output, not_finite
+from spatialsir.timing.method import Method
+
+_WORK_BETWEEN_PAUSES = 100_000  # Steps times flows, which take a few hundredths of a second.
+_MOST_STEPS = 50_000_000
+_MOST_FORCED_STEPS = 100_000
+
+
+class Stops(NamedTuple):
+    """The days that no step may cross, and for a fixed step its size on the way to each."""
+
+    days: Array
+    steps: Array | None
+
+
+class _Tableau(NamedTuple):
+    coefficients: Array
+    stages: int
+
+
+@functools.cache
+def _tableau(scheme: str) -> _Tableau:
+    """Butcher's tableau, laid out as `kernels.runge_kutta` describes."""
+    table = np.zeros((rk.TABLEAU_ROWS, rk.SLOPES))
+    if scheme == "rk4":
+        table[[1, 2, 3], [0, 1, 2]] = 0.5, 0.5, 1.0
+        table[4, :4] = np.array([1, 2, 2, 1]) / 6
+        table[rk.TIMES, :5] = 0.0, 0.5, 0.5, 1.0, 1.0
+        return _Tableau(table, 4)
+    # SciPy lends the numbers. Its own solver always has an absolute tolerance, and calls Python.
+    from scipy.integrate import DOP853
+
+    table[:12, :12] = DOP853.A
+    table[12, :12] = DOP853.B
+    table[13:16] = DOP853.A_EXTRA
+    table[rk.TIMES] = *DOP853.C, 1.0, *DOP853.C_EXTRA
+    table[rk.FIFTH_ORDER, :13] = DOP853.E5
+    table[rk.THIRD_ORDER, :13] = DOP853.E3
+    table[rk.INTERPOLANT :] = DOP853.D
+    return _Tableau(table, 12)
+
+
+def _in_blocks(rows: Sequence[Number] | Array, members: int, height: int) -> Array:
+    """Values by [block, row, lane]. The last member also fills the spare lanes."""
+    blocks = -(-members // WIDTH)
+    flat = np.zeros((height, blocks * WIDTH))
+    if isinstance(rows, np.ndarray):
+        flat[: len(rows), :members] = rows
+    else:
+        for row, value in enumerate(rows):
+            flat[row, :members] = value
+    flat[:, members:] = flat[:, members - 1 : members]
+    return np.ascontiguousarray(flat.reshape(height, blocks, WIDTH).swapaxes(0, 1))
+
+
+class Loop:
+    """The kernel, bound to members that start from `state[row, member]`."""
+
+    def __init__(
+        self,
+        system: System,
+        state: Array,
+        times: Array,
+        stops: Stops,
+        method: Method,
+        output: Output,
+    ) -> None:
+        equations = system.equations
+        rows = len(equations.rows)
+        slots = system.slots()
+        tableau = _tableau(method.scheme)
+        self._system = system
+        self._times = times
+        self._members = state.shape[1]
+        self._adaptive = method.is_adaptive
+        self._work = aligned_zeros(rk.WORK_VECTORS, rows, WIDTH)
+        self._clock = _clock(method, times[-1], "t" in equations.used)
+        self._cursor = np.zeros(rk.CURSOR_SIZE, np.int64)
+        values = _in_blocks(slots, self._members, len(slots))
+        self._call = rk.integrate.bind(
+            derivative=bound_derivative(equations, self._work[rk.TRIAL], values),
+            tableau=tableau.coefficients,
+            stages=tableau.stages,
+            rows=rows,
+            compartments=len(equations.compartments),
+            members=self._members,
+            initial=_in_blocks(state, self._members, rows),
+            values_size=len(slots) * WIDTH,
+            stops=stops.days,
+            fixed_steps=stops.days if stops.steps is None else stops.steps,
+            frames=len(times),
+            times=times,
+            out=output.totals.reshape(-1)[output.first_member * len(times) :],
+            out_members=output.totals.shape[2],
+            work=self._work,
+            clock=self._clock,
+            cursor=self._cursor,
+        )
+
+    def run(self, paused: Callable[[float], object]) -> int:
+        """Go to the end, pausing now and then. Return the steps of the last eight members."""
+        budget = 1 + _WORK_BETWEEN_PAUSES // (1 + len(self._system.equations.transfers))
+        cursor = self._cursor
+        while True:
+            day_before, block_before = self._day, int(cursor[rk.BLOCK])
+            cursor[rk.BUDGET] = budget
+            status = self._call()
+            if status == rk.FINISHED:
+                return int(cursor[rk.STEPS])
+            if self._adaptive and status == rk.PAUSED and cursor[rk.BLOCK] == block_before:
+                self._check_not_sliding((self._day - day_before) / budget)
+            if status == rk.NOT_FINITE or cursor[rk.FORCED] > _MOST_FORCED_STEPS:
+                raise self._failure(status)
+            if self._adaptive:
+                self._check_not_stiff()
+            paused(self._day)
+
+    @property
+    def _day(self) -> float:
+        return float(self._clock[rk.NOW])
+
+    def _check_not_sliding(self, mean_step: float) -> None:
+        if not 0 <= mean_step * _MOST_STEPS < np.ptp(self._times):
+            return
+        lanes = np.minimum(self._cursor[rk.BLOCK] * WIDTH + np.arange(WIDTH), self._members - 1)
+        own = {
+            key: value[lanes]
+            for key, value in self._system.constants.items()
+            if isinstance(value, np.ndarray)
+        }
+        if message := sliding_switch(self._system.with_constants(own), self._day, self._work[0]):
+            raise SolverError(message)
+
+    def _check_not_stiff(self) -> None:
+        steps = int(self._cursor[rk.STEPS])
+        done = (self._day - self._times[0]) / np.ptp(self._times)
+        if steps > max(1_000_000, done * _MOST_STEPS):
+            raise SolverError(
+                f"The model is too stiff: {steps:,} steps reached only day {self._day:.6g}. One "
+                "rate is far faster than the rest, or switches on and off for ever. Slow it to a "
+                "thousand times the others, which hardly changes the result, or merge the "
+                "compartments that it joins."
+            )
+
+    def _failure(self, status: int) -> SolverError:
+        """Blame the compartment that changes fastest, in the first stage that broke if any did."""
+        names = self._system.equations.compartments
+        stages = np.abs(self._work[rk.SLOPE : rk.SLOPE + 12, : len(names)])
+        stages = np.nan_to_num(stages, nan=np.inf, posinf=np.inf)
+        first_broken = stages[np.isinf(stages).any(axis=(1, 2)).argmax()]
+        name = names[int(first_broken.max(axis=1).argmax())]
+        if status == rk.NOT_FINITE:
+            return not_finite(name, self._day)
+        return SolverError(
+            f"{name} changes faster than any step can follow on day {self._day:.6g}. It may be "
+            "growing without bound, or a rate may be switching on and off for ever: smooth the "
+            "switch with tanh, or use scheme='rk4'."
+        )
+
+
+def _clock(method: Method, until: float, reads_time: bool) -> Array:
+    clock = np.zeros(rk.LONGEST + 1)
+    clock[rk.TOLERANCE] = method.rtol if method.is_adaptive else 0.0
+    clock[rk.SHORTEST] = 1e-13 * max(until, 1.0)  # A few hundred times the round-off of the day.
+    # Breakpoints mark only pulses that are much shorter than a day.
+    clock[rk.LONGEST] = method.dt or (1.0 if reads_time else np.inf)
+    return clock

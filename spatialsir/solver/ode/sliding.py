@@ -1,0 +1,49 @@
+"""Telling the user of a switch on the state that holds the state at its threshold."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.models.expression import Node, evaluate
+from spatialsir.models.printing import as_text
+from spatialsir.problem.system import System
+
+_CLOSE = 1e-5
+
+
+def sliding_switch(system: System, day: float, state: Array) -> str | None:
+    """For a run that has stalled, the message about a comparison whose sides are equal, if any."""
+    equations, values = system.equations, system.values(day, state)
+    for flow, rate in zip(equations.flows, equations.rates, strict=True):
+        for comparison in _comparisons(rate, equations.compartments):
+            low, high = (evaluate(side, values) for side in comparison.args)
+            involved = comparison.names.intersection(equations.compartments)
+            nudged = values | {each: values[each] * (1 + _CLOSE) for each in involved}
+            sides = [evaluate(side, nudged) for side in comparison.args]
+            reach = _CLOSE * (abs(low) + abs(high)) + abs(sides[0] - low) + abs(sides[1] - high)
+            if np.any(abs(high - low) < reach):
+                return _message(str(flow), comparison, day, float(np.max(reach)) / _CLOSE)
+    return None
+
+
+def _comparisons(tree: Node, state: Collection[str]) -> Iterator[Node]:
+    if tree.op in ("<", "<=") and not tree.names.isdisjoint(state):
+        yield tree
+    for arg in tree.args:
+        yield from _comparisons(arg, state)
+
+
+def _message(flow: str, comparison: Node, day: float, size: float) -> str:
+    low, high = comparison.args
+    condition = as_text(comparison)
+    if low.op == "number":  # As it was most likely written.
+        condition = f"{as_text(high)} {comparison.op.replace('<', '>')} {as_text(low)}"
+    smooth = f"(1 + tanh(({as_text(high - low)}) / {size / 3000:.1g})) / 2"
+    return (
+        f"From day {day:.6g} the switch {condition}, in the flow {flow}, turns on and off without "
+        "end, because each side of it drives the state back to the other. Use scheme='rk4' with a "
+        f"short step such as dt=0.01, or blend the two rates by the share {smooth}."
+    )

@@ -1,0 +1,103 @@
+"""What `solve`, `sweep`, `fit` and `assimilate` ask of an integrator, and what they hand to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.errors import SolverError
+from spatialsir.problem.setup import Setup
+from spatialsir.timing.method import Method
+
+
+@dataclass(frozen=True)
+class Members:
+    """Copies of a problem, each with its own `values` of some constants.
+
+    Any `states[member, row, group, site]` are started from, and moved on in place. Without them
+    each member starts from its own initial state. A run that is resumed goes on from `resumed_at`
+    among the times, which is saved already.
+    """
+
+    setup: Setup
+    count: int = 1
+    values: Mapping[str, Array] = field(default_factory=dict)
+    states: Array | None = None
+    resumed_at: int | None = None
+
+    def part(self, members: range) -> Members:
+        """Some of the members, which share their states with the whole."""
+        chosen = slice(members.start, members.stop)
+        values = {key: column[chosen] for key, column in self.values.items()}
+        states = None if self.states is None else self.states[chosen]
+        return Members(self.setup, len(members), values, states)
+
+    def member(self, index: int) -> Setup:
+        """One member's own problem."""
+        own = {key: float(column[index]) for key, column in self.values.items()}
+        return self.setup.with_constants(own)
+
+
+class Output(NamedTuple):
+    """Where frames go: `totals[row, group, member, frame]` from `first_member` on.
+
+    For a single member there may be `fields[row, group, frame, site]` too. An integrator calls
+    `paused` several times a second, with the day reached and the number of frames held. That
+    returns how many are still to be held, which is 0 if it has taken them away. Only an integrator
+    that `streams` can do with less room than all the frames.
+    """
+
+    totals: Array
+    fields: Array | None
+    paused: Callable[[float, int], int]
+    first_member: int = 0
+
+    @classmethod
+    def of_totals(cls, setup: Setup, frames: int) -> Output:
+        """Room for one member's totals."""
+        rows, groups = len(setup.equations.rows), setup.initial.state.shape[1]
+        return cls(np.empty((rows, groups, 1, frames)), None, lambda _, held: held)
+
+
+class Effort(NamedTuple):
+    """How many steps were taken, and the longest that was allowed."""
+
+    steps: int
+    dt: float | None
+
+
+class Integrator(Protocol):
+    """A family of schemes. One object serves one thread, and may keep work from call to call."""
+
+    # For each scheme, the default first: its default step, over the shortest time scale.
+    schemes: ClassVar[Mapping[str, float | None]]
+    serves: ClassVar[str]  # What kind of problem, for messages.
+    # Whether it saves fields, hands frames over as it goes, and can go on from any of them.
+    streams: ClassVar[bool]
+
+    def __init__(self, method: Method) -> None: ...
+
+    def warn(self, setup: Setup, until: float) -> None:
+        """Give the warnings that are due before a run."""
+
+    def review(self, setup: Setup, until: float) -> None:
+        """Give those that only the end of the last run can tell."""
+
+    def together(self, members: Members, until: float) -> int:
+        """How many of these members one call of `advance` can take."""
+
+    def advance(self, members: Members, times: Array, output: Output) -> Effort:
+        """Solve from the first of the times, and save a frame at each. A failure stops them all."""
+
+
+def not_finite(compartment: str, day: float) -> SolverError:
+    """The error for a state that has blown up."""
+    return SolverError(
+        f"{compartment} stopped being finite on day {day:.6g}. A flow grows without bound, divides "
+        "by zero or takes the root or logarithm of a negative number, or a diffusion coefficient "
+        "turned negative. Check the expressions, or try a shorter dt."
+    )

@@ -1,0 +1,192 @@
+"""A domain as the package sees it: sites that hold the state, and what joins them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from spatialsir.arrays import Array, Integers, Mask, Number, frozen
+from spatialsir.errors import InputError
+from spatialsir.names import matching
+
+
+class Districts(NamedTuple):
+    """The names of the districts, and each site's index into them."""
+
+    names: tuple[str, ...]
+    of_site: Integers
+
+
+class Edges(NamedTuple):
+    """Pairs of nodes, with minus their stiffness matrix's entry, and their mass matrix's."""
+
+    ends: Integers
+    conductance: Array
+    mass: Array
+
+
+class Sites(ABC):
+    """Places that hold the state. `mass` times the state at a site is the people there.
+
+    `integrator` names the family of schemes that solves a problem on them.
+    """
+
+    integrator: ClassVar[str]
+
+    def __init__(self, mass: Array, districts: Districts | None = None) -> None:
+        self.mass = frozen(mass)
+        self.size = len(mass)
+        self.district_names = districts.names if districts else ()
+        self._districts = districts
+
+    @property
+    @abstractmethod
+    def coordinates(self) -> dict[str, Array]:
+        """What expressions know of each site's position, by name."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape in which users give and get a value for each site."""
+
+    @abstractmethod
+    def as_grid(self, purpose: str) -> Grid:
+        """The sites as nodes in space, or else an error about what needs them to be."""
+
+    def doubts(self) -> Iterator[str]:
+        """Whatever a run should warn of."""
+        yield from ()
+
+    def for_users(self, values: Array) -> Number:
+        """Values along a last axis of sites, in the shape that users expect."""
+        shaped = values.reshape(values.shape[:-1] + self.shape)
+        return shaped if shaped.ndim else float(shaped)
+
+    def integrate(self, values: Array) -> Array:
+        """The totals of values along a last axis of sites."""
+        return np.asarray(values @ self.mass)
+
+    def integrate_by_district(self, values: Array) -> Array:
+        """The same with a last axis of districts."""
+        labels = self.district_of
+        count = len(self.district_names)
+        rows = values.reshape(-1, self.size)
+        sums = [np.bincount(labels, row * self.mass, count) for row in rows]
+        return np.array(sums, float).reshape(*values.shape[:-1], count)
+
+    @property
+    def districts(self) -> Districts:
+        """The districts, for whatever cannot do without them."""
+        if not self._districts:
+            raise InputError(
+                "This domain has no districts. Use a mesh that has: a bundled island, or one "
+                "made by mesh_outline from named features."
+            )
+        return self._districts
+
+    @property
+    def district_of(self) -> Integers:
+        """Each site's index into `district_names`."""
+        return self.districts.of_site
+
+    def within(self, districts: Iterable[str]) -> Mask:
+        """Whether each site lies in one of the named districts."""
+        labels = self.district_of
+        names = [matching("district", each, self.district_names) for each in districts]
+        return np.isin(labels, [self.district_names.index(name) for name in names])
+
+
+class OneSite(Sites):
+    """A well-mixed population. Its state is people, and users see no axis of sites."""
+
+    integrator = "ode"
+
+    def __init__(self) -> None:
+        super().__init__(np.ones(1))
+
+    @property
+    def coordinates(self) -> dict[str, Array]:
+        return {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def as_grid(self, purpose: str) -> Grid:
+        raise InputError(f"{purpose} needs a run on a domain, and this one is well mixed.")
+
+
+class Grid(Sites):
+    """Nodes at `points[node, axis]`, joined by edges along which the state diffuses.
+
+    `layout` names the order in which the nodes are stored, and the linear solver that wants it.
+    """
+
+    integrator = "pde"
+    layout: ClassVar[str]
+
+    def __init__(self, points: Array, mass: Array, districts: Districts | None = None) -> None:
+        super().__init__(mass, districts)
+        self.points = points
+        self.dimensions: int = points.shape[1]
+
+    @property
+    def coordinates(self) -> dict[str, Array]:
+        return dict(zip("xy", self.points.T, strict=False))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    def as_grid(self, purpose: str) -> Grid:
+        return self
+
+    @property
+    @abstractmethod
+    def edges(self) -> Edges:
+        """The edges, as they were given."""
+
+    @property
+    def bad_edges(self) -> int:
+        """How many edges have a negative conductance."""
+        return 0
+
+    @property
+    def repaired(self) -> Repair:
+        """Edges that keep densities positive."""
+        return Repair(self.edges, 0, 0)
+
+    @property
+    @abstractmethod
+    def boundary_nodes(self) -> Integers:
+        """The nodes on the boundary."""
+
+    @property
+    @abstractmethod
+    def spacing(self) -> float:
+        """The usual distance between nodes."""
+
+    @property
+    @abstractmethod
+    def node_spacing(self) -> Array:
+        """The distance between nodes, about each one."""
+
+    def distances(self, position: Iterable[float]) -> Array:
+        """How far each node is from a position."""
+        return np.asarray(np.linalg.norm(self.points - np.array(list(position)), axis=1))
+
+    def edge_lengths(self) -> Array:
+        """The length of each edge."""
+        first, second = self.points[self.edges.ends.T]
+        return np.asarray(np.linalg.norm(first - second, axis=1))
+
+
+class Repair(NamedTuple):
+    """Edges without negative conductance, and how many were flipped and closed to get them."""
+
+    edges: Edges
+    flipped: int
+    closed: int

@@ -1,0 +1,37 @@
+"""How a problem is to be stepped."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from spatialsir.errors import positive
+
+
+class Method(NamedTuple):
+    """A scheme with its settings.
+
+    `dt` bounds the steps, and only the adaptive scheme has `rtol`. Where `dt` is the default,
+    `step_times_rate` is the fraction of the shortest time scale that it stands for.
+    """
+
+    scheme: str
+    dt: float | None
+    rtol: float
+    step_times_rate: float | None = None
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the scheme chooses its own steps."""
+        return self.scheme == "adaptive"
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, object]) -> Method:
+        """The method that a result file holds."""
+
+        def optional(key: str) -> float | None:
+            value = settings.get(key)
+            return None if value is None else positive(f"The stored {key}", value)
+
+        rtol = positive("The stored rtol", settings["rtol"])
+        return cls(str(settings["scheme"]), optional("dt"), rtol, optional("step_times_rate"))

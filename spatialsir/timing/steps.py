@@ -1,0 +1,100 @@
+"""The default step, and where a run needs a shorter one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialsir import limits
+from spatialsir.arrays import Array
+from spatialsir.models.expression import evaluate
+from spatialsir.problem.samples import sample_sites
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.state import over_groups
+from spatialsir.problem.susceptible import all_susceptible
+from spatialsir.timing.method import Method
+
+_LEAST_STEPS_A_DAY = 2
+_MOST_DEFAULT_STEPS = 10_000_000
+_MOST_STEPS_A_DAY_FOR_DIFFUSION = 20
+_SAMPLED_DAYS = [*range(200), *range(200, 730, 5)]  # Two years show every season.
+_NUMBERS_AT_ONCE = 500_000
+
+
+def with_step(method: Method, setup: Setup, days: float) -> Method:
+    """The method with the default step, where it needs a step and has none."""
+    if method.dt or not method.step_times_rate:
+        return method
+    dt = _default_step(setup, method.step_times_rate)
+    remedy = (
+        f"The model's fastest rate calls for a step of {dt:.2g} days. If it is stiff, slow that "
+        "rate or give a longer `dt`; the schemes on a domain are stable at any step."
+    )
+    limits.check("steps of the default length", days / dt, _MOST_DEFAULT_STEPS, remedy)
+    return method._replace(dt=dt)
+
+
+def _default_step(setup: Setup, step_times_rate: float) -> float:
+    """A fraction of the model's shortest time scale, which divides a day."""
+    for_flows = _fastest_rates(setup, _sampled_days(setup)).max() / step_times_rate
+    # A narrow outbreak is soon wide, so it may shorten the whole run's step only so far.
+    for_diffusion = min(_flattening_rate(setup) / 2, _MOST_STEPS_A_DAY_FOR_DIFFUSION)
+    # The 3% of slack keeps the step the same for rates a little either side of a round number.
+    return 1 / float(np.ceil(0.97 * max(_LEAST_STEPS_A_DAY, for_flows, for_diffusion)))
+
+
+def halvings(
+    setup: Setup, starts: Array, steps: Array, lengths: Array, step_times_rate: float
+) -> Array:
+    """How often the step must be halved in each stretch, for rates that the default did not see."""
+    # Just inside its ends, since a rate may jump there.
+    days = starts + lengths * np.array([[1e-6], [0.5], [1 - 1e-6]])
+    rates = _fastest_rates(setup, days.ravel()).reshape(days.shape).max(axis=0)
+    excess = np.maximum(rates * steps / step_times_rate, 1.0)
+    # An excess of less than √2 is let pass, so that sampling alone never changes a step.
+    return np.asarray(np.round(np.log2(excess)))
+
+
+def _fastest_rates(setup: Setup, days: Array) -> Array:
+    """By day, the most that one more person changes a flow, at first or with all susceptible."""
+    system, equations = setup.system, setup.equations
+    state = over_groups(setup.initial.state)
+    fields = [system.fields[key] for key in equations.fields]
+    sites = sample_sites([*state, state.sum(axis=0), *fields])
+    states = np.hstack([state[:, sites], all_susceptible(setup, state[:, sites])])
+    trees = [tree for derivatives in equations.rate_jacobian for tree in derivatives.values()]
+    rates = []
+    for some in np.array_split(days, 1 + len(days) * len(sites) // _NUMBERS_AT_ONCE):
+        values = system.values(some[:, None], states, np.tile(sites, 2))
+        fastest = np.zeros((len(some), 1))
+        for tree in trees:
+            rate = np.abs(evaluate(tree, values))
+            fastest = np.maximum(fastest, np.where(np.isfinite(rate), rate, 0.0))
+        rates.append(fastest.max(axis=1))
+    return np.concatenate(rates)
+
+
+def _sampled_days(setup: Setup) -> Array:
+    """They do not depend on the run's length, so an extended run keeps its step."""
+    days = _SAMPLED_DAYS if "t" in setup.equations.used else [0]
+    tables = [setup.system.tables[key] for key in setup.equations.schedules]
+    knots = np.array([day for table in tables for day in table.days if day > 0])
+    return np.concatenate([days, knots - 1e-9, knots + 1e-9])
+
+
+def _flattening_rate(setup: Setup) -> float:
+    """How fast diffusion flattens the first cases: the largest D·uᵀKu/uᵀMu among the infected."""
+    if not setup.equations.diffusion:
+        return 0.0
+    grid = setup.sites.as_grid("Diffusion")
+    edges = grid.edges
+    first, second = edges.ends.T
+    state = over_groups(setup.initial.state)
+    diffusivities = setup.system.diffusivities(0.0, state)
+    rates = [0.0]
+    for row in setup.infected_rows:
+        if state[row].any():
+            shape = state[row] / state[row].max()
+            differences = shape[first] - shape[second]
+            roughness = edges.conductance * diffusivities[row, first] @ differences**2
+            rates.append(float(np.nan_to_num(roughness / grid.integrate(shape**2))))
+    return max(rates)
