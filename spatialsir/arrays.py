@@ -12,6 +12,7 @@ Integers: TypeAlias = NDArray[np.integer]
 Mask: TypeAlias = NDArray[np.bool_]
 Objects: TypeAlias = NDArray[np.object_]  # Of text, mostly.
 Number: TypeAlias = Array | float  # One for each site or member, or one for all.
+Slice: TypeAlias = slice  # Type checkers read a bare `slice` as one of Any.
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 

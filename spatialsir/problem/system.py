@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from spatialsir.arrays import Array, Integers, Number
+from spatialsir.arrays import Array, Integers, Number, Slice
 from spatialsir.errors import InputError, listed, shown
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import Node
@@ -22,7 +22,7 @@ from spatialsir.problem.equations import SHARE, Multiplier, Outline, equations_f
 from spatialsir.problem.inputs import Inputs
 from spatialsir.space.sites import Sites
 
-Selection: TypeAlias = Integers | int | slice | EllipsisType  # Of sites.
+Selection: TypeAlias = Integers | int | Slice | EllipsisType  # Of sites.
 
 
 class Knots(NamedTuple):

@@ -8,13 +8,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from spatialsir.arrays import Array, frozen
+from spatialsir.arrays import Array, Slice, frozen
 from spatialsir.errors import InputError, one_of
 from spatialsir.models.calendar import When, as_day
 from spatialsir.problem.state import over_groups
 
 # From a row and some frames to values by [group, frame, site]. One frame has no such axis.
-FieldReader: TypeAlias = Callable[[int, int | slice], Array]
+FieldReader: TypeAlias = Callable[[int, int | Slice], Array]
 _NUMBERS_IN_A_PIECE = 1_000_000
 
 
@@ -52,7 +52,7 @@ class Frames:
             raise InputError(f"Day {day:g} is outside the run, days {first:g} to {last:g}.")
         return int(np.abs(self.t - day).argmin())
 
-    def field(self, name: str, frames: int | slice) -> Array:
+    def field(self, name: str, frames: int | Slice) -> Array:
         """The values of all the groups together, by [frame, site] or for one frame by site."""
         return over_groups(self._read(self.row(name), frames), axis=0)
 
@@ -67,6 +67,6 @@ class Frames:
             fields = [self.field(name, slice(first, first + count)) for name in names]
             yield fields[0] if len(fields) == 1 else np.sum(fields, axis=0)
 
-    def _read(self, row: int, frames: int | slice) -> Array:
+    def _read(self, row: int, frames: int | Slice) -> Array:
         fields = self._fields
         return fields(row, frames) if callable(fields) else fields[row, :, frames]
