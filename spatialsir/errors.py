@@ -10,10 +10,12 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
-from types import FrameType
-from typing import Any
+from types import FrameType, ModuleType
 
-_REAL: Any = (float, int, numbers.Real)
+_LARGEST_INTEGER = 10**308  # Python's integers go on, but a float ends just beyond this.
+_LONGEST_NAME = 60  # Characters. A name from a file may be any length, and a message may not.
+_LONGEST_COMPARED = 200  # Characters. Comparing texts takes a time quadratic in their length.
+_LEAST_LIKENESS = 0.55  # A little more lenient than difflib's own 0.6.
 
 
 class InputError(ValueError):
@@ -34,11 +36,13 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and (frame.f_code.co_filename.startswith(package) or _is_functools(frame)):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, SpatialsirWarning, stacklevel=level)
 
 
 def _is_functools(frame: FrameType) -> bool:
+    """A cached property puts a frame of functools between two of the package's own."""
     return frame.f_globals.get("__name__") == "functools"
 
 
@@ -50,67 +54,76 @@ def shown(value: object, most: int = 80) -> str:
 
 def listed(names: Iterable[object], most: int = 60) -> str:
     """Names joined for a message."""
-    texts = [str(name)[:60] for name in names]
+    texts = [str(name)[:_LONGEST_NAME] for name in names]
+    if not texts:
+        return "none"
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more if texts else "none"
+    return ", ".join(texts[:most]) + more
 
 
 def unknown(kind: str, name: object, known: Iterable[object], where: str = "") -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     names = [str(each) for each in known]
     folded = {each.casefold(): each for each in names}
-    near = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1, cutoff=0.55)
+    wanted = str(name)[:_LONGEST_COMPARED].casefold()
+    near = difflib.get_close_matches(wanted, folded, n=1, cutoff=_LEAST_LIKENESS)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     place = f" in {where}" if where else ""
     return InputError(f"Unknown {kind} {shown(name)}{place}.{hint} Available: {listed(names)}.")
 
 
-def one_of(kind: str, name: Any, known: Collection[str], where: str = "") -> str:
+def one_of(kind: str, name: object, known: Collection[str], where: str = "") -> str:
     """Return `name` if it is among `known`."""
     if not isinstance(name, str) or name not in known:
         raise unknown(kind, name, known, where)
     return name
 
 
-def finite(what: str, value: Any) -> float:
+def finite(what: str, value: object) -> float:
     """Return `value` as a finite float."""
-    if isinstance(value, bool) or not isinstance(value, _REAL):
+    # The built-in types come first because the test for an abstract class is much slower.
+    if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
         raise InputError(f"{what} is {shown(value)}, which is not a number. Give a number.")
-    if abs(value) > 10**308 if isinstance(value, int) else not math.isfinite(value):
+    fits = abs(value) <= _LARGEST_INTEGER if isinstance(value, int) else math.isfinite(value)
+    if not fits:
         raise InputError(f"{what} is {shown(value)}, which is not finite. Give a finite number.")
     return float(value)
 
 
-def positive(what: str, value: Any) -> float:
+def positive(what: str, value: object) -> float:
     """Return `value` as a float above zero."""
-    if (number := finite(what, value)) <= 0:
+    number = finite(what, value)
+    if number <= 0:
         raise InputError(f"{what} is {number:g}, but must be positive. Give a number above 0.")
     return number
 
 
-def not_negative(what: str, value: Any) -> float:
+def not_negative(what: str, value: object) -> float:
     """Return `value` as a float of zero or more."""
-    if (number := finite(what, value)) < 0:
+    number = finite(what, value)
+    if number < 0:
         raise InputError(f"{what} is {number:g}, but cannot be negative. Give 0 or more.")
     return number
 
 
-def share(what: str, value: Any) -> float:
+def share(what: str, value: object) -> float:
     """Return `value` as a float from 0 to 1."""
-    if not 0 <= (number := finite(what, value)) <= 1:
+    number = finite(what, value)
+    if not 0 <= number <= 1:
         raise InputError(f"{what} is {number:g}, but is a share. Give a number from 0 to 1.")
     return number
 
 
-def whole(what: str, value: Any, least: int = 1) -> int:
+def whole(what: str, value: object, least: int = 1) -> int:
     """Return `value` as an integer of at least `least`."""
     number = finite(what, value)
     if number != int(number) or number < least:
         raise InputError(f"{what} is {number:g}. Give a whole number of at least {least}.")
-    return int(value)
+    # A float would round an integer above 2**53, such as a long seed.
+    return int(value) if isinstance(value, (int, numbers.Integral)) else int(number)
 
 
-def optional_module(name: str, extra: str, purpose: str) -> Any:
+def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
     """Import a module that one of the package's extras provides."""
     try:
         return importlib.import_module(name)
@@ -121,6 +134,6 @@ def optional_module(name: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
-def checked_seed(seed: Any) -> int | None:
+def checked_seed(seed: object) -> int | None:
     """A seed for random numbers. None draws a fresh one."""
     return None if seed is None else whole("`seed`", seed, 0)

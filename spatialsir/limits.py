@@ -23,14 +23,16 @@ EXPRESSION_DEPTH = 100
 EXPRESSION_TERMS = 20_000
 DISCS = 2_000_000
 
+_BYTES_A_NUMBER = 8
+
 
 def check(what: str, amount: float, limit: int, remedy: str) -> None:
     """Refuse an `amount` of `what` above `limit`."""
-    if not amount <= limit:
+    if not amount <= limit:  # Written so that NaN is refused too.
         estimate = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.2g}"
         raise InputError(f"That is about {estimate} {what}, and the limit is {limit:,}. {remedy}")
 
 
 def check_memory(what: str, numbers: float, remedy: str) -> None:
     """Refuse to hold more double-precision numbers than `MEMORY_BYTES` allows."""
-    check(f"bytes of {what} in memory", 8 * numbers, MEMORY_BYTES, remedy)
+    check(f"bytes of {what} in memory", _BYTES_A_NUMBER * numbers, MEMORY_BYTES, remedy)

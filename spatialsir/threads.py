@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import queue
 import threading
 from collections.abc import Callable
@@ -10,8 +11,10 @@ from typing import TypeVar
 from spatialsir.errors import whole
 
 Result = TypeVar("Result")
-Check = Callable[[], None]
+Check = Callable[[], None]  # Raises if the work has been abandoned.
+Task = Callable[[int, int, Check], None]  # Of an index, the worker's number and a check.
 _LARGE = 200_000  # Nodes from which one call of a kernel can take a good part of a second.
+_WAIT_SECONDS = 0.1  # Windows delivers Ctrl-C only between waits.
 
 
 class _AbandonedError(Exception):
@@ -27,10 +30,11 @@ def thread_count(requested: int | None) -> int:
     return int(vars(numba.config)["NUMBA_NUM_THREADS"])
 
 
-def share_out(task: Callable[[int, int, Check], None], count: int, threads: int) -> None:
+def share_out(task: Task, count: int, threads: int) -> None:
     """Call `task(index, worker, check)` for each index. A long task should call `check` often."""
-    if min(count, threads) > 1:
-        _on_threads(task, count, min(count, threads))
+    workers = min(count, threads)
+    if workers > 1:
+        _on_threads(task, count, workers)
         return
     for index in range(count):
         task(index, 0, lambda: None)
@@ -41,12 +45,15 @@ def interruptibly(call: Callable[[], Result], size: int) -> Result:
     if size < _LARGE:
         return call()
     results: list[Result] = []
-    _on_threads(lambda *_: results.append(call()), 1, 1)
+    _on_threads(lambda *_: results.append(call()), count=1, threads=1)
     return results[0]
 
 
-def _on_threads(task: Callable[[int, int, Check], None], count: int, threads: int) -> None:
-    indices, stop = iter(range(count)), threading.Event()
+def _on_threads(task: Task, count: int, threads: int) -> None:
+    # Python waits for a ThreadPoolExecutor's threads at exit, so Ctrl-C would wait for a kernel.
+    # These are daemons.
+    indices = iter(range(count))
+    stop = threading.Event()
     outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 
     def check() -> None:
@@ -66,13 +73,15 @@ def _on_threads(task: Callable[[int, int, Check], None], count: int, threads: in
     try:
         for worker in range(threads):
             threading.Thread(target=work, args=(worker,), daemon=True).start()
-        while threads:
-            try:
-                failure = outcomes.get(timeout=0.1)  # Windows delivers Ctrl-C only between waits.
-            except queue.Empty:
-                continue
+        for _ in range(threads):
+            failure = _next_outcome(outcomes)
             if failure:
                 raise failure
-            threads -= 1
     finally:
         stop.set()
+
+
+def _next_outcome(outcomes: queue.SimpleQueue[BaseException | None]) -> BaseException | None:
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return outcomes.get(timeout=_WAIT_SECONDS)
