@@ -33,7 +33,7 @@ class SpatialsirWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside the package."""
     package = os.path.dirname(__file__)
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = sys._getframe()  # noqa: SLF001  (documented, despite its name)
     level = 1
     while frame and (frame.f_code.co_filename.startswith(package) or _is_functools(frame)):
         frame = frame.f_back
