@@ -2,6 +2,8 @@
 
 Frames are records at the end of the file, and their count in the header is raised only after they
 are written. HDF5-based NetCDF makes no such promise, and locks readers out while a run goes on.
+The format is written by hand to control that order: SciPy's writer holds all the data in memory,
+and writes the whole file again, header first, at each flush.
 """
 
 from __future__ import annotations
@@ -9,17 +11,25 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Mapping
+from io import BufferedIOBase
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import IO, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers, Slice
 from spatialsir.errors import InputError
 from spatialsir.io.files import existing, replacing
 
+AttributeValue: TypeAlias = str | int
+Attributes: TypeAlias = Mapping[str, AttributeValue]
+
 RECORD_DIMENSION = "t"
 _MAGIC = b"CDF\x02"
+_MAGIC_32_BIT = b"CDF\x01"
+_COUNT_OFFSET = 4  # The number of records follows the magic number.
+_AFTER_COUNT = 8
+# The format's tags for the three kinds of list in a header, and its codes for types.
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
 _CHAR, _INT, _DOUBLE = 2, 4, 6
 _TYPES = {1: ">i1", _CHAR: "S1", 3: ">i2", _INT: ">i4", 5: ">f4", _DOUBLE: ">f8"}
@@ -29,12 +39,29 @@ class Variable(NamedTuple):
     """A variable. One along the record dimension has no rows here, and only gives the shape."""
 
     dimensions: tuple[str, ...]
-    values: Array
-    attributes: dict[str, Any]
+    values: Array | Integers
+    attributes: Attributes
 
     @property
     def is_record(self) -> bool:
         return self.dimensions[:1] == (RECORD_DIMENSION,)
+
+    @property
+    def block_shape(self) -> tuple[int, ...]:
+        """The shape of what is stored in one piece: a record, or all of a fixed variable."""
+        return self.values.shape[1:] if self.is_record else self.values.shape
+
+
+class _Entry(NamedTuple):
+    """What a header says of a variable. The record dimension has the length 0 there."""
+
+    variable: Variable
+    offset: int
+
+
+class _Dimension(NamedTuple):
+    name: str
+    length: int
 
 
 def _ints(*values: int) -> bytes:
@@ -50,68 +77,66 @@ def _listing(tag: int, entries: list[bytes]) -> bytes:
     return _ints(tag if entries else 0, len(entries)) + b"".join(entries)
 
 
-def _attributes(attributes: Mapping[str, Any]) -> bytes:
-    entries = [
-        _text(key)
-        + (_ints(_CHAR) + _text(value) if isinstance(value, str) else _ints(_INT, 1, value))
-        for key, value in attributes.items()
-    ]
-    return _listing(_ATTRIBUTES, entries)
+def _attribute(name: str, value: AttributeValue) -> bytes:
+    if isinstance(value, str):
+        return _text(name) + _ints(_CHAR) + _text(value)
+    return _text(name) + _ints(_INT, 1, value)
 
 
-def _kind(values: Array) -> int:
-    return _DOUBLE if values.dtype.kind == "f" else _INT
+def _attributes(attributes: Attributes) -> bytes:
+    return _listing(_ATTRIBUTES, [_attribute(name, value) for name, value in attributes.items()])
 
 
-def _header(attributes: Mapping[str, Any], variables: Mapping[str, Variable], offset: int) -> bytes:
+def _type_code(variable: Variable) -> int:
+    return _DOUBLE if variable.values.dtype.kind == "f" else _INT
+
+
+def _header(attributes: Attributes, variables: Mapping[str, Variable], offset: int) -> bytes:
     """The header, for data that starts at `offset`. Fixed variables must come first."""
-    sizes = {
-        k: n for v in variables.values() for k, n in zip(v.dimensions, v.values.shape, strict=True)
-    }
+    lengths: dict[str, int] = {}
+    for variable in variables.values():
+        lengths.update(zip(variable.dimensions, variable.values.shape, strict=True))
     entries = []
     for name, variable in variables.items():
-        kind, ids = (
-            _kind(variable.values),
-            [list(sizes).index(each) for each in variable.dimensions],
-        )
-        size = (
-            math.prod(variable.values.shape[variable.is_record :]) * np.dtype(_TYPES[kind]).itemsize
-        )
-        place = _ints(kind, size) + struct.pack(">Q", offset)
-        entries.append(
-            _text(name) + _ints(len(ids), *ids) + _attributes(variable.attributes) + place
-        )
+        code = _type_code(variable)
+        ids = [list(lengths).index(each) for each in variable.dimensions]
+        size = math.prod(variable.block_shape) * np.dtype(_TYPES[code]).itemsize
+        description = _text(name) + _ints(len(ids), *ids) + _attributes(variable.attributes)
+        entries.append(description + _ints(code, size) + struct.pack(">Q", offset))
         offset += size
-    dimensions = _listing(_DIMENSIONS, [_text(key) + _ints(size) for key, size in sizes.items()])
+    dimensions = _listing(_DIMENSIONS, [_text(key) + _ints(size) for key, size in lengths.items()])
     return _MAGIC + _ints(0) + dimensions + _attributes(attributes) + _listing(_VARIABLES, entries)
 
 
 def create(
     path: Path,
-    attributes: Mapping[str, Any],
+    attributes: Attributes,
     variables: Mapping[str, Variable],
     frames: Mapping[str, Array],
 ) -> NetCDF:
     """Write a file, with any first frames, and put it in place in one step."""
     variables = dict(sorted(variables.items(), key=lambda item: item[1].is_record))
+    header_length = len(_header(attributes, variables, 0))
     with replacing(path) as draft:
         with draft.open("wb") as file:
-            file.write(_header(attributes, variables, len(_header(attributes, variables, 0))))
+            file.write(_header(attributes, variables, header_length))
             for variable in variables.values():
-                file.write(variable.values.astype(_TYPES[_kind(variable.values)]).tobytes())
+                file.write(variable.values.astype(_TYPES[_type_code(variable)]).tobytes())
         if frames:
             NetCDF(draft).append(frames)
     return NetCDF(path)
 
 
 class _HeaderReader:
-    def __init__(self, file: BinaryIO, size: int) -> None:
-        self.file, self.size = file, size
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        self.file = file
+        self.size = size
 
     def take(self, count: int) -> bytes:
         if self.file.tell() + count > self.size:
             raise ValueError("its header is cut short")
-        return self.file.read(count + -count % 4)[:count]
+        padding = -count % 4
+        return self.file.read(count + padding)[:count]
 
     def number(self, width: int = 4) -> int:
         return int.from_bytes(self.take(width), "big")
@@ -120,19 +145,37 @@ class _HeaderReader:
         return self.take(self.number()).decode()
 
     def entries(self) -> range:
-        self.number()
+        self.number()  # The list's tag.
         return range(self.number())
 
-    def attributes(self) -> dict[str, Any]:
+    def dimensions(self) -> list[_Dimension]:
+        return [_Dimension(self.name(), self.number()) for _ in self.entries()]
+
+    def attributes(self) -> dict[str, AttributeValue]:
         return {self.name(): self._value() for _ in self.entries()}
 
-    def _value(self) -> Any:
-        kind = np.dtype(_TYPES[self.number()])
-        data = self.take(self.number() * kind.itemsize)
-        if kind.char == "S":
+    def _value(self) -> AttributeValue:
+        """An attribute. Those that other programs add may be floats or lists, and go unused."""
+        dtype = np.dtype(_TYPES[self.number()])
+        data = self.take(self.number() * dtype.itemsize)
+        if dtype.char == "S":
             return data.decode()
-        values = np.frombuffer(data, kind).tolist()
+        values = np.frombuffer(data, dtype).tolist()
         return values[0] if len(values) == 1 else values
+
+    def variable(self, dimensions: list[_Dimension], offset_width: int) -> _Entry:
+        rank = self.number()
+        axes = [dimensions[self.number()] for _ in range(rank)]
+        attributes = self.attributes()
+        dtype = _TYPES[self.number()]
+        self.number()  # The size in bytes, which follows from the shape.
+        offset = self.number(offset_width)
+        # This has the variable's shape and type, and takes no memory.
+        blank = np.broadcast_to(np.zeros((), dtype), [axis.length for axis in axes])
+        variable = Variable(tuple(axis.name for axis in axes), blank, attributes)
+        if not variable.is_record and offset + blank.nbytes > self.size:
+            raise ValueError("it is cut short")
+        return _Entry(variable, offset)
 
 
 class NetCDF:
@@ -144,62 +187,59 @@ class NetCDF:
             with self.path.open("rb") as file:
                 self._parse(_HeaderReader(file, self.path.stat().st_size))
                 length = file.tell()
-                file.seek(8)
-                self._identity = file.read(length - 8)
+                # Only the count of records may change while the file is still the same one.
+                file.seek(_AFTER_COUNT)
+                self._identity = file.read(length - _AFTER_COUNT)
         except (ValueError, KeyError, IndexError, OverflowError, OSError) as error:
             raise InputError(
                 f"Cannot read {path}: {error}. Give a file as spatialsir wrote it."
             ) from error
 
     def _parse(self, header: _HeaderReader) -> None:
-        if (magic := header.take(4)) not in (b"CDF\x01", _MAGIC):
+        magic = header.take(4)
+        if magic not in (_MAGIC_32_BIT, _MAGIC):
             raise ValueError("it is not classic NetCDF")
+        offset_width = 8 if magic == _MAGIC else 4
         self.promised_frames = header.number()
-        dimensions = [(header.name(), header.number()) for _ in header.entries()]
+        dimensions = header.dimensions()
         self.attributes = header.attributes()
         self.variables: dict[str, Variable] = {}
         self._offsets: dict[str, int] = {}
         for _ in header.entries():
-            name, axes = (
-                header.name(),
-                [dimensions[header.number()] for _ in range(header.number())],
-            )
-            attributes, kind, _size = header.attributes(), _TYPES[header.number()], header.number()
-            shape = np.broadcast_to(np.zeros((), kind), [size for _, size in axes])
-            self.variables[name] = Variable(tuple(key for key, _ in axes), shape, attributes)
-            self._offsets[name] = header.number(8 if magic == _MAGIC else 4)
-            if (
-                not self.variables[name].is_record
-                and self._offsets[name] + shape.nbytes > header.size
-            ):
-                raise ValueError("it is cut short")
-        records = {key: each.values for key, each in self.variables.items() if each.is_record}
-        self._record = np.dtype([(key, v.dtype, v.shape[1:]) for key, v in records.items()])
-        self._first_record = min((self._offsets[key] for key in records), default=header.size)
-        whole_records = max(0, header.size - self._first_record) // max(1, self._record.itemsize)
+            name = header.name()
+            self.variables[name], self._offsets[name] = header.variable(dimensions, offset_width)
+        self._find_records(header.size)
+
+    def _find_records(self, file_size: int) -> None:
+        records = {key: each for key, each in self.variables.items() if each.is_record}
+        fields = [(key, each.values.dtype, each.block_shape) for key, each in records.items()]
+        self._record = np.dtype(fields)
+        self._first_record = min((self._offsets[key] for key in records), default=file_size)
+        whole_records = max(0, file_size - self._first_record) // max(1, self._record.itemsize)
         self.frames = min(self.promised_frames, whole_records)
 
-    def read(self, name: str, frames: int | slice = slice(None)) -> Array:
-        """A variable's values, or those of some of its frames."""
-        variable, offset = self.variables[name], self._offsets[name]
-        chosen = range(self.frames)[frames] if variable.is_record else 0
-        rows = [chosen] if isinstance(chosen, int) else chosen
-        values = np.empty(
-            (len(rows), *variable.values.shape[variable.is_record :]), variable.values.dtype
-        )
+    def read(self, name: str, frames: int | Slice = slice(None)) -> Array:
+        """A variable's values, or those of some of its frames, in their stored type."""
+        chosen = range(self.frames)[frames] if self.variables[name].is_record else 0
+        if isinstance(chosen, int):
+            return np.asarray(self._blocks(name, range(chosen, chosen + 1))[0])
+        return self._blocks(name, chosen)
+
+    def _blocks(self, name: str, frames: range) -> Array:
+        variable = self.variables[name]
+        dtype = np.dtype(variable.values.dtype.str)
+        values = np.empty((len(frames), *variable.block_shape), dtype)
         with self._open("rb") as file:
-            for index, frame in enumerate(rows):
-                file.seek(offset + frame * self._record.itemsize)
-                if file.readinto(values[index : index + 1]) != values[:1].nbytes:
+            for index, frame in enumerate(frames):
+                block = values[index : index + 1]
+                file.seek(self._offsets[name] + frame * self._record.itemsize)
+                if file.readinto(block.data) != block.nbytes:
                     raise InputError(
                         f"{self.path} was cut short after it was opened. Open it again."
                     )
-        values = (
-            values.byteswap(inplace=True).view(values.dtype.newbyteorder())
-            if not values.dtype.isnative
-            else values
-        )
-        return np.asarray(values[0]) if isinstance(chosen, int) else values
+        if dtype.isnative:
+            return values
+        return values.byteswap(inplace=True).view(dtype.newbyteorder())
 
     def append(self, frames: Mapping[str, Array]) -> None:
         """Add frames, given the values of every record variable."""
@@ -210,7 +250,7 @@ class NetCDF:
             records[key] = frames[key]
         with self._open("r+b") as file:
             file.seek(self._first_record + self.frames * self._record.itemsize)
-            file.write(records.view(np.uint8))
+            file.write(records.view(np.uint8).data)
             file.flush()
             self._count(file, self.frames + len(records))
 
@@ -220,15 +260,17 @@ class NetCDF:
             self._count(file, frames)
             file.truncate(self._first_record + frames * self._record.itemsize)
 
-    def _count(self, file: BinaryIO, frames: int) -> None:
-        file.seek(4)
+    def _count(self, file: BufferedIOBase, frames: int) -> None:
+        file.seek(_COUNT_OFFSET)
         file.write(_ints(frames))
         file.flush()
         self.frames = self.promised_frames = frames
 
-    def _open(self, mode: str) -> Any:
-        file = existing(self.path).open(mode)
-        if file.read(8 + len(self._identity))[8:] != self._identity:
+    def _open(self, mode: Literal["rb", "r+b"]) -> BufferedIOBase:
+        path = existing(self.path)
+        file = path.open("rb") if mode == "rb" else path.open("r+b")
+        file.seek(_AFTER_COUNT)
+        if file.read(len(self._identity)) != self._identity:
             file.close()
             raise InputError(f"{self.path} was replaced after it was opened. Open it again.")
         return file

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -16,10 +16,15 @@ if TYPE_CHECKING:
 CRSLike: TypeAlias = "str | int | pyproj.CRS"
 LON_LAT = "EPSG:4326"
 KILOMETRES = {"km": 1.0, "m": 1e-3, "ft": 0.0003048, "mi": 1.609344}
-_MOST_DISTORTION = 0.02
+MOST_DISTORTION = 0.02  # A CRS that changes distances by more does not give true km.
+_KEPT_DISTORTION = MOST_DISTORTION / 4  # Where we may choose the CRS, we ask for better.
+_SAMPLE_POINTS = 500  # Distortion varies smoothly, so a sample of the points finds it.
+_PROBE_METRES = 100  # The length of the steps by which distortion is measured.
+_UTM_MOST_DEGREES = 4  # A zone is 6° wide, and a region need not lie in its middle.
+_AREA_OF_USE_MARGIN = 10  # In degrees, as a CRS is often used somewhat beyond its stated area.
 
 
-def as_crs(crs: Any) -> Any:
+def as_crs(crs: object) -> pyproj.CRS:
     """A two-dimensional `pyproj.CRS`."""
     import pyproj
 
@@ -34,7 +39,7 @@ def as_crs(crs: Any) -> Any:
     return system
 
 
-def crs_text(crs: Any) -> str:
+def crs_text(crs: CRSLike) -> str:
     """A PROJ string as it is, and for any other CRS its code if it has one, or else its WKT."""
     system = as_crs(crs)
     if isinstance(crs, str) and crs.startswith("+proj"):
@@ -43,12 +48,12 @@ def crs_text(crs: Any) -> str:
     return ":".join(code) if code else str(system.to_wkt())
 
 
-def km_per_unit(crs: Any) -> float:
+def km_per_unit(crs: CRSLike) -> float:
     """The length of a projected CRS's unit."""
     return float(as_crs(crs).axis_info[0].unit_conversion_factor) / 1000
 
 
-def wkt_in_kilometres(crs: Any) -> str:
+def wkt_in_kilometres(crs: CRSLike) -> str:
     """The WKT of a projected CRS with its axes changed to km."""
     definition = as_crs(crs).to_json_dict()
     projected = definition.get("source_crs", definition)
@@ -60,24 +65,24 @@ def wkt_in_kilometres(crs: Any) -> str:
 
 
 @functools.lru_cache(maxsize=32)
-def _transformer(source: Any, target: Any) -> Any:
+def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
     import pyproj
 
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
-def transform(points: Array, source: Any, target: Any) -> Array:
+def transform(points: Array, source: CRSLike, target: CRSLike) -> Array:
     """Points, east first, from one CRS's own units to another's."""
     transformer = _transformer(as_crs(source), as_crs(target))
     return np.column_stack(transformer.transform(points[:, 0].copy(), points[:, 1].copy()))
 
 
-def to_km(points: Array, source: Any, target: Any) -> Array:
+def to_km(points: Array, source: CRSLike, target: CRSLike) -> Array:
     """Points from a CRS's own units to the kilometres of a projected one."""
     return transform(points, source, target) * km_per_unit(target)
 
 
-def from_km(points: Array, source: Any, target: Any) -> Array:
+def from_km(points: Array, source: CRSLike, target: CRSLike) -> Array:
     """Points from the kilometres of a projected CRS to another's own units."""
     return transform(points / km_per_unit(source), source, target)
 
@@ -100,45 +105,63 @@ def check_degrees(points: Array, what: str) -> None:
 
 
 def _sample(points: Array) -> Array:
+    """Some of the points, with the outermost among them."""
+    stride = 1 + len(points) // _SAMPLE_POINTS
     extremes = [*points.argmin(axis=0), *points.argmax(axis=0)]
-    return np.concatenate([points[:: 1 + len(points) // 500], points[extremes]])
+    return np.concatenate([points[::stride], points[extremes]])
 
 
-def distortion(points: Array, crs: Any) -> float:
-    """The most by which a projected CRS stretches or shrinks a distance at points in its units."""
+def _metres_between(start: Array, end: Array) -> Array:
+    """The geodesic distances between points in longitude and latitude."""
     import pyproj
 
-    sample, step = _sample(points), 0.1 / km_per_unit(crs)
+    ellipsoid = pyproj.Geod(ellps="WGS84")
+    _, _, metres = ellipsoid.inv(start[:, 0], start[:, 1], end[:, 0], end[:, 1])
+    return metres
+
+
+def distortion(points: Array, crs: CRSLike) -> float:
+    """The most by which a projected CRS stretches or shrinks a distance at points in its units."""
+    sample = _sample(points)
+    step = _PROBE_METRES / 1000 / km_per_unit(crs)
     here = transform(sample, crs, LON_LAT)
     ends = [transform(sample + offset, crs, LON_LAT) for offset in ([step, 0], [0, step])]
-    metres = [pyproj.Geod(ellps="WGS84").inv(*here.T, *end.T)[2] for end in ends]
-    return float(np.nan_to_num(np.abs(np.array(metres) / 100 - 1), nan=np.inf).max())
+    metres = np.array([_metres_between(here, end) for end in ends])
+    errors = np.abs(metres / _PROBE_METRES - 1)
+    return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
-def flat_crs(points: Array, crs: Any) -> str:
+def flat_crs(points: Array, crs: CRSLike) -> str:
     """A CRS in which distances among the points are true: their own, or one centred on them."""
     if as_crs(crs).is_geographic:
         check_degrees(points, "The region")
-    elif distortion(points, crs) < _MOST_DISTORTION / 4:
+    elif distortion(points, crs) < _KEPT_DISTORTION:
         return crs_text(crs)
     degrees = transform(_sample(points), crs, LON_LAT)
     if not np.isfinite(degrees).all():
         raise InputError(
             f"The coordinates lie off the map of {shown(crs)}. Check the CRS and unit."
         )
+    return _local_crs(degrees)
+
+
+def _local_crs(degrees: Array) -> str:
+    """The UTM zone of a narrow region, or else Lambert's equal-area projection about its centre."""
     reference = degrees[0, 0]  # Longitudes are taken about one of them, to cross the date line.
     east = (degrees[:, 0] - reference + 180) % 360 - 180
     longitude = (reference + (east.min() + east.max()) / 2 + 180) % 360 - 180
     latitude = (degrees[:, 1].min() + degrees[:, 1].max()) / 2
-    if np.ptp(east) < 4 and -80 < latitude < 84:
+    in_utm_latitudes = -80 < latitude < 84
+    if np.ptp(east) < _UTM_MOST_DEGREES and in_utm_latitudes:
         zone = int((longitude + 180) // 6) + 1
-        return f"EPSG:{(32600 if latitude >= 0 else 32700) + zone}"
+        hemisphere = 32600 if latitude >= 0 else 32700
+        return f"EPSG:{hemisphere + zone}"
     return crs_text(
         f"+proj=laea +lat_0={latitude:.2f} +lon_0={longitude:.2f} +datum=WGS84 +units=m"
     )
 
 
-def in_kilometres(points: Array, crs: Any, unit: str | None) -> tuple[Array, str | None]:
+def in_kilometres(points: Array, crs: CRSLike | None, unit: str | None) -> tuple[Array, str | None]:
     """Points in km, and the CRS that they are then in."""
     if unit is not None:
         one_of("unit", unit, [*KILOMETRES, "degrees"])
@@ -151,17 +174,23 @@ def in_kilometres(points: Array, crs: Any, unit: str | None) -> tuple[Array, str
     if geographic:
         target = flat_crs(points, crs)
         return to_km(points, crs, target), target
-    return points * (KILOMETRES[unit] if unit else km_per_unit(crs)), crs_text(crs)
+    scale = KILOMETRES[unit] if unit else km_per_unit(crs)
+    return points * scale, crs_text(crs)
 
 
 def doubt_about_unit(points: Array, crs: str | None) -> str | None:
     """Why points whose unit nobody stated may not be the km that they are taken for."""
-    extent, farthest = np.ptp(points, axis=0).max(), np.abs(points).max(axis=0)
     if crs:
         return _doubt_about_crs(points, crs)
-    if extent > 1000 or farthest.max() > 20_000:
+    extent = np.ptp(points, axis=0).max()
+    farthest = np.abs(points).max(axis=0)
+    # Few regions are 1000 km across, and no place on Earth is over 20,000 km from another.
+    like_metres = extent > 1000 or farthest.max() > 20_000
+    # A region in degrees is small, and lies well away from the origin.
+    like_degrees = (farthest <= [360, 90]).all() and extent < 15 and farthest.max() > 2 * extent
+    if like_metres:
         guess = "metres. Give unit='m'"
-    elif (farthest <= [360, 90]).all() and extent < 15 and farthest.max() > 2 * extent:
+    elif like_degrees:
         guess = "degrees of longitude and latitude. Give unit='degrees'"
     else:
         return None
@@ -173,20 +202,27 @@ def doubt_about_unit(points: Array, crs: str | None) -> str | None:
 
 def _doubt_about_crs(points: Array, crs: str) -> str | None:
     native = points / km_per_unit(crs)
-    if (stretch := distortion(native, crs)) > _MOST_DISTORTION:
+    stretch = distortion(native, crs)
+    if stretch > MOST_DISTORTION:
         return (
             f"The mesh's CRS changes distances here by up to {stretch:.0%}, so its km are not true "
             "ones. Give the mesh in longitude and latitude, or in a local CRS."
         )
-    area = as_crs(crs).area_of_use
     longitude, latitude = transform(native.mean(axis=0)[None], crs, LON_LAT)[0]
-    if area is None or (
-        area.south - 10 < latitude < area.north + 10
-        and (area.west > area.east or area.west - 10 < longitude < area.east + 10)
-        and np.abs(points).max() > 10
-    ):
+    area = as_crs(crs).area_of_use
+    # Coordinates in km that are read as metres shrink to within 10 km of the origin.
+    near_origin = np.abs(points).max() <= 10
+    if area is None or (_is_near(area.bounds, longitude, latitude) and not near_origin):
         return None
     return (
         f"In the unit of {crs} the mesh lies at longitude {longitude:.1f} and latitude "
         f"{latitude:.1f}, where that CRS is not used. If its coordinates are km, give unit='km'."
     )
+
+
+def _is_near(bounds: tuple[float, ...], longitude: float, latitude: float) -> bool:
+    west, south, east, north = bounds
+    margin = _AREA_OF_USE_MARGIN
+    crosses_date_line = west > east
+    in_longitude = crosses_date_line or west - margin < longitude < east + margin
+    return in_longitude and south - margin < latitude < north + margin
