@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,28 +13,26 @@ from spatialsir.errors import InputError, finite, shown
 When: TypeAlias = float | str | datetime.date
 
 
-def as_date(what: str, value: Any) -> datetime.date:
+def as_date(what: str, value: object) -> datetime.date:
     """A date from a date, a timestamp or ISO text."""
     if isinstance(value, np.datetime64):
         value = str(value.astype("datetime64[D]"))
     if isinstance(value, datetime.date):
-        value = value.isoformat()[:10]
-    try:
-        return datetime.date.fromisoformat(value)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{what} is {shown(value)}, which is not a date. Write one like 2020-03-14."
-        ) from None
+        value = value.isoformat().partition("T")[0]  # A timestamp is a date too.
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            return datetime.date.fromisoformat(value)
+    raise InputError(f"{what} is {shown(value)}, which is not a date. Write one like 2020-03-14.")
 
 
-def day_or_date(what: str, value: Any) -> float | datetime.date:
+def day_or_date(what: str, value: object) -> float | datetime.date:
     """A number of days, or a date, whichever `value` is."""
     if isinstance(value, (str, datetime.date, np.datetime64)):
         return as_date(what, value)
     return finite(what, value)
 
 
-def as_day(what: str, value: Any, start: datetime.date | None) -> float:
+def as_day(what: str, value: object, start: datetime.date | None) -> float:
     """The days from `start` to a date, or a number of days as it is."""
     when = day_or_date(what, value)
     if isinstance(when, float):

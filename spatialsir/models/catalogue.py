@@ -39,8 +39,14 @@ def _waning(sources: Sequence[str]) -> list[Flow]:
 
 
 def _model(
-    compartments: str, infected: str, flows: list[Flow], extra: Extra, **rates: Parameter
+    compartments: str,
+    flows: list[Flow],
+    rates: Mapping[str, Parameter],
+    extra: Extra,
+    *,
+    infected: str,
 ) -> Model:
+    """A model whose compartments are single letters."""
     for key in extra or {}:
         checked_name("further parameter", key, rates)
     parameters = {**rates, **(extra or {})}
@@ -53,9 +59,31 @@ def sir(
     """S' = -F,  I' = F - gamma·I,  R' = gamma·I.
 
     F is beta·S·I/N, or beta·S·I with incidence="mass-action".
+
+    Args:
+        beta: the rate of transmission. Rates are per day, in any form of a parameter.
+        gamma: the rate of recovery.
+        incidence: "frequency" or "mass-action".
+        parameters: further ones that the rates' expressions refer to.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> print(ss.models.sir(beta=0.3, gamma=0.1))
+        Flows
+          S -> I: beta * S * I / N  (infection)
+          I -> R: gamma * I  (recovery)
+        Equations
+          dS/dt = -beta * S * I / N
+          dI/dt = beta * S * I / N - gamma * I
+          dR/dt = gamma * I
+        Parameters
+          beta = 0.3
+          gamma = 0.1
     """
     flows = [_infection("I", incidence), _RECOVERY]
-    return _model("SIR", "I", flows, parameters, beta=beta, gamma=gamma)
+    return _model("SIR", flows, {"beta": beta, "gamma": gamma}, parameters, infected="I")
 
 
 def sirs(
@@ -70,9 +98,25 @@ def sirs(
     """S' = -F + waning·R,  I' = F - gamma·I,  R' = gamma·I - waning·R.
 
     F is as in `sir`. Every compartment in `waning_from` returns to S at the rate `waning`.
+
+    Args:
+        beta: the rate of transmission.
+        gamma: the rate of recovery.
+        waning: the rate of return to S.
+        waning_from: the compartments that return to S.
+        incidence: "frequency" or "mass-action".
+        parameters: further ones that the rates' expressions refer to.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> print(ss.models.sirs(0.3, 0.1, waning=1 / 180).flows[-1])
+        R -> S
     """
     flows = [_infection("I", incidence), _RECOVERY, *_waning(waning_from)]
-    return _model("SIR", "I", flows, parameters, beta=beta, gamma=gamma, waning=waning)
+    rates = {"beta": beta, "gamma": gamma, "waning": waning}
+    return _model("SIR", flows, rates, parameters, infected="I")
 
 
 def seir(
@@ -86,9 +130,24 @@ def seir(
     """S' = -F,  E' = F - sigma·E,  I' = sigma·E - gamma·I,  R' = gamma·I.
 
     F is as in `sir`. The exposed, E, do not infect yet.
+
+    Args:
+        beta: the rate of transmission.
+        gamma: the rate of recovery.
+        sigma: the rate of onset, from E to I.
+        incidence: "frequency" or "mass-action".
+        parameters: further ones that the rates' expressions refer to.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> ss.models.seir(0.3, 0.1, sigma=0.2).infected
+        ('E', 'I')
     """
     flows = [_infection("E", incidence), _ONSET, _RECOVERY]
-    return _model("SEIR", "EI", flows, parameters, beta=beta, gamma=gamma, sigma=sigma)
+    rates = {"beta": beta, "gamma": gamma, "sigma": sigma}
+    return _model("SEIR", flows, rates, parameters, infected="EI")
 
 
 def seirs(
@@ -104,10 +163,22 @@ def seirs(
     """S' = -F + waning·R,  E' = F - sigma·E,  I' = sigma·E - gamma·I,  R' = gamma·I - waning·R.
 
     F is as in `sir`. Every compartment in `waning_from` returns to S at the rate `waning`.
+
+    Args:
+        beta: the rate of transmission.
+        gamma: the rate of recovery.
+        sigma: the rate of onset, from E to I.
+        waning: the rate of return to S.
+        waning_from: the compartments that return to S.
+        incidence: "frequency" or "mass-action".
+        parameters: further ones that the rates' expressions refer to.
+
+    Returns:
+        The model.
     """
     flows = [_infection("E", incidence), _ONSET, _RECOVERY, *_waning(waning_from)]
     rates = {"beta": beta, "gamma": gamma, "sigma": sigma, "waning": waning}
-    return _model("SEIR", "EI", flows, parameters, **rates)
+    return _model("SEIR", flows, rates, parameters, infected="EI")
 
 
 def seirq(
@@ -123,11 +194,29 @@ def seirq(
     """S' = -F - quarantine·S + release·Q,  Q' = quarantine·S - release·Q,  E, I, R as in `seir`.
 
     The healthy shelter in Q, where they cannot be infected.
+
+    Args:
+        beta: the rate of transmission.
+        gamma: the rate of recovery.
+        sigma: the rate of onset, from E to I.
+        quarantine: the rate from S into Q.
+        release: the rate from Q back to S.
+        incidence: "frequency" or "mass-action".
+        parameters: further ones that the rates' expressions refer to.
+
+    Returns:
+        The model.
     """
     flows = [_infection("E", incidence), _ONSET, _RECOVERY]
     flows += [Flow("S", "Q", "quarantine * S", "quarantined"), Flow("Q", "S", "release * Q")]
-    rates = {"sigma": sigma, "quarantine": quarantine, "release": release}
-    return _model("SEIRQ", "EI", flows, parameters, beta=beta, gamma=gamma, **rates)
+    rates = {
+        "beta": beta,
+        "gamma": gamma,
+        "sigma": sigma,
+        "quarantine": quarantine,
+        "release": release,
+    }
+    return _model("SEIRQ", flows, rates, parameters, infected="EI")
 
 
 def seirqs(
@@ -146,14 +235,35 @@ def seirqs(
     Q' = quarantine·I - release·Q,  R' = gamma·I + release·Q - waning·R.
 
     The ill are isolated in Q, where they infect nobody. F and `waning_from` are as in `sirs`.
+
+    Args:
+        beta: the rate of transmission.
+        gamma: the rate of recovery.
+        sigma: the rate of onset, from E to I.
+        quarantine: the rate from I into Q.
+        release: the rate from Q to R.
+        waning: the rate of return to S.
+        waning_from: the compartments that return to S.
+        incidence: "frequency" or "mass-action".
+        parameters: further ones that the rates' expressions refer to.
+
+    Returns:
+        The model.
     """
     flows = [_infection("E", incidence), _ONSET, _RECOVERY, *_waning(waning_from)]
     flows += [
         Flow("I", "Q", "quarantine * I", "quarantined"),
         Flow("Q", "R", "release * Q", "recovery"),
     ]
-    rates = {"sigma": sigma, "quarantine": quarantine, "release": release, "waning": waning}
-    return _model("SEIRQ", "EIQ", flows, parameters, beta=beta, gamma=gamma, **rates)
+    rates = {
+        "beta": beta,
+        "gamma": gamma,
+        "sigma": sigma,
+        "quarantine": quarantine,
+        "release": release,
+        "waning": waning,
+    }
+    return _model("SEIRQ", flows, rates, parameters, infected="EIQ")
 
 
 def carriers(
@@ -174,13 +284,40 @@ def carriers(
     A are carriers without symptoms. F_xy = beta_xy·S·X/N / tracing_x is the flow from S to Y that X
     causes, so tracing divides contacts. The infections that carriers cause are also counted as
     "by_carriers", and those that end in symptoms as "symptomatic".
+
+    Args:
+        beta_ii: the rate at which the ill cause illness.
+        beta_ia: the rate at which the ill make carriers.
+        beta_ai: the rate at which carriers cause illness.
+        beta_aa: the rate at which carriers make carriers.
+        gamma: the rate of recovery of the ill.
+        gamma_a: that of carriers.
+        tracing_i: what the contacts of the ill are divided by.
+        tracing_a: the same for carriers.
+        incidence: "frequency" or "mass-action".
+        parameters: further ones that the rates' expressions refer to.
+
+    Returns:
+        The model.
     """
     flows = [_RECOVERY, Flow("A", "R", "gamma_a * A", "recovery")]
     for cause, result in ("II", "IA", "AI", "AA"):
         pair = (cause + result).lower()
-        names = ["infection"] + ["by_carriers"] * (cause == "A") + ["symptomatic"] * (result == "I")
-        rate = f"beta_{pair} / tracing_{pair[0]} * S * {cause}{_per(incidence)}"
+        names = ["infection"]
+        if cause == "A":
+            names.append("by_carriers")
+        if result == "I":
+            names.append("symptomatic")
+        rate = f"beta_{pair} / tracing_{cause.lower()} * S * {cause}{_per(incidence)}"
         flows.append(Flow("S", result, rate, names))
-    rates = {"beta_ii": beta_ii, "beta_ia": beta_ia, "beta_ai": beta_ai, "beta_aa": beta_aa}
-    rates |= {"gamma": gamma, "gamma_a": gamma_a, "tracing_i": tracing_i, "tracing_a": tracing_a}
-    return _model("SIAR", "IA", flows, parameters, **rates)
+    rates = {
+        "beta_ii": beta_ii,
+        "beta_ia": beta_ia,
+        "beta_ai": beta_ai,
+        "beta_aa": beta_aa,
+        "gamma": gamma,
+        "gamma_a": gamma_a,
+        "tracing_i": tracing_i,
+        "tracing_a": tracing_a,
+    }
+    return _model("SIAR", flows, rates, parameters, infected="IA")

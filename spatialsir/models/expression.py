@@ -1,11 +1,16 @@
-"""Expression trees, and what can be done to them: evaluate, substitute, differentiate, factor."""
+"""Expression trees, and what can be done to them: evaluate, substitute, differentiate, factor.
+
+They are not SymPy's, because the arithmetic is not the textbook's. Here 0/0 is 0, a comparison is a
+number, and a kink has the one-sided derivative that an empty compartment needs. And terms stay in
+the order in which the user wrote them, which decides the round-off.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,26 +19,49 @@ from spatialsir.arrays import Number
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    """A number, a name, or an operation on other nodes. Arithmetic on nodes drops 0s and 1s."""
+    """A number, a name, or an operation on other nodes. Arithmetic on nodes drops 0s and 1s.
+
+    Attributes:
+        op: "number", "name", or a key of `OPERATIONS`.
+        args: the operands, of which a leaf has none.
+        value: a leaf's number or name. `number` and `name` give it with its type.
+        names: all the names in the tree.
+        depth: its levels.
+        terms: its nodes.
+    """
 
     op: str
     args: tuple[Node, ...] = ()
-    value: Any = None
+    value: float | str = ""
     names: frozenset[str] = field(init=False, compare=False, repr=False)
     depth: int = field(init=False, compare=False, repr=False)
     terms: int = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        own = frozenset([self.value] if self.op == "name" else [])
+        own = frozenset([self.name] if self.op == "name" else [])
         object.__setattr__(self, "names", own.union(*(arg.names for arg in self.args)))
         object.__setattr__(self, "depth", 1 + max((arg.depth for arg in self.args), default=0))
         object.__setattr__(self, "terms", 1 + sum(arg.terms for arg in self.args))
 
+    @property
+    def name(self) -> str:
+        """The name, of a leaf that is one."""
+        return str(self.value)
+
+    @property
+    def number(self) -> float:
+        """The number, of a leaf that is one."""
+        return float(self.value)
+
     def __add__(self, other: Node) -> Node:
-        return other if self == ZERO else self if other == ZERO else apply("+", self, other)
+        if self == ZERO:
+            return other
+        return self if other == ZERO else apply("+", self, other)
 
     def __sub__(self, other: Node) -> Node:
-        return self if other == ZERO else -other if self == ZERO else apply("-", self, other)
+        if other == ZERO:
+            return self
+        return -other if self == ZERO else apply("-", self, other)
 
     def __neg__(self) -> Node:
         return self if self == ZERO else apply("neg", self)
@@ -41,7 +69,9 @@ class Node:
     def __mul__(self, other: Node) -> Node:
         if ZERO in (self, other):
             return ZERO
-        return other if self == ONE else self if other == ONE else apply("*", self, other)
+        if self == ONE:
+            return other
+        return self if other == ONE else apply("*", self, other)
 
     def __truediv__(self, other: Node) -> Node:
         return self if self == ZERO or other == ONE else apply("/", self, other)
@@ -62,7 +92,8 @@ def apply(op: str, *args: Node) -> Node:
     return Node(op, args)
 
 
-ZERO, ONE = number(0), number(1)
+ZERO = number(0)
+ONE = number(1)
 
 
 def sum_of(terms: Sequence[Node]) -> Node:
@@ -73,16 +104,29 @@ def sum_of(terms: Sequence[Node]) -> Node:
     return sum_of(terms[:half]) + sum_of(terms[half:])
 
 
-def _ratio(top: Any, bottom: Any) -> Any:
+class Operation(Protocol):
+    """An operator or function, on numbers or arrays."""
+
+    def __call__(self, *operands: Number) -> Number: ...
+
+
+def _ratio(*operands: Number) -> Number:
     """Division in which 0/0 is 0: where nobody lives, βSI/N is no flow."""
+    top, bottom = operands
     return np.where(top == 0, 0.0, np.divide(top, bottom))
 
 
-def _indicator(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda left, right: 1.0 * compare(left, right)
+def _where(*operands: Number) -> Number:
+    condition, if_true, if_false = operands
+    return np.where(condition, if_true, if_false)
 
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
+def _indicator(compare: np.ufunc) -> Operation:
+    """A comparison that gives 0 or 1. NumPy's truth values would add up as a logical "or"."""
+    return lambda *operands: 1.0 * compare(*operands)
+
+
+OPERATIONS: dict[str, np.ufunc | Operation] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -102,19 +146,19 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "sqrt": np.sqrt,
     "tanh": np.tanh,
-    "where": np.where,
+    "where": _where,
 }
 
 
 def evaluate(tree: Node, values: Mapping[str, Number]) -> Number:
     """The value of a tree, given numbers or arrays for its names."""
 
-    def visit(node: Node) -> Any:
+    def visit(node: Node) -> Number:
         if node.args:
             return OPERATIONS[node.op](*map(visit, node.args))
-        return values[node.value] if node.op == "name" else node.value
+        return values[node.name] if node.op == "name" else node.number
 
-    if not tree.args:
+    if not tree.args:  # A leaf cannot warn, and `errstate` costs more than looking it up.
         return visit(tree)
     with np.errstate(all="ignore"):
         return visit(tree)
@@ -125,7 +169,7 @@ def substitute(tree: Node, replacements: Mapping[str, Node]) -> Node:
     if not any(each in replacements for each in tree.names):
         return tree
     if tree.op == "name":
-        return replacements[tree.value]
+        return replacements[tree.name]
     return apply(tree.op, *(substitute(arg, replacements) for arg in tree.args))
 
 
@@ -134,83 +178,120 @@ def cancelled(tree: Node) -> Node:
 
     With N written out, N - S - R is I. Left as it stands, it would be round-off while I is tiny.
     """
-    if tree.op not in ("+", "-"):
-        return Node(tree.op, tuple(map(cancelled, tree.args)), tree.value) if tree.args else tree
-    added, taken = terms_of(tree)
-    common = Counter(added) & Counter(taken)
-    if not common:
-        return apply(tree.op, *map(cancelled, tree.args))
-    added, taken = ([*(Counter(terms) - common).elements()] for terms in (added, taken))
-    return sum_of([*map(cancelled, added)]) - sum_of([*map(cancelled, taken)])
+    if not tree.args:
+        return tree
+    if tree.op in ("+", "-"):
+        terms = terms_of(tree)
+        common = Counter(terms.added) & Counter(terms.subtracted)
+        if common:
+            return _sum_without(terms.added, common) - _sum_without(terms.subtracted, common)
+    return apply(tree.op, *map(cancelled, tree.args))
 
 
-def terms_of(tree: Node) -> tuple[list[Node], list[Node]]:
+def _sum_without(terms: Sequence[Node], dropped: Counter[Node]) -> Node:
+    kept = Counter(terms) - dropped
+    return sum_of([cancelled(term) for term in kept.elements()])
+
+
+class Terms(NamedTuple):
     """What a sum adds, and what it takes off."""
+
+    added: list[Node]
+    subtracted: list[Node]
+
+
+def terms_of(tree: Node) -> Terms:
+    """The terms of a sum. Any other tree is its own only term."""
     if tree.op not in ("+", "-"):
-        return [tree], []
-    (added, taken), right = terms_of(tree.args[0]), terms_of(tree.args[1])
-    more, less = right if tree.op == "+" else right[::-1]
-    return added + more, taken + less
-
-
-def _power_rule(tree: Node, base: Node, exponent: Node, d_base: Node, d_exponent: Node) -> Node:
-    along_base = exponent * apply("**", base, exponent - ONE) * d_base
-    return along_base + tree * apply("log", base) * d_exponent
-
-
-# Each rule takes the tree, its arguments and then their derivatives.
-_RULES: dict[str, Callable[..., Node]] = {
-    "+": lambda f, a, b, da, db: da + db,
-    "-": lambda f, a, b, da, db: da - db,
-    "*": lambda f, a, b, da, db: da * b + a * db,
-    "/": lambda f, a, b, da, db: (da - f * db) / b,
-    "**": _power_rule,
-    "neg": lambda f, a, da: -da,
-    "abs": lambda f, a, da: apply("where", apply("<", a, ZERO), -da, da),
-    "cos": lambda f, a, da: -(apply("sin", a) * da),
-    "exp": lambda f, a, da: f * da,
-    "log": lambda f, a, da: da / a,
-    "sin": lambda f, a, da: apply("cos", a) * da,
-    "sqrt": lambda f, a, da: da / (f + f),
-    "tanh": lambda f, a, da: (ONE - f * f) * da,
-    "max": lambda f, a, b, da, db: _one_sided("max", a, b, da, db, apply("<", b, a)),
-    "min": lambda f, a, b, da, db: _one_sided("min", a, b, da, db, apply("<", a, b)),
-    "where": lambda f, c, a, b, dc, da, db: apply("where", c, da, db),
-}
-
-
-def _one_sided(op: str, a: Node, b: Node, da: Node, db: Node, first_wins: Node) -> Node:
-    """At a tie, the slope as the variable grows: an empty compartment can do nothing else."""
-    return apply("where", apply("==", a, b), apply(op, da, db), apply("where", first_wins, da, db))
+        return Terms([tree], [])
+    left, right = map(terms_of, tree.args)
+    if tree.op == "+":
+        return Terms(left.added + right.added, left.subtracted + right.subtracted)
+    return Terms(left.added + right.subtracted, left.subtracted + right.added)
 
 
 def derivative(tree: Node, variable: str) -> Node:
     """The derivative of a tree with respect to a name. Jumps count as flat."""
-    if tree.op == "name":
-        return ONE if tree.value == variable else ZERO
-    if variable not in tree.names or tree.op not in _RULES:
+    if variable not in tree.names or tree.op in ("<", "<=", "==", "floor"):
         return ZERO
-    return _RULES[tree.op](tree, *tree.args, *(derivative(arg, variable) for arg in tree.args))
+    if tree.op == "name":
+        return ONE
+    inner = [derivative(arg, variable) for arg in tree.args]
+    if tree.op == "where":
+        return apply("where", tree.args[0], inner[1], inner[2])
+    if len(inner) == 1:
+        return _unary_derivative(tree, inner[0])
+    return _binary_derivative(tree, inner[0], inner[1])
+
+
+def _unary_derivative(f: Node, da: Node) -> Node:
+    """The chain rule for f(a), given the derivative of a."""
+    (a,) = f.args
+    match f.op:
+        case "neg":
+            return -da
+        case "abs":
+            return apply("where", apply("<", a, ZERO), -da, da)
+        case "cos":
+            return -(apply("sin", a) * da)
+        case "exp":
+            return f * da
+        case "log":
+            return da / a
+        case "sin":
+            return apply("cos", a) * da
+        case "sqrt":
+            return da / (f + f)
+        case "tanh":
+            return (ONE - f * f) * da
+    raise NotImplementedError(f.op)
+
+
+def _binary_derivative(f: Node, da: Node, db: Node) -> Node:
+    """The chain rule for f(a, b), given the derivatives of a and b."""
+    a, b = f.args
+    match f.op:
+        case "+":
+            return da + db
+        case "-":
+            return da - db
+        case "*":
+            return da * b + a * db
+        case "/":
+            return (da - f * db) / b
+        case "**":
+            return b * apply("**", a, b - ONE) * da + f * apply("log", a) * db
+        case "max" | "min":
+            a_wins = apply("<", b, a) if f.op == "max" else apply("<", a, b)
+            # At a tie, the slope as the variable grows: an empty compartment can do nothing else.
+            at_tie = apply(f.op, da, db)
+            return apply("where", apply("==", a, b), at_tie, apply("where", a_wins, da, db))
+    raise NotImplementedError(f.op)
 
 
 def without_factor(tree: Node, factor: str) -> Node | None:
     """The tree divided by a name, or None unless it is plainly a multiple of that name."""
     if tree.op == "name":
-        return ONE if tree.value == factor else None
+        return ONE if tree.name == factor else None
     if factor not in tree.names or tree.op not in ("+", "-", "*", "/"):
         return None
     left, right = tree.args
-    first, second = without_factor(left, factor), without_factor(right, factor)
-    if tree.op in ("+", "-"):
-        return apply(tree.op, first, second) if first and second else None
-    if tree.op == "/":
-        return first / right if first else None
-    return first * right if first else left * second if second else None
+    left_divided = without_factor(left, factor)
+    right_divided = without_factor(right, factor)
+    if tree.op in ("+", "-") and left_divided and right_divided:
+        return apply(tree.op, left_divided, right_divided)
+    if tree.op == "/" and left_divided:
+        return left_divided / right
+    if tree.op == "*" and left_divided:
+        return left_divided * right
+    if tree.op == "*" and right_divided:
+        return left * right_divided
+    return None
 
 
 def factors(tree: Node) -> frozenset[str]:
     """The names that multiply or divide the whole tree, and so set its sign."""
-    if tree.op in ("*", "/", "where"):
+    if tree.op in ("*", "/", "where"):  # Of `where`, the last two leave out the condition.
         return factors(tree.args[-2]) | factors(tree.args[-1])
     return tree.names if tree.op == "name" else frozenset()
 
@@ -218,7 +299,7 @@ def factors(tree: Node) -> frozenset[str]:
 def never_negative(tree: Node, known: frozenset[str]) -> bool:
     """Whether a tree plainly cannot be negative, given that the `known` names cannot."""
     if not tree.args:
-        return bool(tree.value in known if tree.op == "name" else tree.value >= 0)
+        return tree.name in known if tree.op == "name" else tree.number >= 0
     if tree.op in ("+", "*", "/", "min", "where"):
         return all(never_negative(arg, known) for arg in tree.args[-2:])
     if tree.op == "max":

@@ -13,10 +13,20 @@ from spatialsir.models.parser import parse
 class Flow:
     """People per day from one compartment to another. `None` is outside the population.
 
-    Flows that share a `name` are counted together. A flow may have several names.
+    Args:
+        source: the compartment that they leave.
+        target: the compartment that they enter.
+        rate: an expression or a number. On a domain it is a density, as the compartments are: 100
+            is a hundred a day on each km².
+        name: one name or several. Flows that share a name are counted together.
+        in_all: whether the rate is for the whole domain instead. It is then shared out as the
+            people are on day 0.
 
-    On a domain the rate is a density, as the compartments are: 100 is a hundred a day on each km².
-    With `in_all` it is for the whole domain, and is shared out as the people are on day 0.
+    Example:
+        >>> print(ss.Flow("S", "I", "beta * S * I / N", name="infection"))
+        S -> I
+        >>> print(ss.Flow(None, "S", 100, in_all=True))
+        outside -> S
     """
 
     source: str | None
@@ -30,10 +40,11 @@ class Flow:
         if self.source == self.target:
             raise InputError(f"A flow goes from {self.source} to itself. Give two different ends.")
         if not isinstance(self.rate, str):
-            object.__setattr__(self, "rate", repr(not_negative(f"The rate of {self}", self.rate)))
+            rate = not_negative(f"The rate of {self}", self.rate)
+            object.__setattr__(self, "rate", repr(rate))
         if isinstance(self.name, list):
             object.__setattr__(self, "name", tuple(self.name))
-        parse(self.rate)
+        parse(self.rate)  # So that a mistake is reported at the line that made it.
 
     @property
     def names(self) -> tuple[str, ...]:

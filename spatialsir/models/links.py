@@ -25,8 +25,9 @@ from spatialsir.models.schedule import Schedule
 
 # Per head and day, which is once in 2,700 years. A slower flow says nothing of who is who.
 NEGLIGIBLE_RATE = 1e-6
-_NEARLY_EMPTY = 1e-3
 _DETOUR = 10_000  # The length of such a flow, which is more than any path of others.
+_NEARLY_EMPTY = 1e-3  # As a share of N. At 0, every rate of contact would be 0 too.
+_ROUND_OFF = 1e-9  # A relative rise that is smaller than this is no rise.
 
 
 class Link(NamedTuple):
@@ -76,9 +77,7 @@ def links_of(
         rate = expand(parse(str(flow.rate)), definitions, str(flow))
         # With N written out, N - S - R is seen to be I. Births in proportion to N have no driver.
         written_out = cancelled(substitute(rate, head_count)) if flow.source else rate
-        per_head = without_factor(written_out, flow.source) if flow.source else None
-        raising = _raising(per_head) if per_head else _raising(written_out) - {flow.source}
-        drivers = raising.intersection(compartments)
+        drivers = _drivers(written_out, flow.source).intersection(compartments)
         strength = _strength(rate, numbers | {flow.source or "N": 1.0})
         vaccinates = "vaccination" in flow.names
         unlisted: frozenset[str] = frozenset()
@@ -87,6 +86,12 @@ def links_of(
             unlisted = _causes(written_out, alone, drivers - {flow.source, *infected})
         links.append(Link(flow.source, flow.target, drivers, strength, vaccinates, unlisted))
     return tuple(links)
+
+
+def _drivers(rate: Node, source: str | None) -> frozenset[str]:
+    """The names that a flow's rate per head of its source grows with."""
+    per_head = without_factor(rate, source) if source else None
+    return _raising(per_head) if per_head else _raising(rate) - {source}
 
 
 def _typical(value: object) -> float:
@@ -107,24 +112,29 @@ def _strength(rate: Node, numbers: Mapping[str, float]) -> float:
 
 def _causes(rate: Node, numbers: Mapping[str, float], suspects: Collection[str]) -> frozenset[str]:
     """Those compartments that raise a rate by themselves."""
-    without = _strength(rate, numbers) if suspects else 0.0
-    raised = (c for c in suspects if _strength(rate, {**numbers, c: 1.0}) > without * (1 + 1e-9))
-    return frozenset(raised)
+    if not suspects:
+        return frozenset()
+    baseline = _strength(rate, numbers) * (1 + _ROUND_OFF)
+    return frozenset(c for c in suspects if _strength(rate, {**numbers, c: 1.0}) > baseline)
 
 
 def _raising(tree: Node, upwards: bool = True) -> frozenset[str]:
     """The names that a tree grows with, as far as its form tells."""
     if not tree.args:
         return tree.names if upwards else frozenset()
-    reversing = len(tree.args) - 1 if tree.op in ("/", "-", "neg") else None
-    parts = (_raising(arg, upwards != (i == reversing)) for i, arg in enumerate(tree.args))
-    return frozenset().union(*parts)
+    *others, last = tree.args
+    falls_with_last = tree.op in ("/", "-", "neg")
+    names = _raising(last, not upwards if falls_with_last else upwards)
+    for arg in others:
+        names |= _raising(arg, upwards)
+    return names
 
 
 def distances(
     starts: Mapping[str, float], links: Collection[Link], closed: Collection[str] = ()
 ) -> dict[str, float]:
     """The shortest path to each compartment that can be reached. None goes on from the `closed`."""
+    # Dijkstra's algorithm. SciPy's would need a new matrix for each choice of links and `closed`.
     found: dict[str, float] = {}
     queue = sorted((length, name) for name, length in starts.items())
     while queue:
@@ -189,6 +199,8 @@ def _relapsing(links: Collection[Link], infected: Collection[str]) -> set[str]:
     """Those that the infected enter, and from which they fall ill again without any contact."""
     inward = [link for link in links if link.target in infected and link.source not in infected]
     by_contact = {link.source for link in inward if link.drivers.intersection(infected)}
+    if not by_contact:
+        return set()
     unaided = {link.source for link in inward if not link.drivers and not link.negligible}
     entered = {link.target for link in links if link.source in infected and not link.negligible}
-    return {each for each in (unaided & entered) - by_contact if each} if by_contact else set()
+    return {each for each in (unaided & entered) - by_contact if each}

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from spatialsir.errors import InputError, listed, not_negative, one_of, share, s
 from spatialsir.models.expression import ZERO, Node, factors
 from spatialsir.models.flow import Flow
 from spatialsir.models.links import unlisted_carriers
-from spatialsir.models.network import Network, adding_up
+from spatialsir.models.network import Network, with_infections_counted
 from spatialsir.models.parameters import (
     BUILT_IN,
     Parameter,
@@ -33,7 +32,7 @@ from spatialsir.models.schedule import Schedule
 Susceptible: TypeAlias = str | Sequence[str] | Mapping[str, Sequence[str]]
 
 
-def _as_tuple(what: str, items: Any) -> tuple[Any, ...]:
+def _as_tuple(what: str, items: object) -> tuple[object, ...]:
     if isinstance(items, str) or not isinstance(items, Iterable):
         raise InputError(f"`{what}` is {shown(items)}. Give a list.")
     return tuple(items)
@@ -42,15 +41,26 @@ def _as_tuple(what: str, items: Any) -> tuple[Any, ...]:
 class Model:
     """Compartments, the flows between them, and the parameters that the flows use.
 
-    infected: the compartments that carry the disease. A flow from any other compartment into one
-        of them is a new infection.
-    people: the compartments that hold people, by default all. Only they count in `N`, attack rates,
-        incidence and the weights of mobility. Leave out mosquitoes, larvae and reservoirs.
-    susceptible: the compartment that births enter, by default the first. Those of other groups are
-        found from the flows. Where that is in doubt, list them all, or map each to the compartments
-        whose people belong to it, as in {"S1": ["V1"], "S2": ["V2"]}.
+    A model never changes: each `with_` method returns a new one. Printed, it shows its equations.
 
-    A model never changes: each `with_` method returns a new one.
+    Args:
+        compartments: their names, in order.
+        flows: the flows between them, in people per day.
+        infected: the compartments that carry the disease. A flow from any other compartment into
+            one of them is a new infection.
+        parameters: by name, each a number, an expression, a `Schedule`, or on a domain one value
+            for each node or a function of position.
+        susceptible: the compartment that births enter, by default the first. Those of other groups
+            are found from the flows. Where that is in doubt, list them all, or map each to the
+            compartments whose people belong to it, as in {"S1": ["V1"], "S2": ["V2"]}.
+        people: the compartments that hold people, by default all. Only they count in `N`, attack
+            rates, incidence and the weights of mobility. Leave out mosquitoes, larvae and
+            reservoirs.
+
+    Example:
+        >>> flows = [ss.Flow("S", "I", "beta * S * I / N"), ss.Flow("I", "S", "gamma * I")]
+        >>> ss.Model(["S", "I"], flows, infected=["I"], parameters={"beta": 0.3, "gamma": 0.1})
+        <Model S, I: 2 flows>
     """
 
     def __init__(
@@ -81,8 +91,9 @@ class Model:
             main=self._susceptible,
             susceptible=tuple(groups.items()),
         )
-        self._flows = self._checked_flows(_as_tuple("flows", flows), declared)
+        self._flows = with_infections_counted(declared, self._checked_flows(flows))
         self._network = Network(declared, self._flows, self._parameters)
+        # A name that multiplies a whole rate would reverse the flow if it were negative.
         self._rates = frozenset().union(*(factors(parse(flow.rate)) for flow in self._flows))
         self._check_parameters(self._parameters)
         self._warn_of_unlisted_carriers()
@@ -123,7 +134,18 @@ class Model:
         return tuple(dict.fromkeys(name for flow in self._flows for name in flow.names))
 
     def with_parameters(self, /, **values: Parameter) -> Model:
-        """The model with some parameters changed."""
+        """Change some parameters.
+
+        Args:
+            **values: the new values by name, in any form of a parameter.
+
+        Returns:
+            A changed copy.
+
+        Example:
+            >>> ss.models.sir(0.3, 0.1).with_parameters(beta=0.5).parameters["beta"]
+            0.5
+        """
         parameters = dict(self._parameters)
         for key, value in values.items():
             parameters[one_of("parameter", key, parameters)] = checked_value(key, value)
@@ -136,12 +158,25 @@ class Model:
     def with_flows(
         self, flows: Sequence[Flow], parameters: Mapping[str, Parameter] | None = None
     ) -> Model:
-        """The model with further flows, and the parameters that they need."""
+        """Add flows.
+
+        Args:
+            flows: the further flows, between the compartments that the model has.
+            parameters: the new parameters that they use.
+
+        Returns:
+            A changed copy.
+
+        Example:
+            >>> waning = ss.Flow("R", "S", "omega * R")
+            >>> ss.models.sir(0.3, 0.1).with_flows([waning], {"omega": 0.01})
+            <Model S, I, R: 3 flows>
+        """
         for key in parameters or {}:
             checked_name("new parameter", key, self._parameters)
         return Model(
             self._compartments,
-            [*self._flows, *_as_tuple("flows", flows)],
+            [*self._flows, *_as_flows(flows)],
             parameters={**self._parameters, **(parameters or {})},
             **self._network.declared.arguments,
         )
@@ -154,17 +189,28 @@ class Model:
         vaccinated: Parameter | None = None,
         into: str = "R",
     ) -> Model:
-        """Add `birth_rate`·N births a day, or `birth_rate` in all if not `per_head`.
+        """Add `birth_rate`·N births a day, which are counted as "births".
 
-        On a domain, births in all are shared out as the people are on day 0. The share
-        `vaccinated_at_birth` of newborns goes `into` an immune compartment.
+        Args:
+            rate: the value of the new parameter `birth_rate`.
+            per_head: if false, there are `birth_rate` births a day in all. On a domain they are
+                shared out as the people are on day 0.
+            vaccinated: the share of newborns who are immune, as the new parameter
+                `vaccinated_at_birth`.
+            into: the compartment that those enter.
+
+        Returns:
+            A changed copy.
+
+        Example:
+            >>> ss.models.sir(0.3, 0.1).with_births(1e-4, vaccinated=0.2).flow_names
+            ('infection', 'recovery', 'births', 'vaccination')
         """
         births = "birth_rate * N" if per_head else "birth_rate"
         born = functools.partial(Flow, None, in_all=not per_head)
         if vaccinated is None:
-            return self.with_flows(
-                [born(self._susceptible, births, "births")], {"birth_rate": rate}
-            )
+            flows = [born(self._susceptible, births, "births")]
+            return self.with_flows(flows, {"birth_rate": rate})
         if isinstance(vaccinated, float | int):
             share("The share vaccinated at birth", vaccinated)
         flows = [
@@ -174,12 +220,28 @@ class Model:
         return self.with_flows(flows, {"birth_rate": rate, "vaccinated_at_birth": vaccinated})
 
     def with_deaths(self, rate: Parameter) -> Model:
-        """Add natural deaths from every compartment of people, at `death_rate` per head."""
+        """Add natural deaths from every compartment of people, counted as "natural_deaths".
+
+        Args:
+            rate: per head and day, as the new parameter `death_rate`.
+
+        Returns:
+            A changed copy.
+        """
         flows = [Flow(c, None, f"death_rate * {c}", "natural_deaths") for c in self.people]
         return self.with_flows(flows, {"death_rate": rate})
 
     def with_disease_deaths(self, rate: Parameter, *, among: Sequence[str] | None = None) -> Model:
-        """Add deaths at `disease_death_rate` per head `among` I, or else all infected people."""
+        """Add deaths from the disease, which are counted as "disease_deaths".
+
+        Args:
+            rate: per head and day, as the new parameter `disease_death_rate`.
+            among: the compartments in which people die. By default it is I, or in a model without
+                that all the infected people.
+
+        Returns:
+            A changed copy.
+        """
         infected = self._network.infected_people
         among = among or ("I" if "I" in infected else infected)
         flows = [
@@ -189,9 +251,15 @@ class Model:
         return self.with_flows(flows, {"disease_death_rate": rate})
 
     def with_vaccination(self, rate: Parameter, *, into: str = "R") -> Model:
-        """Move the susceptible `into` an immune compartment at `vaccination_rate` per head.
+        """Add a flow from the susceptible to the immune, which is counted as "vaccination".
 
-        They come from the group that it belongs to, or from every group that shares it.
+        Args:
+            rate: per head and day, as the new parameter `vaccination_rate`.
+            into: the immune compartment. People come from the group that it belongs to, or from
+                every group that shares it.
+
+        Returns:
+            A changed copy.
         """
         roles = self._network.roles([self._compartment(into, "`into`")])
         sources = self._network.vaccinated_from(into, roles)
@@ -202,44 +270,44 @@ class Model:
         return f"<Model {', '.join(self._compartments)}: {len(self._flows)} flows>"
 
     def __str__(self) -> str:
-        flows = [
-            f"{flow}: {flow.rate}"
-            + " in all" * flow.in_all
-            + (f"  ({', '.join(flow.names)})" if flow.names else "")
-            for flow in self._flows
-        ]
-        equations = self._equations(lambda c, tree: f"d{c}/dt = {as_text(tree)}")
-        values = [f"{key} = {_described(value)}" for key, value in self._parameters.items()]
-        sections = {"Flows": flows, "Equations": equations, "Parameters": values}
-        return "\n".join("\n  ".join([title, *lines]) for title, lines in sections.items() if lines)
+        sections = {
+            "Flows": [_flow_line(flow) for flow in self._flows],
+            "Equations": [f"d{c}/dt = {as_text(tree)}" for c, tree in self._equations().items()],
+            "Parameters": [f"{key} = {_described(v)}" for key, v in self._parameters.items()],
+        }
+        blocks = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
+        return "\n".join(blocks)
 
     def _repr_latex_(self) -> str:
-        rows = self._equations(
-            lambda c, tree: rf"\frac{{d{latex_name(c)}}}{{dt}} &= {as_latex(tree)}"
-        )
+        rows = [
+            rf"\frac{{d{latex_name(compartment)}}}{{dt}} &= {as_latex(tree)}"
+            for compartment, tree in self._equations().items()
+        ]
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
-    def _equations(self, line: Callable[[str, Node], str]) -> list[str]:
+    def _equations(self) -> dict[str, Node]:
+        """Each compartment's right-hand side, with its gains before its losses."""
         change = dict.fromkeys([*self._compartments, None], ZERO)
         for flow in self._flows:
             change[flow.target] += parse(flow.rate)
         for flow in self._flows:
             change[flow.source] -= parse(flow.rate)
-        return [line(each, change[each]) for each in self._compartments]
+        return {each: change[each] for each in self._compartments}
 
-    def _compartment(self, text: Any, where: str = "") -> str:
+    def _compartment(self, text: object, where: str = "") -> str:
         return one_of("compartment", text, self._compartments, where)
 
-    def _compartments_in(self, argument: str, names: Any) -> tuple[str, ...]:
-        names = [names] if isinstance(names, str) else _as_tuple(argument, names)
-        return tuple(dict.fromkeys(self._compartment(each, f"`{argument}`") for each in names))
+    def _compartments_in(self, argument: str, names: object) -> tuple[str, ...]:
+        given = (names,) if isinstance(names, str) else _as_tuple(argument, names)
+        return tuple(dict.fromkeys(self._compartment(each, f"`{argument}`") for each in given))
 
-    def _checked_people(self, people: Any) -> tuple[str, ...]:
-        if not (names := self._compartments_in("people", people)):
+    def _checked_people(self, people: object) -> tuple[str, ...]:
+        names = self._compartments_in("people", people)
+        if not names:
             raise InputError("`people` is empty. List the compartments that hold people.")
         return tuple(each for each in self._compartments if each in names)
 
-    def _checked_groups(self, susceptible: Any) -> dict[str, tuple[str, ...]]:
+    def _checked_groups(self, susceptible: object) -> dict[str, tuple[str, ...]]:
         """The susceptible compartments that were listed, each with those put under it."""
         if susceptible is None or isinstance(susceptible, str):
             return {}
@@ -248,6 +316,10 @@ class Model:
         groups = {
             home: self._compartments_in("susceptible", members.get(home, ())) for home in homes
         }
+        self._check_groups(groups)
+        return groups
+
+    def _check_groups(self, groups: Mapping[str, tuple[str, ...]]) -> None:
         named = [*groups, *(each for own in groups.values() for each in own)]
         for home, own in groups.items():
             if home in self._infected:
@@ -260,13 +332,13 @@ class Model:
                         f"`susceptible` puts {each} under {home}, but only one of them holds "
                         "people. Leave it out, or correct `people`."
                     )
-        return groups
 
-    def _main_susceptible(self, susceptible: Any) -> str:
+    def _main_susceptible(self, susceptible: object) -> str:
         if not susceptible:
             return self.people[0]
         named = self._compartments_in("susceptible", susceptible)
-        if not (of_people := [each for each in named if each in self.people]):
+        of_people = [each for each in named if each in self.people]
+        if not of_people:
             raise InputError(
                 f"`susceptible` is {listed(named)}, which is not among `people`. "
                 f"Name one of {listed(self.people)}."
@@ -274,54 +346,50 @@ class Model:
         return of_people[0]
 
     def _warn_of_unlisted_carriers(self) -> None:
-        if carriers := self._infected and unlisted_carriers(self._network.links, self._infected):
-            ours = [each for each in self._compartments if each in carriers]
-            warn(
-                f"The disease passes through {listed(ours)}, which `infected` leaves out, so r0, "
-                "the count of infections and interventions on contact will be wrong. "
-                f"Give infected={[c for c in self._compartments if c in {*ours, *self._infected}]}."
-            )
+        if not self._infected:
+            return
+        carriers = unlisted_carriers(self._network.links, self._infected)
+        if not carriers:
+            return
+        missing = [each for each in self._compartments if each in carriers]
+        complete = [each for each in self._compartments if each in {*missing, *self._infected}]
+        warn(
+            f"The disease passes through {listed(missing)}, which `infected` leaves out, so r0, "
+            "the count of infections and interventions on contact will be wrong. "
+            f"Give infected={complete}."
+        )
 
     def _known(self) -> list[str]:
         return [*self._compartments, *self._parameters, *BUILT_IN]
 
-    def _checked_flows(self, flows: tuple[Flow, ...], declared: Declared) -> tuple[Flow, ...]:
+    def _checked_flows(self, given: object) -> tuple[Flow, ...]:
+        flows = _as_flows(given)
         limits.check("flows", len(flows), limits.FLOWS, "Merge flows with the same ends.")
         known = self._known()
         for flow in flows:
-            if not isinstance(flow, Flow):
-                raise InputError(f"{shown(flow)} is not a flow. Use Flow(source, target, rate).")
             for end in (flow.source, flow.target):
                 if end is not None:
                     self._compartment(end, f"the flow {flow}")
             for text in flow.names:
                 checked_name("flow", text, self._compartments)
             parse_using(str(flow.rate), known, f"the rate of {flow}")
-        # The attack rate needs every new infection to be counted, and only once.
-        infects = list(map(Network(declared, flows, {}).infects_people, flows))
-        for extra, to_all in [("infection", False), ("all_infections", True)]:
-            if any(infects) and not adding_up(flows, infects):
-                flows = tuple(
-                    dataclasses.replace(f, name=(*f.names, extra) if f.names else extra)
-                    if new and (to_all or not f.names)
-                    else f
-                    for f, new in zip(flows, infects, strict=True)
-                )
         return flows
 
     def _check_parameters(self, parameters: Mapping[str, Value]) -> None:
-        known, definitions = self._known(), {}
+        known = self._known()
+        definitions = {}
         for key, value in parameters.items():
             if isinstance(value, str):
                 definitions[key] = parse_using(value, known, f"the parameter {key}")
-            for level in value.values if isinstance(value, Schedule) else [value]:
+            levels = value.values if isinstance(value, Schedule) else [value]
+            for level in levels:
                 if isinstance(level, str):
                     parse_using(level, known, f"the parameter {key}")
                 elif key in self._rates and not callable(level):
                     lowest = level if isinstance(level, float) else np.min(level, initial=0)
                     not_negative(f"The rate {key}", lowest)
         if definitions:
-            expanded(definitions)
+            expanded(definitions)  # Refuses those that go in a circle, or grow too large.
 
 
 def network_of(model: Model) -> Network:
@@ -329,15 +397,33 @@ def network_of(model: Model) -> Network:
     return model._network  # noqa: SLF001
 
 
-def _checked_compartments(compartments: Any) -> tuple[str, ...]:
+def _checked_compartments(compartments: object) -> tuple[str, ...]:
     names = _as_tuple("compartments", compartments)
     if not names:
         raise InputError("A model has no compartments. Give at least one, such as ['S', 'I'].")
     limits.check("compartments", len(names), limits.COMPARTMENTS, "Merge some.")
-    return tuple(checked_name("compartment", each, names[:i]) for i, each in enumerate(names))
+    checked: list[str] = []
+    for each in names:
+        checked.append(checked_name("compartment", each, taken=checked))
+    return tuple(checked)
 
 
-def _described(value: Any) -> str:
+def _as_flows(flows: object) -> tuple[Flow, ...]:
+    checked = []
+    for flow in _as_tuple("flows", flows):
+        if not isinstance(flow, Flow):
+            raise InputError(f"{shown(flow)} is not a flow. Use Flow(source, target, rate).")
+        checked.append(flow)
+    return tuple(checked)
+
+
+def _flow_line(flow: Flow) -> str:
+    extent = " in all" if flow.in_all else ""
+    names = f"  ({', '.join(flow.names)})" if flow.names else ""
+    return f"{flow}: {flow.rate}{extent}{names}"
+
+
+def _described(value: Value) -> str:
     if isinstance(value, np.ndarray):
         return f"one value for each of {value.size} nodes"
     return f"{value:g}" if isinstance(value, float) else str(value)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -34,7 +35,7 @@ class Network:
     @property
     def infection_counts(self) -> tuple[str, ...]:
         """The flow names whose counts add up to all the infections of people, or () if none do."""
-        return adding_up(self.flows, [self.infects_people(flow) for flow in self.flows])
+        return _adding_up(self.flows, [self.infects_people(flow) for flow in self.flows])
 
     @property
     def infected_people(self) -> tuple[str, ...]:
@@ -45,8 +46,10 @@ class Network:
     @functools.cached_property
     def links(self) -> tuple[Link, ...]:
         """The flows as a graph."""
-        compartments, infected = self.declared.compartments, self.declared.infected
-        return links_of(self.flows, compartments, self.people, infected, self._parameters)
+        declared = self.declared
+        return links_of(
+            self.flows, declared.compartments, self.people, declared.infected, self._parameters
+        )
 
     def roles(self, vaccinated: Iterable[str] = ()) -> Roles:
         """Who is susceptible, given the compartments into which people are vaccinated."""
@@ -73,9 +76,32 @@ class Network:
         return {each: [compartment] if each == home else [] for each in homes}
 
 
-def adding_up(flows: Sequence[Flow], chosen: Sequence[bool]) -> tuple[str, ...]:
+def with_infections_counted(declared: Declared, flows: tuple[Flow, ...]) -> tuple[Flow, ...]:
+    """The flows, named so that each new infection is counted once, as the attack rate needs."""
+    network = Network(declared, flows, parameters={})
+    infects = [network.infects_people(flow) for flow in flows]
+    if not any(infects) or _adding_up(flows, infects):
+        return flows
+    flows = tuple(
+        _also_named(flow, "infection") if is_infection and not flow.names else flow
+        for flow, is_infection in zip(flows, infects, strict=True)
+    )
+    if _adding_up(flows, infects):
+        return flows
+    return tuple(
+        _also_named(flow, "all_infections") if is_infection else flow
+        for flow, is_infection in zip(flows, infects, strict=True)
+    )
+
+
+def _also_named(flow: Flow, name: str) -> Flow:
+    return dataclasses.replace(flow, name=(*flow.names, name) if flow.names else name)
+
+
+def _adding_up(flows: Sequence[Flow], chosen: Sequence[bool]) -> tuple[str, ...]:
     """Names under which each of the chosen flows is counted once, and no other flow at all."""
     own = [flow.names for flow, wanted in zip(flows, chosen, strict=True) if wanted]
+    # Either one name covers them all, or the first name of each may do so together.
     shared = [(name,) for name in own[0]] if own else []
     firsts = tuple(dict.fromkeys(names[0] for names in own if names))
     for names in [*shared, firsts]:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import graphlib
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spatialsir import limits
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, frozen
 from spatialsir.errors import InputError, finite, shown
 from spatialsir.models.expression import Node, substitute
 from spatialsir.models.parser import FUNCTIONS, NAME
@@ -22,14 +22,15 @@ Parameter: TypeAlias = float | str | Schedule | ArrayLike | OfPosition  # As a u
 Value: TypeAlias = float | str | Schedule | Array | OfPosition  # Once it is checked.
 BUILT_IN = ("N", "t", "x", "y")
 _RESERVED = frozenset([*BUILT_IN, *FUNCTIONS, "pi", "π"])
+_LONGEST_NAME = 64
 
 
-def checked_name(kind: str, text: Any, taken: Collection[str] = ()) -> str:
+def checked_name(kind: str, text: object, taken: Collection[str] = ()) -> str:
     """A name that expressions can use, and that nothing else has."""
-    if not isinstance(text, str) or len(text) > 64 or not re.fullmatch(NAME, text):
+    if not isinstance(text, str) or len(text) > _LONGEST_NAME or not re.fullmatch(NAME, text):
         raise InputError(
             f"{shown(text)} cannot name a {kind}. "
-            "Use up to 64 letters, digits and underscores, starting with a letter."
+            f"Use up to {_LONGEST_NAME} letters, digits and underscores, starting with a letter."
         )
     if text in _RESERVED or text in taken:
         cause = "is already in use" if text in taken else "has its own meaning in expressions"
@@ -37,7 +38,7 @@ def checked_name(kind: str, text: Any, taken: Collection[str] = ()) -> str:
     return text
 
 
-def checked_value(what: str, value: Any) -> Value:
+def checked_value(what: str, value: object) -> Value:
     """A float, text, a schedule, a function or a read-only array, whichever `value` amounts to."""
     if isinstance(value, str | Schedule) or callable(value):
         return value
@@ -54,8 +55,7 @@ def checked_value(what: str, value: Any) -> Value:
     if not np.isfinite(array).all():
         node = int(np.flatnonzero(~np.isfinite(array))[0])
         raise InputError(f"{what} is {array.flat[node]} at index {node}. Give finite numbers.")
-    array.flags.writeable = False
-    return array
+    return frozen(array)
 
 
 def expanded(definitions: Mapping[str, Node]) -> dict[str, Node]:

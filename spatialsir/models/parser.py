@@ -1,4 +1,9 @@
-"""Text to expression tree. Only arithmetic can be written, and nothing is run as Python."""
+"""Text to expression tree. Only arithmetic can be written, and nothing is run as Python.
+
+Python's `ast` cannot serve: it refuses `lambda`, the usual name of the force of infection, and it
+builds the whole tree before its depth can be checked. SymPy's parser calls `eval`, which is unsafe
+for a scenario file from someone else.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +17,7 @@ from spatialsir import limits
 from spatialsir.errors import InputError, shown, unknown
 from spatialsir.models.expression import ONE, Node, apply, name, number
 
+# Each function, with its number of arguments.
 FUNCTIONS = {
     **dict.fromkeys(["abs", "cos", "exp", "floor", "log", "sin", "sqrt", "tanh"], 1),
     "max": 2,
@@ -23,7 +29,8 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BINDING = {**dict.fromkeys(_COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "%": 3, "**": 5}
-_SIGN_BINDING = 4
+_SIGN_BINDING = 4  # Between * and **, so that -a**2 is -(a**2).
+_END = ""  # The token after the last.
 
 
 @functools.lru_cache(maxsize=4096)
@@ -32,8 +39,8 @@ def parse(text: str, counted: bool = False) -> Node:
     remedy = "Name its parts as parameters."
     limits.check("characters in an expression", len(text), limits.EXPRESSION_LENGTH, remedy)
     parser = _Parser(text, counted)
-    tree = parser.expression(0, 0)
-    parser.expect("")
+    tree = parser.expression(least_binding=0, nesting=0)
+    parser.expect(_END)
     limits.check("levels in an expression", tree.depth, limits.EXPRESSION_DEPTH, remedy)
     limits.check("terms in an expression", tree.terms, limits.EXPRESSION_TERMS, remedy)
     return tree
@@ -49,12 +56,14 @@ def parse_using(text: str, known: Collection[str], what: str, counted: bool = Fa
 
 
 def _combine(op: str, left: Node, right: Node) -> Node:
+    """A binary operation. Some are written in terms of others, so that trees have fewer kinds."""
     if op in (">", ">="):
         return apply(op.replace(">", "<"), right, left)
     if op == "!=":
         return ONE - apply("==", left, right)
     if op == "%":
-        return apply("-", left, apply("*", right, apply("floor", left / right)))
+        quotient = apply("floor", left / right)
+        return apply("-", left, apply("*", right, quotient))
     return apply(op, left, right)
 
 
@@ -62,16 +71,19 @@ class _Parser:
     """Precedence climbing, with Python's precedence."""
 
     def __init__(self, text: str, counted: bool) -> None:
-        self.text, self.counted = text, counted
-        self.tokens = ["", *reversed(_TOKEN.findall(text))]
+        self.text = text
+        self.counted = counted
+        self.tokens = [_END, *reversed(_TOKEN.findall(text))]  # A stack, with the next on top.
 
     def expression(self, least_binding: int, nesting: int) -> Node:
         if nesting > limits.EXPRESSION_DEPTH:
             self.refuse(f"it nests deeper than the limit of {limits.EXPRESSION_DEPTH} levels")
-        tree, compared = self.operand(nesting + 1), None
-        while _BINDING.get(op := self.tokens[-1], 0) > least_binding:
-            self.tokens.pop()
-            right = self.expression(_BINDING[op] - (op == "**"), nesting + 1)
+        tree = self.operand(nesting + 1)
+        compared = None  # The right side of the last operator, if that was a comparison.
+        while _BINDING.get(self.tokens[-1], 0) > least_binding:
+            op = self.tokens.pop()
+            binding = _BINDING[op] - 1 if op == "**" else _BINDING[op]  # Powers group to the right.
+            right = self.expression(binding, nesting + 1)
             # As in mathematics, a < t < b is both a < t and t < b.
             tree = tree * _combine(op, compared, right) if compared else _combine(op, tree, right)
             compared = right if op in _COMPARISONS else None
@@ -101,13 +113,13 @@ class _Parser:
             raise unknown("function", function, FUNCTIONS, shown(self.text))
         args: list[Node] = []
         while not args or self.tokens[-1] == ",":
-            self.tokens.pop()
+            self.tokens.pop()  # The opening bracket, or a comma.
             args.append(self.expression(0, nesting))
         self.expect(")")
         if function == "new":
             if len(args) != 1 or args[0].op != "name":
                 self.refuse("new takes the name of one flow")
-            return name(f"new({args[0].value})")
+            return name(f"new({args[0].name})")
         if function in ("min", "max") and len(args) > 2:
             return functools.reduce(functools.partial(apply, function), args)
         if len(args) != FUNCTIONS[function]:
@@ -115,12 +127,15 @@ class _Parser:
         return apply(function, *args)
 
     def expect(self, wanted: str) -> None:
-        if (token := self.tokens.pop()) != wanted:
+        token = self.tokens.pop()
+        if token != wanted:
             self.unexpected(token)
 
     def unexpected(self, token: str) -> NoReturn:
+        if token == _END:
+            self.refuse("it ends too soon")
         hint = " (a power is written **)" if token == "^" else ""
-        self.refuse(f"{shown(token)} cannot stand there{hint}" if token else "it ends too soon")
+        self.refuse(f"{shown(token)} cannot stand there{hint}")
 
     def refuse(self, cause: str) -> NoReturn:
         raise InputError(

@@ -14,20 +14,58 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from spatialsir import limits
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import ZERO, Node, apply
 from spatialsir.models.intervals import Interval, enclose
 
 Table: TypeAlias = tuple[tuple[float, ...], tuple[float, ...]]  # A schedule's days and levels.
 Numbers: TypeAlias = tuple[tuple[str, float | Table], ...]
+_Values: TypeAlias = Mapping[str, float | Table]
 
 _PARTS = 32  # Into which a cell is cut on the way to a jump.
-_MOST_FIRST_CELLS = 200_000
+_MOST_FIRST_CELLS = 200_000  # A longer run starts from cells of several days, to bound memory.
 _SMOOTH_WIDTH = 1 / 8  # Days. Every scheme follows what changes little within that.
 _LITTLE = 0.25  # Of the larger of 1 and a signal's size.
 _NARROWEST = 2.0**-24  # Days, or five milliseconds.
 _MISSED = 1e-4  # The share of a pulse that may hide in a cell beside it.
+_SLACK = 1.01  # So that round-off does not halve a cell that has the width wanted.
+_MARGIN = 4  # Floats. A breakpoint is known only to round-off, so a cell's very ends are left out.
+
+
+class _Cells(NamedTuple):
+    """Spans of time, in days."""
+
+    starts: Array
+    ends: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.starts)
+
+    @property
+    def widths(self) -> Array:
+        return self.ends - self.starts
+
+    @property
+    def days(self) -> Integers:
+        """The day in which each starts."""
+        return self.starts.astype(int)
+
+    @property
+    def resolution(self) -> Array:
+        """The gap between floats at each end, but no finer than on day 1."""
+        return np.spacing(np.maximum(self.ends, 1.0))
+
+    def where(self, kept: Mask) -> _Cells:
+        return _Cells(self.starts[kept], self.ends[kept])
+
+    def cut(self, parts: int) -> _Cells:
+        """Each in equal parts, less those that are too narrow for floats."""
+        edges = self.starts[:, None] + self.widths[:, None] * np.linspace(0, 1, parts + 1)
+        edges[:, -1] = self.ends  # Round-off must leave no gap.
+        cells = _Cells(edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        return cells.where(cells.starts < cells.ends)
 
 
 class Signals(NamedTuple):
@@ -71,7 +109,9 @@ def _shapes(tree: Node, clocks: Collection[str], state: Collection[str]) -> Iter
     divisor = tree.args[1] if tree.op == "/" else ZERO
     if divisor.names.isdisjoint(state) and not divisor.names.isdisjoint(clocks):
         yield ex.ONE / divisor
-    for arg in tree.args if tree.op not in ("<", "<=", "==", "floor") else ():
+    if tree.op in ("<", "<=", "==", "floor"):  # Their values jump, whatever curve is inside.
+        return
+    for arg in tree.args:
         yield from _shapes(arg, clocks, state)
 
 
@@ -88,25 +128,28 @@ def crossing(switch: Node, schedules: tuple[str, ...]) -> Node | None:
 
 def _is_linear(tree: Node) -> bool:
     timed = [arg for arg in tree.args if "t" in arg.names]
-    if (tree.op == "*" and len(timed) > 1) or (tree.op == "/" and "t" in tree.args[1].names):
+    if not timed:
+        return True
+    if tree.op == "*" and len(timed) > 1:
         return False
-    return not timed or (tree.op in ("+", "-", "neg", "*", "/") and all(map(_is_linear, timed)))
+    if tree.op == "/" and "t" in tree.args[1].names:
+        return False
+    return tree.op in ("+", "-", "neg", "*", "/") and all(map(_is_linear, timed))
 
 
 @functools.lru_cache(maxsize=256)
 def jumps(switch: Node, numbers: Numbers, last: int) -> Array:
     """The days before `last` on which a switch changes, to the precision of a float."""
     values = dict(numbers)
-    starts, ends = _first_cells(values, last, np.zeros(0))
+    cells = _first_cells(values, last, np.zeros(0))
     found = []
-    while len(starts):
-        low, high = _bounds(switch, values, starts, ends)
-        undecided = low < high
-        starts, ends = starts[undecided], ends[undecided]
-        limits.check("switches of a rate", len(starts), limits.SWITCHES, "Switch it less often.")
-        done = ends - starts <= np.spacing(np.maximum(ends, 1.0))
-        found.append(ends[done])
-        starts, ends = _cut(starts[~done], ends[~done], _PARTS)
+    while cells.size:
+        low, high = _bounds(switch, values, cells)
+        cells = cells.where(low < high)
+        limits.check("switches of a rate", cells.size, limits.SWITCHES, "Switch it less often.")
+        done = cells.widths <= cells.resolution
+        found.append(cells.ends[done])
+        cells = cells.where(~done).cut(_PARTS)
     return np.concatenate(found)
 
 
@@ -118,70 +161,71 @@ def pulses(shape: Node, numbers: Numbers, last: int, breakpoints: tuple[float, .
     """
     values = dict(numbers)
     cells = _first_cells(values, last + 1, np.array(breakpoints))
-    needed = _needed_widths(shape, values, *cells, last + 1)
-    starts, ends = (each[needed[cells[0].astype(int)] < _SMOOTH_WIDTH] for each in cells)
+    needed = _needed_widths(shape, values, cells, last + 1)
+    cells = cells.where(needed[cells.days] < _SMOOTH_WIDTH)
     found = [np.zeros((2, 0))]
-    while len(starts):
-        limits.check("pulses of a rate", len(starts), limits.SWITCHES, "Let it change more slowly.")
-        widths, wanted = ends - starts, needed[starts.astype(int)]
-        change = _change(shape, values, starts, ends)
-        cut = (widths > 1.01 * wanted) & (change * widths > _MISSED * wanted)
-        starts, ends = _cut(starts[cut], ends[cut], 2)
-        found.append(np.array([ends, np.repeat(wanted[cut], 2)]))
-        found.append(np.array([starts, np.repeat(wanted[cut], 2)]))
+    while cells.size:
+        _check_pulses(cells)
+        widths = cells.widths
+        wanted = needed[cells.days]
+        may_hide = _change(shape, values, cells) * widths > _MISSED * wanted
+        halved = (widths > _SLACK * wanted) & may_hide
+        cells = cells.where(halved).cut(2)
+        steps = np.repeat(wanted[halved], 2)
+        found.append(np.array([cells.ends, steps]))
+        found.append(np.array([cells.starts, steps]))
     return np.concatenate(found, axis=1)
 
 
-def _needed_widths(
-    shape: Node, values: Mapping[str, float | Table], starts: Array, ends: Array, last: int
-) -> Array:
+def _check_pulses(cells: _Cells) -> None:
+    limits.check("pulses of a rate", cells.size, limits.SWITCHES, "Let it change more slowly.")
+
+
+def _needed_widths(shape: Node, values: _Values, cells: _Cells, last: int) -> Array:
     """For each day, the width of a cell in which the shape changes little, then and beside it."""
-    needed = np.ones(last + 3)
-    while len(starts):
-        limits.check("pulses of a rate", len(starts), limits.SWITCHES, "Let it change more slowly.")
-        steep = (_change(shape, values, starts, ends) > _LITTLE) & (ends - starts > _NARROWEST)
-        starts, ends = _cut(starts[steep], ends[steep], 2)
-        np.minimum.at(needed, starts.astype(int) + 1, ends - starts)
-    return np.minimum(np.minimum(needed[:-2], needed[2:]), needed[1:-1])
+    needed = np.ones(last + 3)  # Days 0 to `last`, and one more at each end as their neighbours.
+    while cells.size:
+        _check_pulses(cells)
+        steep = (_change(shape, values, cells) > _LITTLE) & (cells.widths > _NARROWEST)
+        cells = cells.where(steep).cut(2)
+        np.minimum.at(needed, cells.days + 1, cells.widths)
+    beside = np.minimum(needed[:-2], needed[2:])
+    return np.minimum(beside, needed[1:-1])
 
 
-def _change(shape: Node, values: Mapping[str, float | Table], starts: Array, ends: Array) -> Array:
+def _change(shape: Node, values: _Values, cells: _Cells) -> Array:
     """The most by which a shape may change within cells, short of any jump at their ends."""
-    margin = 4 * np.spacing(np.maximum(ends, 1.0))
-    low, high = _bounds(shape, values, starts + margin, np.maximum(ends - margin, starts + margin))
+    margin = _MARGIN * cells.resolution
+    starts = cells.starts + margin
+    ends = np.maximum(cells.ends - margin, starts)
+    low, high = _bounds(shape, values, _Cells(starts, ends))
     with np.errstate(all="ignore"):
-        change = (high - low) / np.maximum(np.maximum(-low, high), 1.0)
+        size = np.maximum(-low, high)
+        change = (high - low) / np.maximum(size, 1.0)
     # An enclosure may be infinite at one end only because the cell is still too wide.
     return np.where(np.isfinite(change), change, 1.0 * (low < high))
 
 
-def _first_cells(
-    values: Mapping[str, float | Table], last: int, breakpoints: Array
-) -> tuple[Array, Array]:
+def _first_cells(values: _Values, last: int, breakpoints: Array) -> _Cells:
     """Whole days, cut where a schedule bends."""
     days = np.arange(0.0, last, 1 + last // _MOST_FIRST_CELLS)
-    tables = [value[0] for value in values.values() if isinstance(value, tuple)]
-    cuts = np.concatenate([breakpoints, *tables])
-    edges = np.unique(np.concatenate([days, [last], cuts[(cuts > 0) & (cuts < last)]]))
-    return edges[:-1], edges[1:]
+    bends = [value[0] for value in values.values() if isinstance(value, tuple)]
+    cuts = np.concatenate([breakpoints, *bends])
+    inside = cuts[(cuts > 0) & (cuts < last)]
+    edges = np.unique(np.concatenate([days, [last], inside]))
+    return _Cells(edges[:-1], edges[1:])
 
 
-def _cut(starts: Array, ends: Array, parts: int) -> tuple[Array, Array]:
-    edges = starts[:, None] + (ends - starts)[:, None] * np.linspace(0, 1, parts + 1)
-    edges[:, -1] = ends
-    starts, ends = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-    return starts[starts < ends], ends[starts < ends]
-
-
-def _bounds(
-    tree: Node, values: Mapping[str, float | Table], starts: Array, ends: Array
-) -> tuple[Array, Array]:
-    bounds: dict[str, Interval] = {"t": (starts, ends)}
+def _bounds(tree: Node, values: _Values, cells: _Cells) -> tuple[Array, Array]:
+    """The least and the most that a tree can be in each cell."""
+    bounds = {"t": Interval(cells.starts, cells.ends)}
     for key, value in values.items():
         if isinstance(value, tuple):  # A schedule is linear within a cell.
-            first, second = np.interp(starts, *value), np.interp(ends, *value)
-            bounds[key] = np.minimum(first, second), np.maximum(first, second)
+            days, levels = value
+            at_start = np.interp(cells.starts, days, levels)
+            at_end = np.interp(cells.ends, days, levels)
+            bounds[key] = Interval(np.minimum(at_start, at_end), np.maximum(at_start, at_end))
         else:
-            bounds[key] = value, value
+            bounds[key] = Interval(value, value)
     low, high = enclose(tree, bounds)
-    return np.broadcast_to(low, starts.shape), np.broadcast_to(high, starts.shape)
+    return np.broadcast_to(low, cells.size), np.broadcast_to(high, cells.size)

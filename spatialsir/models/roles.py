@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, NotRequired, TypedDict
 
 from spatialsir.models.links import Link, distances, joined, nearest, reached, unlisted_carriers
@@ -74,21 +74,37 @@ def roles_of(declared: Declared, links: tuple[Link, ...]) -> Roles:
     """Work the roles out."""
     graph = _Graph(declared, links)
     rivals = graph.less_susceptible()
-    immune = graph.vaccinated() | graph.recovered() | rivals.keys()
-    susceptible = graph.susceptible_without(immune)
+    known = graph.vaccinated() | graph.recovered()
+    susceptible = graph.susceptible_without(known | rivals.keys())
     strays = graph.strays()
     unclear = strays | graph.possible_larvae(susceptible)
     origins, unlinked = graph.origins(susceptible, unclear)
-    known = graph.vaccinated() | graph.recovered()
     guessed = {
         each for each in rivals.keys() - known if not graph.follows_recovery(each, rivals[each])
     }
     return Roles(
-        susceptible, origins, unlinked, frozenset(guessed), strays, unclear, graph.vectors()
+        susceptible=susceptible,
+        origins=origins,
+        unlinked=unlinked,
+        guessed=frozenset(guessed),
+        strays=strays,
+        unclear=unclear,
+        vectors=graph.vectors(),
     )
 
 
 class _Graph:
+    """A model's links, sorted into the kinds that the rule speaks of.
+
+    Attributes:
+        usual: the links that are not negligible.
+        healthy: those of them that do not lead into an infected compartment.
+        sources: the compartments that can be infected.
+        assigned: those that the user has put under a susceptible one, and which that is.
+        certain: those that are susceptible whatever else the flows say.
+        naive: those that people reach without ever being ill or vaccinated.
+    """
+
     def __init__(self, declared: Declared, links: tuple[Link, ...]) -> None:
         self.declared = declared
         self.links = links
@@ -102,13 +118,13 @@ class _Graph:
         ]
         self.infections = [link for link in infections if not link.negligible] or infections
         self.sources = {link.source for link in self.infections if link.source}
-        self.named = {name for name, _ in declared.susceptible}
+        named = {name for name, _ in declared.susceptible}
         self.assigned = {each: name for name, own in declared.susceptible for each in own}
-        self.certain = self.named | (self.sources & {declared.main})
+        self.certain = named | (self.sources & {declared.main})
         self.healthy = [link for link in self.usual if link.target not in self.infected]
         unvaccinated = [link for link in self.healthy if not link.vaccinates]
         born = [link.target for link in unvaccinated if link.source is None and link.target]
-        self.naive = reached([*self.certain, *born], unvaccinated)  # Never ill, never vaccinated.
+        self.naive = reached([*self.certain, *born], unvaccinated)
 
     def susceptible_without(self, immune: set[str]) -> tuple[str, ...]:
         """The compartments that can be infected, less the partly immune."""
@@ -124,11 +140,8 @@ class _Graph:
         # Protection may wane back to the unvaccinated, who are the sources of the first dose.
         unvaccinated = self.naive | ({link.source for link in doses if link.source} - targets)
         later = reached(targets, self.healthy, closed=unvaccinated) - unvaccinated
-        boosted = reached(
-            [str(link.target) for link in doses if link.source in self.naive],
-            self.healthy,
-            self.naive,
-        )
+        first_doses = [str(link.target) for link in doses if link.source in self.naive]
+        boosted = reached(first_doses, self.healthy, closed=self.naive)
         found = {
             *targets,
             *later,
@@ -158,12 +171,8 @@ class _Graph:
         for one, other in itertools.permutations(candidates, 2):
             linked = one in onwards[other] or other in onwards[one]
             shared = self._targets(one) & self._targets(other) or self._branches_off(one, other)
-            if (
-                linked
-                and shared
-                and one not in self.certain
-                and self._rank(one) < self._rank(other)
-            ):
+            weaker = one not in self.certain and self._rank(one) < self._rank(other)
+            if linked and shared and weaker:
                 found[one] = other
         return found
 
@@ -191,12 +200,13 @@ class _Graph:
         recovers = {
             link.source for link in self.healthy if link.source in self.infected and link.target
         }
+        if self.declared.people or main.isdisjoint(recovers):
+            return frozenset()
         found: set[str] = set()
-        for source in () if self.declared.people or not main & recovers else self.sources - main:
+        for source in self.sources - main:
             own = joined([source], self.usual)
-            causes = {
-                each for link in self.infections if link.source in own for each in link.drivers
-            }
+            infections = [link for link in self.infections if link.source in own]
+            causes = {each for link in infections for each in link.drivers}
             if own.isdisjoint(recovers) and own.isdisjoint(causes & self.infected) and causes:
                 found |= own
         return frozenset(found)
@@ -239,7 +249,7 @@ class _Graph:
             by_any_flows=distances({home: 0}, both_ways, others),
         )
 
-    def _course(self, source: str, closed: set[str] | tuple[str, ...]) -> dict[str, float]:
+    def _course(self, source: str, closed: Collection[str]) -> dict[str, float]:
         """How many flows lead from an infection of `source` to each compartment."""
         return distances(dict.fromkeys(self._targets(source), 1), self.usual, closed)
 
@@ -248,21 +258,21 @@ class _Graph:
 
         That is how vaccination looks. Ageing and migration take the infected along.
         """
-        ill = [reached(self._targets(each), self.usual, self._uninfected) for each in (one, other)]
-        shared = ill[0] & ill[1]
-        one_way = one in reached([other], self.healthy) and other not in reached(
-            [one], self.healthy
-        )
-        return one_way and bool(shared) and shared.isdisjoint(self.infected)
+        goes_there = one in reached([other], self.healthy)
+        comes_back = other in reached([one], self.healthy)
+        shared = self._illness(one) & self._illness(other)
+        return goes_there and not comes_back and bool(shared) and shared.isdisjoint(self.infected)
 
-    @property
-    def _uninfected(self) -> set[str]:
-        return set(self.declared.compartments) - self.infected
+    def _illness(self, source: str) -> set[str]:
+        """Where an infection of `source` leads, as far as the first uninfected compartments."""
+        uninfected = set(self.declared.compartments) - self.infected
+        return reached(self._targets(source), self.usual, closed=uninfected)
 
     def _targets(self, source: str) -> set[str]:
         return {link.target for link in self.infections if link.source == source and link.target}
 
     def _rank(self, source: str) -> tuple[bool, float, str]:
+        """Higher for the more susceptible. Names break a tie, so that no order of flows does."""
         force = sum(link.strength for link in self.infections if link.source == source)
         return source in self.certain, force, source
 
@@ -276,9 +286,15 @@ class _Routes(NamedTuple):
 
 
 def _closest(compartment: str, routes: dict[str, _Routes], is_people: bool) -> tuple[str, ...]:
+    evidence = [
+        {home: own.by_infection for home, own in routes.items()},
+        {home: own.by_usual_flows for home, own in routes.items()},
+    ]
     # Newborns who are still protected count as susceptible, but larvae do not count as mosquitoes.
-    for kind in range(3 if is_people else 2):
-        lengths = {home: own[kind].get(compartment, math.inf) for home, own in routes.items()}
-        if found := nearest(lengths):
+    if is_people:
+        evidence.append({home: own.by_any_flows for home, own in routes.items()})
+    for paths in evidence:
+        found = nearest({home: own.get(compartment, math.inf) for home, own in paths.items()})
+        if found:
             return found
     return ()

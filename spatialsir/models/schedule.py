@@ -6,7 +6,7 @@ import datetime
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from spatialsir.errors import InputError, finite, not_negative, shown
 from spatialsir.models.calendar import When, as_day, day_or_date
@@ -15,7 +15,7 @@ Level: TypeAlias = float | str
 Table: TypeAlias = list[tuple[float, Level]]  # Linear between its points; a repeated day is a step.
 
 
-def _entries(what: str, values: Any) -> list[Any]:
+def _entries(what: str, values: object) -> list[object]:
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise InputError(f"A schedule's {what} are {shown(values)}. Give a list.")
     return list(values)
@@ -25,8 +25,16 @@ def _entries(what: str, values: Any) -> list[Any]:
 class Schedule:
     """A parameter that is linear between given days or dates, and constant beyond them.
 
-    With `steps`, each value holds from its day until the next. A value may be an expression of
-    other parameters, such as "before", which `sweep` and `fit` can then vary.
+    Args:
+        days: days or dates, in increasing order.
+        values: one for each day. A value may be an expression of other parameters, such as
+            "before", which `sweep` and `fit` can then vary.
+        steps: whether each value instead holds from its day until the next.
+
+    Example:
+        >>> beta = ss.Schedule([0, 40], [0.3, 0.15], steps=True)
+        >>> ss.models.sir(beta, gamma=0.1).parameters["beta"].values
+        (0.3, 0.15)
     """
 
     days: Sequence[When]
@@ -47,6 +55,7 @@ class Schedule:
             )
         object.__setattr__(self, "days", days)
         object.__setattr__(self, "values", values)
+        # The order of days mixed with dates cannot be checked until a problem gives the start.
         if len({type(day) for day in days}) == 1:
             table_of(self, datetime.date.min)
 
@@ -63,17 +72,28 @@ def table_of(schedule: Schedule, start: datetime.date | None) -> Table:
     points = list(zip(days, schedule.values, strict=True))
     if not schedule.steps:
         return points
-    jumps = [[(new[0], old[1]), new] for old, new in itertools.pairwise(points)]
-    return [points[0], *itertools.chain(*jumps)]
+    table = [points[0]]
+    for (_, before), (day, after) in itertools.pairwise(points):
+        table += [(day, before), (day, after)]
+    return table
 
 
 @dataclass(frozen=True)
 class Intervention:
-    """A lockdown or other measure, from `start` to `end` (days or dates), or for good.
+    """A lockdown or other measure, which changes contact and mobility for a time.
 
-    It multiplies every flow of new infections by `contact` and every diffusion coefficient by
-    `mobility`; each is a number or a parameter's name. It comes in over `ramp` days from `start`,
-    and goes over as many from `end`. On a mesh it can be confined to some `districts`.
+    Args:
+        start: the day or date on which it starts to come in.
+        end: the day or date on which it starts to go. Without one it stays for good.
+        ramp: the days that it takes to come in, and to go.
+        contact: a number or a parameter's name, which multiplies every flow of new infections.
+        mobility: the same for every diffusion coefficient.
+        districts: on a mesh, those to which it is confined. By default it holds everywhere.
+
+    Example:
+        >>> lockdown = ss.Intervention("2020-04-01", "2020-06-01", ramp=10, contact=0.4)
+        >>> (lockdown.end - lockdown.start).days
+        61
     """
 
     start: When
@@ -86,15 +106,15 @@ class Intervention:
 
     def __post_init__(self) -> None:
         districts = [self.districts] if isinstance(self.districts, str) else self.districts or ()
-        checked: dict[str, Any] = {
+        checked: dict[str, object] = {
             "start": day_or_date("An intervention's start", self.start),
             "ramp": not_negative("An intervention's ramp", self.ramp),
             "districts": tuple(districts),
         }
         if self.end is not None:
             checked["end"] = day_or_date("An intervention's end", self.end)
-        for effect in ("contact", "mobility"):
-            if not isinstance(level := getattr(self, effect), str):
+        for effect, level in {"contact": self.contact, "mobility": self.mobility}.items():
+            if not isinstance(level, str):
                 checked[effect] = not_negative(f"An intervention's {effect}", level)
         for key, value in checked.items():
             object.__setattr__(self, key, value)
@@ -113,6 +133,6 @@ def multiplier_table(measure: Intervention, level: Level, start: datetime.date |
             "Give the day on which it ends, not its length."
         )
     full = min(first + measure.ramp, last)
-    if full < first + measure.ramp:
+    if full < first + measure.ramp:  # It ends before it is fully in, and so gets only part way.
         level = f"1 + ({level} - 1) * {(last - first) / measure.ramp!r}"
     return [(first, 1.0), (full, level), (last, level), (last + measure.ramp, 1.0)]
