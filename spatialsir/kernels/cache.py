@@ -1,8 +1,9 @@
 """Compile source text once, and find it again in later processes.
 
-Numba caches beside a real source file, notices changes to that file alone, and trusts what it reads
-back. So each piece of code gets a folder in the user's cache, named by a hash of everything that it
-depends on, and a checksum of what Numba stored there.
+Numba's `cache=True` is not enough by itself. It needs a real source file, which generated code
+lacks; it notices changes to that file alone, and not to the kernels that it calls; and it trusts
+what it reads back. So each piece of code gets a folder in the user's cache, named by a hash of
+everything that it depends on, and a checksum of what Numba stored there.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ import sys
 import tempfile
 import threading
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -27,36 +29,52 @@ import numba
 import platformdirs
 
 _SIGNATURE = numba.int64(numba.types.CPointer(numba.int64), numba.float64, numba.float64)
+_DIGEST_LENGTH = 24  # Hexadecimal digits: too many to collide, and few enough for a short path.
+
+
+@dataclass
+class _Spent:
+    seconds: float = 0.0
+    compilations: int = 0
+
+
 _lock = threading.Lock()
 _compiled: dict[str, Any] = {}
-_spent = {"seconds": 0.0, "compilations": 0}
+_spent = _Spent()
 
 
 def compiled(source: str) -> Any:
     """The C callback for the function `entry(call, t, dt)` that `source` defines."""
-    if source not in _compiled:
-        with _lock:
-            if source not in _compiled:
-                began = time.perf_counter()
-                _compiled[source] = _load_or_compile(source)
-                _spent["seconds"] += time.perf_counter() - began
-                _spent["compilations"] += not _compiled[source].cache_hits
+    if source in _compiled:  # Without the lock, which another thread may hold for seconds.
+        return _compiled[source]
+    with _lock:
+        if source not in _compiled:
+            began = time.perf_counter()
+            callback = _load_or_compile(source)
+            _spent.seconds += time.perf_counter() - began
+            _spent.compilations += 0 if callback.cache_hits else 1
+            _compiled[source] = callback
     return _compiled[source]
 
 
 def effort() -> tuple[float, int]:
     """The seconds this process has spent compiling or loading kernels, and how many it compiled."""
-    return _spent["seconds"], int(_spent["compilations"])
+    return _spent.seconds, _spent.compilations
 
 
 def _load_or_compile(source: str) -> Any:
     name = "spatialsir_kernel_" + _digest(_toolchain().encode(), source.encode())
-    root = os.environ.get("SPATIALSIR_CACHE") or platformdirs.user_cache_dir("spatialsir", False)
+    root = _root()
     try:
-        return _through_cache(Path(root) / name, source)
+        return _through_cache(root / name, source)
     except Exception:  # An unwritable or damaged cache costs time, never the run.
         entry = _import(_scratch_folder() / name, source)
         return numba.cfunc(_SIGNATURE, error_model="numpy")(entry)
+
+
+def _root() -> Path:
+    chosen = os.environ.get("SPATIALSIR_CACHE")
+    return Path(chosen or platformdirs.user_cache_dir("spatialsir", appauthor=False))
 
 
 def _through_cache(folder: Path, source: str) -> Any:
@@ -64,7 +82,8 @@ def _through_cache(folder: Path, source: str) -> Any:
     if _read(seal) != _checksum(folder):
         for path in _stored(folder):
             path.unlink(missing_ok=True)
-    callback = numba.cfunc(_SIGNATURE, error_model="numpy", cache=True)(_import(folder, source))
+    entry = _import(folder, source)
+    callback = numba.cfunc(_SIGNATURE, error_model="numpy", cache=True)(entry)
     with contextlib.suppress(OSError):
         _write(seal, _checksum(folder))
     return callback
@@ -75,8 +94,8 @@ def _import(folder: Path, source: str) -> Any:
     _write(path, source.encode())
     spec = importlib.util.spec_from_file_location(folder.name, path)
     assert spec and spec.loader
-    # Numba looks the module up by name when it loads from its cache.
-    module = sys.modules[folder.name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[folder.name] = module  # Numba looks it up by name when it loads from its cache.
     spec.loader.exec_module(module)
     return module.entry
 
@@ -98,12 +117,13 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:24]
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:_DIGEST_LENGTH]
 
 
 def _stored(folder: Path) -> list[Path]:
     """What Numba keeps for a folder's code: beside it, or under NUMBA_CACHE_DIR if that is set."""
-    if elsewhere := vars(numba.config)["CACHE_DIR"]:
+    elsewhere = vars(numba.config)["CACHE_DIR"]
+    if elsewhere:
         return sorted(Path(elsewhere).glob(f"{folder.name}_*/*.nb[ic]"))
     return sorted(folder.glob("__pycache__/*.nb[ic]"))
 
@@ -114,6 +134,7 @@ def _checksum(folder: Path) -> bytes:
 
 @functools.cache
 def _toolchain() -> str:
+    """All that the machine code depends on, apart from the generated source."""
     sources = map(_read, sorted(Path(__file__).parent.glob("*.py")))
     processor = platform.machine(), llvmlite.binding.get_host_cpu_name()
     return repr((_digest(*sources), numba.__version__, sys.version_info[:2], processor))

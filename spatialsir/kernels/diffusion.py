@@ -12,7 +12,9 @@ import math
 from spatialsir.kernels.lanes import WIDTH, less, load, maximum, spread, store, total
 from spatialsir.kernels.stage import Floats, Indices, inlined, stage
 
+# The share of the step that each stage takes, which makes the method second order and L-stable.
 SDIRK_FRACTION = 1 - 1 / math.sqrt(2)
+_NO_STEP = -1.0  # No step is this long, so a factor that is for it is stale.
 
 
 @stage
@@ -22,8 +24,9 @@ def watch(count: int, current: Floats, seen: Floats, stamps: int, factored_for: 
     for i in range(count):
         changes += current[i] != seen[i]
         seen[i] = current[i]
-    for i in range(stamps if changes else 0):
-        factored_for[i] = -1.0
+    if changes:
+        for i in range(stamps):
+            factored_for[i] = _NO_STEP
 
 
 @stage
@@ -61,8 +64,8 @@ def edge_weights(
     """
     for edge in range(edges):
         i, j = ends[2 * edge], ends[2 * edge + 1]
-        ground = _logarithmic_mean(profile[i] * abs(capacity[j]), profile[j] * abs(capacity[i]))
-        weights[edge] = conductance[edge] * ground * (coefficient[i] + coefficient[j]) / 2
+        mean = _logarithmic_mean(profile[i] * abs(capacity[j]), profile[j] * abs(capacity[i]))
+        weights[edge] = conductance[edge] * mean * (coefficient[i] + coefficient[j]) / 2
 
 
 @stage
@@ -86,9 +89,10 @@ def assemble(
         sums[i] = mass[i] * abs(capacity[i]) * (1 + dt * loss[i])
     for edge in range(edges):
         i, j = ends[2 * edge], ends[2 * edge + 1]
-        kept = abs(capacity[i]) * (1 + dt * loss[i]) + abs(capacity[j]) * (1 + dt * loss[j])
-        weights[edge] = dt * weights[edge] - edge_mass[edge] * kept / 2
-        if capacity[i] < 0 or capacity[j] < 0:
+        at_i = abs(capacity[i]) * (1 + dt * loss[i])
+        at_j = abs(capacity[j]) * (1 + dt * loss[j])
+        weights[edge] = dt * weights[edge] - edge_mass[edge] * (at_i + at_j) / 2
+        if capacity[i] < 0 or capacity[j] < 0:  # The edge only drains, so it joins the diagonal.
             sums[i] += weights[edge]
             sums[j] += weights[edge]
             weights[edge] = 0.0
@@ -105,7 +109,7 @@ def unlump(
     values: Floats,
     scratch: Floats,
 ) -> None:
-    """Change `values` so that the lumped mass times them is the Galerkin mass times the old."""
+    """Change `values` so that the lumped mass times them is the mass matrix times the old."""
     for i in range(size):
         scratch[i] = values[i] / abs(capacity[i])
     for edge in range(edges):

@@ -1,4 +1,9 @@
-"""Nested dissection of a mesh by straight cuts, into panels of exactly eight nodes."""
+"""Nested dissection of a mesh by straight cuts, into supernodes of exactly eight nodes.
+
+A general ordering, such as METIS's, gives separators of any size, and `supernodal` needs whole
+vectors of eight. Nor has pymetis a wheel for every platform. A mesh's nodes have positions, so a
+few straight cuts stand in for a graph partitioner.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +13,10 @@ from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.pointers import shifted
 from spatialsir.kernels.stage import Indices, Ints, inlined, stage
 
-DIRECTIONS = 6
-STACK_SIZE = 4096
+DIRECTIONS = 6  # Of the cuts that are tried for each part.
+STACK_SIZE = 4096  # Two numbers for each level. Parts about halve, so this is ample.
 _NEAR, _FAR, _SEPARATOR = range(3)
+_SIDES = 3
 
 
 @inlined
@@ -33,7 +39,7 @@ def _label(
 
 @inlined
 def _fill_separator(order: Indices, near: int, touching: int, side: Indices) -> int:
-    """Add the nodes nearest to the cut until the separator is a whole number of panels."""
+    """Add the nodes nearest to the cut until the separator is a whole number of supernodes."""
     i = near
     while touching % WIDTH:
         if side[order[i]] == _FAR:
@@ -47,13 +53,17 @@ def _fill_separator(order: Indices, near: int, touching: int, side: Indices) -> 
 def _partition(
     order: Indices, count: int, near: int, far: int, side: Indices, scratch: Indices
 ) -> None:
-    """Sort by side, keeping the order within each."""
-    scratch[_NEAR], scratch[_FAR], scratch[_SEPARATOR] = 3, 3 + near, 3 + near + far
+    """Sort by side, keeping the order within each. `scratch` opens with each side's next place."""
+    scratch[_NEAR] = _SIDES
+    scratch[_FAR] = _SIDES + near
+    scratch[_SEPARATOR] = _SIDES + near + far
     for i in range(count):
-        scratch[scratch[side[order[i]]]] = order[i]
-        scratch[side[order[i]]] += 1
+        node = order[i]
+        place = scratch[side[node]]
+        scratch[place] = node
+        scratch[side[node]] += 1
     for i in range(count):
-        order[i] = scratch[3 + i]
+        order[i] = scratch[_SIDES + i]
 
 
 @stage
@@ -71,26 +81,36 @@ def dissect(
     A part is cut across whichever direction needs the fewest nodes to separate its two sides. The
     sides come first, then the separator. A part touches only separators, so `side` is never stale.
     """
-    stack[0], stack[1], depth = 0, size, 2
+    # The stack holds the first place and the count of each part that is still to be cut.
+    stack[0] = 0
+    stack[1] = size
+    depth = 2
     while depth:
         depth -= 2
-        first, count = stack[depth], stack[depth + 1]
+        first = stack[depth]
+        count = stack[depth + 1]
         if count <= WIDTH:
             continue
+        # Half of what a separator of about √count nodes leaves, in whole supernodes.
         near = WIDTH * max(1, int((count - math.sqrt(count)) / (2 * WIDTH) + 0.5))
-        best, fewest = 0, count
+        best = 0
+        fewest = count
         for direction in range(DIRECTIONS):
             order = shifted(orders, direction * size + first)
             touching = _label(order, count, near, starts, neighbours, side)
             if touching < fewest:
-                best, fewest = direction, touching
+                best = direction
+                fewest = touching
         order = shifted(orders, best * size + first)
         _label(order, count, near, starts, neighbours, side)
         far = count - near - _fill_separator(order, near, fewest, side)
         for direction in range(DIRECTIONS):
-            _partition(shifted(orders, direction * size + first), count, near, far, side, scratch)
-        stack[depth], stack[depth + 1] = first, near
-        stack[depth + 2], stack[depth + 3] = first + near, far
+            order = shifted(orders, direction * size + first)
+            _partition(order, count, near, far, side, scratch)
+        stack[depth] = first
+        stack[depth + 1] = near
+        stack[depth + 2] = first + near
+        stack[depth + 3] = far
         depth += 4
 
 
@@ -105,22 +125,25 @@ def trace_fill(
     record: int,
     rows: Indices,
 ) -> None:
-    """Advance `ends[panel]` once for each row of the factor there, listing the rows on request.
+    """The symbolic factorisation: advance `ends[supernode]` for each row of the factor there.
 
-    A row appears in its own panel, and in each on the way up the elimination tree from a neighbour.
+    With `record`, list the rows too. A row appears in its own supernode, and in each on the way up
+    the elimination tree from a neighbour.
     """
-    for panel in range(size // WIDTH):
-        parent[panel] = visited[panel] = -1
+    for supernode in range(size // WIDTH):
+        parent[supernode] = -1
+        visited[supernode] = -1
     for row in range(size):
         own = row // WIDTH
+        # The turn before the first neighbour's is for the row itself.
         for entry in range(starts[row] - 1, starts[row + 1]):
-            panel = own if entry < starts[row] else neighbours[entry] // WIDTH
-            while panel <= own and visited[panel] != row:
-                visited[panel] = row
+            supernode = own if entry < starts[row] else neighbours[entry] // WIDTH
+            while supernode <= own and visited[supernode] != row:
+                visited[supernode] = row
                 if record:
-                    rows[ends[panel]] = row
-                ends[panel] += 1
-                if panel < own:
-                    if parent[panel] < 0:
-                        parent[panel] = own
-                    panel = int(parent[panel])
+                    rows[ends[supernode]] = row
+                ends[supernode] += 1
+                if supernode < own:
+                    if parent[supernode] < 0:
+                        parent[supernode] = own
+                    supernode = int(parent[supernode])

@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+# Smaller values become 0, so that their products stay clear of the slow subnormals below 2e-308.
 NEGLIGIBLE = 1e-290
 Lanes: TypeAlias = Any
 
@@ -28,7 +29,7 @@ _ONE = ir.Constant(_VECTOR, [1.0] * WIDTH)
 _FUSE = ("contract",)  # The one fast-math flag that leaves NaN and the order of sums alone.
 
 
-class _LanesType(types.Type):
+class _LanesType(types.Type):  # type: ignore[misc]  # Numba has no annotations.
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -37,7 +38,7 @@ _lanes = _LanesType()
 
 
 @register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, front_type: Any) -> None:
         super().__init__(manager, front_type, _VECTOR)
 
@@ -53,22 +54,24 @@ def _as_vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any
     for kind, value in zip(kinds, values, strict=True):
         if kind != _lanes:
             number = context.cast(builder, value, kind, types.float64)
-            value = _shuffle(builder, builder.insert_element(_ZERO, number, _INDEX(0)), [0] * WIDTH)
+            in_first_lane = builder.insert_element(_ZERO, number, _INDEX(0))
+            value = _shuffle(builder, in_first_lane, [0] * WIDTH)
         vectors.append(value)
     return vectors
 
 
-def _define_operator(symbols: list[Any], emit: Callable[..., Any]) -> None:
+def _define_operator(symbols: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
     def type_of(left: Any, right: Any) -> Any:
         return _lanes if _lanes in (left, right) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_as_vectors(context, builder, signature.args, values))
+        left, right = _as_vectors(context, builder, signature.args, values)
+        return emit(builder, left, right)
 
     for symbol in symbols:
         type_callable(symbol)(lambda _: type_of)
-        for pair in [(_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)]:
-            lower_builtin(symbol, *pair)(lower)
+        for left, right in [(_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)]:
+            lower_builtin(symbol, left, right)(lower)
 
 
 def _function(emit: Callable[..., Any], result: Any = _lanes) -> Any:
@@ -84,13 +87,13 @@ def _function(emit: Callable[..., Any], result: Any = _lanes) -> Any:
     return intrinsic(type_of)
 
 
-def _call(builder: Any, name: str, *operands: Any) -> Any:
+def _call(builder: Any, name: str, operands: list[Any]) -> Any:
     kind = ir.FunctionType(operands[0].type, [each.type for each in operands])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
 
 
 def _instruction(name: str) -> Callable[..., Any]:
-    return lambda builder, vector: _call(builder, f"llvm.{name}.v{WIDTH}f64", vector)
+    return lambda builder, vector: _call(builder, f"llvm.{name}.v{WIDTH}f64", [vector])
 
 
 def _lane_by_lane(name: str) -> Any:
@@ -99,7 +102,8 @@ def _lane_by_lane(name: str) -> Any:
     def emit(builder: Any, *vectors: Any) -> Any:
         result = _ZERO
         for lane in map(_INDEX, range(WIDTH)):
-            value = _call(builder, name, *(builder.extract_element(v, lane) for v in vectors))
+            operands = [builder.extract_element(vector, lane) for vector in vectors]
+            value = _call(builder, name, operands)
             result = builder.insert_element(result, value, lane)
         return result
 
@@ -107,7 +111,12 @@ def _lane_by_lane(name: str) -> Any:
 
 
 def _comparison(symbol: str) -> Any:
-    return _function(lambda b, x, y: b.select(b.fcmp_ordered(symbol, x, y), _ONE, _ZERO))
+    """1 where a comparison holds, and 0 where it does not."""
+
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(symbol, left, right), _ONE, _ZERO)
+
+    return _function(emit)
 
 
 def _extreme(symbol: str) -> Any:
@@ -125,6 +134,11 @@ def _emit_where(builder: Any, condition: Any, if_true: Any, if_false: Any) -> An
     return builder.select(builder.fcmp_unordered("!=", condition, _ZERO), if_true, if_false)
 
 
+def _emit_ratio(builder: Any, top: Any, bottom: Any) -> Any:
+    """Division in which 0/0 is 0, as in a model's expressions."""
+    return _emit_where(builder, top, builder.fdiv(top, bottom), _ZERO)
+
+
 def _emit_flush(builder: Any, vector: Any) -> Any:
     limit = ir.Constant(_VECTOR, [NEGLIGIBLE] * WIDTH)
     tiny = builder.fcmp_ordered("<", _instruction("fabs")(builder, vector), limit)
@@ -132,10 +146,13 @@ def _emit_flush(builder: Any, vector: Any) -> Any:
 
 
 def _emit_total(builder: Any, vector: Any) -> Any:
-    half = WIDTH
-    while half := half // 2:
-        low, high = list(range(half)), list(range(half, 2 * half))
-        vector = builder.fadd(_shuffle(builder, vector, low), _shuffle(builder, vector, high))
+    """The sum of the lanes, by adding the upper half to the lower until one is left."""
+    half = WIDTH // 2
+    while half:
+        low = _shuffle(builder, vector, list(range(half)))
+        high = _shuffle(builder, vector, list(range(half, 2 * half)))
+        vector = builder.fadd(low, high)
+        half //= 2
     return builder.extract_element(vector, _INDEX(0))
 
 
@@ -148,11 +165,21 @@ spread = _function(lambda _, vector: vector)
 total = _function(_emit_total, types.float64)
 where = _function(_emit_where)
 flush = _function(_emit_flush)
-ratio = _function(lambda b, top, bottom: _emit_where(b, top, b.fdiv(top, bottom), _ZERO))
-maximum, minimum = _extreme(">"), _extreme("<")
-less, less_equal, equal = map(_comparison, ["<", "<=", "=="])
-absolute, sqrt, floor = (_function(_instruction(name)) for name in ["fabs", "sqrt", "floor"])
-exp, log, sin, cos, tanh, power = map(_lane_by_lane, ["exp", "log", "sin", "cos", "tanh", "pow"])
+ratio = _function(_emit_ratio)
+maximum = _extreme(">")
+minimum = _extreme("<")
+less = _comparison("<")
+less_equal = _comparison("<=")
+equal = _comparison("==")
+absolute = _function(_instruction("fabs"))
+sqrt = _function(_instruction("sqrt"))
+floor = _function(_instruction("floor"))
+exp = _lane_by_lane("exp")
+log = _lane_by_lane("log")
+sin = _lane_by_lane("sin")
+cos = _lane_by_lane("cos")
+tanh = _lane_by_lane("tanh")
+power = _lane_by_lane("pow")
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -22,7 +22,9 @@ def run_table(t: float, dt: float, count: int, calls: Ints, timing: Floats) -> N
     row = 0
     while row < count:
         call = as_ints(calls[2 * row])
-        if invoke(call, t + timing[2 * row] * dt, timing[2 * row + 1] * dt) == 0:
+        start = t + timing[2 * row] * dt
+        length = timing[2 * row + 1] * dt
+        if invoke(call, start, length) == 0:
             row += calls[2 * row + 1]
         row += 1
 
@@ -39,7 +41,10 @@ def march(
     room: int,
     cursor: Ints,
 ) -> int:
-    """Step through the legs until they end, the budget is spent or `room` frames are saved."""
+    """Step through the legs until they end, the budget is spent or `room` frames are saved.
+
+    The budget brings it back to Python now and then, which alone can act on Ctrl-C.
+    """
     mode = avoid_subnormals()
     status = PAUSED
     while status == PAUSED and cursor[BUDGET] > 0 and cursor[FRAME] < room:
@@ -52,7 +57,8 @@ def march(
             status = NOT_FINITE
         else:
             cursor[FRAME] += saves[leg]
-            cursor[LEG], cursor[STEP] = leg + 1, 0
+            cursor[LEG] = leg + 1
+            cursor[STEP] = 0
             status = FINISHED if leg + 1 == legs else PAUSED
     restore_mode(mode)
     return status
@@ -86,6 +92,6 @@ def save_frame(
         if keep_fields:
             field = shifted(fields, (row * room + cursor[FRAME]) * nodes)
             for i in range(size):
-                if node_at[i] < nodes:
+                if node_at[i] < nodes:  # The others only pad the row to whole vectors.
                     field[node_at[i]] = values[i]
     return True

@@ -10,9 +10,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_WORD, _HALF_WORD = ir.IntType(64), ir.IntType(32)
+_WORD = ir.IntType(64)
+_HALF_WORD = ir.IntType(32)
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_SUBNORMALS = 0x8040  # The flush-to-zero and denormals-are-zero bits of x86's MXCSR.
+# The options of llvm.prefetch.
+_TO_READ = _HALF_WORD(0)
+_KEEP_IN_CACHE = _HALF_WORD(3)
+_AS_DATA = _HALF_WORD(1)
 
 
 def _pointer_to(element: Any) -> Any:
@@ -25,7 +30,9 @@ def _pointer_to(element: Any) -> Any:
     return intrinsic(type_of)
 
 
-as_floats, as_ints, as_indices = map(_pointer_to, [types.float64, types.int64, types.int32])
+as_floats = _pointer_to(types.float64)
+as_ints = _pointer_to(types.int64)
+as_indices = _pointer_to(types.int32)
 
 
 @intrinsic
@@ -43,10 +50,12 @@ def prefetch(_: Any, pointer: Any, offset: Any) -> Any:
     """Ask for `pointer[offset]` to be brought into the cache. It need not exist."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_HALF_WORD] * 3])
+        kind = ir.FunctionType(
+            ir.VoidType(), [cgutils.voidptr_t, _HALF_WORD, _HALF_WORD, _HALF_WORD]
+        )
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         address = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
-        builder.call(function, [address, *map(_HALF_WORD, [0, 3, 1])])  # To read, and keep, data.
+        builder.call(function, [address, _TO_READ, _KEEP_IN_CACHE, _AS_DATA])
 
     return types.void(pointer, types.int64), lower
 
@@ -57,7 +66,8 @@ def invoke(_: Any, call: Any, t: Any, dt: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_WORD, [values[0].type, ir.DoubleType(), ir.DoubleType()])
-        return builder.call(builder.inttoptr(builder.load(values[0]), kind.as_pointer()), values)
+        address = builder.load(values[0])
+        return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
 
     return types.int64(call, types.float64, types.float64), lower
 

@@ -22,9 +22,11 @@ from spatialsir.kernels.lanes import (
 from spatialsir.kernels.pointers import invoke, shifted
 from spatialsir.kernels.stage import Floats, Ints, inlined, stage
 
-_VALUES_AT, _OUT = 1, 2  # The arguments of a model's generated code that change from call to call.
+# The arguments of a model's generated code that change from call to call.
+_VALUES_AT = 1
+_OUT = 2
 _MOST_PASSES = 1000  # A chain takes one pass for each link, and a circle converges geometrically.
-_ROUND_OFF = 1e-13
+_ROUND_OFF = 1e-13  # As a share of what passes through a compartment.
 
 
 @inlined
@@ -42,9 +44,11 @@ def _add(values: Floats, row: int, amount: Lanes) -> None:
 def _supply(
     compartments: int, transfers: int, ends: Ints, rates: Floats, met: Floats, supply: Floats
 ) -> None:
+    """Find what each compartment receives, when each meets the share `met` of its demand."""
     _fill(supply, compartments + 1, 0.0)
     for k in range(transfers):
-        _add(supply, ends[2 * k + 1], load(rates, k * WIDTH) * load(met, ends[2 * k] * WIDTH))
+        source, target = ends[2 * k], ends[2 * k + 1]
+        _add(supply, target, load(rates, k * WIDTH) * load(met, source * WIDTH))
 
 
 @inlined
@@ -52,8 +56,11 @@ def _raise_shares(compartments: int, supply: Floats, demand: Floats, met: Floats
     """Let each compartment that falls short pass on its supply. Return whether any share rose."""
     rose = spread(0.0)
     for i in range(0, compartments * WIDTH, WIDTH):
-        old, got, asked = load(met, i), load(supply, i), load(demand, i)
-        new = where(less(old, 1.0) * less(got, asked), got / asked, 1.0)
+        old = load(met, i)
+        got = load(supply, i)
+        asked = load(demand, i)
+        falls_short = less(old, 1.0) * less(got, asked)
+        new = where(falls_short, got / asked, 1.0)
         rose += less(old, new)
         store(met, i, new)
     return bool(total(rose) > 0)
@@ -83,34 +90,46 @@ def derivative(
     `ends` holds each transfer's source and target, with `compartments` for outside. `counted` holds
     triples of a counter, a transfer and a sign.
     """
-    plain[_VALUES_AT], plain[_OUT] = values_at, out
+    plain[_VALUES_AT] = values_at
+    plain[_OUT] = out
     invoke(plain, t, 0.0)
     empty = spread(0.0)
     for k in range(watches):
         empty += less_equal(load(state, watched[k] * WIDTH), 0.0)
     if total(empty) == 0:
         return
+
     size = (compartments + 1) * WIDTH
-    met, supply, demand = scratch, shifted(scratch, size), shifted(scratch, 2 * size)
+    met = scratch
+    supply = shifted(scratch, size)
+    demand = shifted(scratch, 2 * size)
     _fill(demand, compartments + 1, 0.0)
     for k in range(transfers):
         _add(demand, ends[2 * k], load(rates, k * WIDTH))
+
     _fill(met, compartments + 1, 1.0)
     for i in range(0, compartments * WIDTH, WIDTH):
-        store(met, i, 1.0 - less(0.0, load(demand, i)) * (1.0 - less(0.0, load(state, i))))
+        is_asked = less(0.0, load(demand, i))
+        is_empty = 1.0 - less(0.0, load(state, i))
+        store(met, i, 1.0 - is_asked * is_empty)
     _supply(compartments, transfers, ends, rates, met, supply)
     for _ in range(_MOST_PASSES):
         if not _raise_shares(compartments, supply, demand, met):
             break
         _supply(compartments, transfers, ends, rates, met, supply)
+
     for i in range(0, compartments * WIDTH, WIDTH):
         change = load(supply, i) - load(met, i) * load(demand, i)
         # Round-off must not put a trace in an empty compartment, or take one out.
-        passes_on = less(load(met, i), 1.0) * less(absolute(change), _ROUND_OFF * load(supply, i))
+        is_round_off = less(absolute(change), _ROUND_OFF * load(supply, i))
+        passes_on = less(load(met, i), 1.0) * is_round_off
         store(state, out + i, where(passes_on, 0.0, change))
+
     counts = shifted(state, out + compartments * WIDTH)
     _fill(counts, counters, 0.0)
     for n in range(tallies):
+        counter = counted[3 * n]
         k = counted[3 * n + 1]
+        sign = counted[3 * n + 2]
         moved = load(rates, k * WIDTH) * load(met, ends[2 * k] * WIDTH)
-        _add(counts, counted[3 * n], counted[3 * n + 2] * moved)
+        _add(counts, counter, sign * moved)

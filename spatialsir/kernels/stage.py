@@ -23,13 +23,21 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Indices: TypeAlias = NDArray[np.int32]
 
-_DTYPES = {"Floats": np.dtype("f8"), "Ints": np.dtype("i8"), "Indices": np.dtype("i4")}
+_DTYPES: dict[str, np.dtype[np.generic]] = {
+    "Floats": np.dtype("f8"),
+    "Ints": np.dtype("i8"),
+    "Indices": np.dtype("i4"),
+}
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_double, ctypes.c_double)
+_CACHE_LINE = 64  # Bytes.
+_DOUBLE = 8  # Bytes.
 _HEADER = "from spatialsir.kernels.pointers import as_floats, as_indices, as_ints\n"
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Mark a helper that only compiled code calls."""
+    # Without wrappers there is less to compile. NumPy's error model leaves out the test for a
+    # division by zero, which would keep a loop from being vectorised.
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return numba.njit(error_model="numpy", **options)(function)
 
@@ -65,8 +73,8 @@ class Stage:
 
     def __init__(self, imports: str, arguments: dict[str, str], body: Sequence[str]) -> None:
         unpacking = [
-            f"{name} = call[{i}]" if kind == "int" else f"{name} = as_{kind.lower()}(call[{i}])"
-            for i, (name, kind) in enumerate(arguments.items(), start=1)
+            f"{name} = {_read_word(index, kind)}"
+            for index, (name, kind) in enumerate(arguments.items(), start=1)
         ]
         lines = "".join(f"    {line}\n" for line in [*unpacking, *body])
         self.source = f"{_HEADER}{imports}\n\n\ndef entry(call, t, dt):\n{lines}"
@@ -83,13 +91,19 @@ class Stage:
         return Call(words, [arguments])
 
 
-def _address(value: Any, dtype: np.dtype[Any]) -> int:
+def _read_word(index: int, kind: str) -> str:
+    """The code that reads an argument from a call's words."""
+    word = f"call[{index}]"
+    return word if kind == "int" else f"as_{kind.lower()}({word})"
+
+
+def _address(value: NDArray[np.generic] | Call, dtype: np.dtype[np.generic]) -> int:
     if isinstance(value, Call):
         return value.address
     if value.dtype != dtype or not value.flags.c_contiguous:
         raise TypeError(f"A stage needs a contiguous array of {dtype}, not this {value.dtype} one.")
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(value))  # Far quicker than `.ctypes`.
+    try:  # Far quicker than `.ctypes`.
+        return ctypes.addressof(ctypes.c_char.from_buffer(value.data))
     except (TypeError, ValueError):  # Read-only or empty.
         return int(value.ctypes.data)
 
@@ -102,7 +116,8 @@ def stage(function: Callable[..., Any]) -> Stage:
     body = [call, "return 0"] if signature.return_annotation == "None" else [f"return {call}"]
     imports = f"from {function.__module__} import {function.__name__}\n\n"
     imports += f"function = {function.__name__}.function"
-    result = Stage(imports, {k: v for k, v in kinds.items() if k not in ("t", "dt")}, body)
+    bound = {name: kind for name, kind in kinds.items() if name not in ("t", "dt")}
+    result = Stage(imports, bound, body)
     result.function = inlined(function)
     return result
 
@@ -110,6 +125,7 @@ def stage(function: Callable[..., Any]) -> Stage:
 def aligned_zeros(*shape: int) -> Floats:
     """Zeros that start on a cache line, so that no group of eight straddles two."""
     size = math.prod(shape)
-    memory = np.zeros(size + 8)
-    skip = -_address(memory, memory.dtype) % 64 // 8
+    memory = np.zeros(size + _CACHE_LINE // _DOUBLE)
+    bytes_to_next_line = -_address(memory, memory.dtype) % _CACHE_LINE
+    skip = bytes_to_next_line // _DOUBLE
     return memory[skip : skip + size].reshape(shape)

@@ -4,6 +4,9 @@ Node `j` is at place `j % length` of segment `j // length`, and place `p` of eve
 together. Each sweep is a linear recurrence, so its value where a segment begins follows from the
 segments before, each solved from 0 and scaled by its gain. All terms are positive, which keeps the
 relative accuracy of the plain algorithm far ahead of a front.
+
+LAPACK's `dpttrs` follows a single recurrence, in which each node waits for the one before. It is
+several times slower (docs/performance.md), and its factorisation subtracts.
 """
 
 from __future__ import annotations
@@ -23,7 +26,10 @@ def factorise(
     size: int, sums: Floats, weights: Floats, mass: Floats, capacity: Floats, factor: Floats
 ) -> None:
     """Find the recurrences y[j] = b[j] + f[j]·y[j-1] and x[j] = g[j]·y[j] + h[j]·x[j+1]."""
-    edge, before, passed, carried = 0, 0, 0.0, 0.0
+    edge = 0
+    before = 0  # Where the previous node is stored.
+    passed = 0.0  # Its edge's share of its pivot.
+    carried = 0.0  # Its row sum, once the nodes before it were eliminated.
     for segment in range(WIDTH):
         forward_gain = 1.0
         for i in range(segment, size, WIDTH):
@@ -35,7 +41,10 @@ def factorise(
             if edge:
                 factor[2 * size + before] = passed * capacity[before] / capacity[i]
             forward_gain *= factor[i]
-            edge, before, passed, carried = edge + 1, i, weights[edge] * inverse, remaining
+            passed = weights[edge] * inverse
+            carried = remaining
+            before = i
+            edge += 1
         factor[3 * size + segment] = forward_gain
 
 
@@ -45,22 +54,30 @@ def _pass_on(ends: Floats, gains: Floats, first: int, direction: int) -> None:
     entering = 0.0
     for count in range(WIDTH):
         lane = first + count * direction
-        ends[lane], entering = entering, ends[lane] + gains[lane] * entering
+        leaving = ends[lane] + gains[lane] * entering
+        ends[lane] = entering
+        entering = leaving
 
 
 @inlined
 def _solve(size: int, factor: Floats, source: Floats, target: Floats) -> None:
-    diagonal, backward = shifted(factor, size), shifted(factor, 2 * size)
+    diagonal = shifted(factor, size)
+    backward = shifted(factor, 2 * size)
     gains = shifted(factor, 3 * size)
-    backward_gains, carries = shifted(gains, WIDTH), shifted(gains, 2 * WIDTH)
+    backward_gains = shifted(gains, WIDTH)
+    carries = shifted(gains, 2 * WIDTH)
 
+    # Forwards from 0, only to learn what enters each segment.
     value = spread(0.0)
     for i in range(0, size, WIDTH):
         value = load(source, i) + load(factor, i) * value
     store(carries, 0, value)
     _pass_on(carries, gains, 0, 1)
 
-    value, leaving, gain = load(carries, 0), spread(0.0), spread(1.0)
+    # Forwards from that, while adding up what the backward sweep would carry out from 0.
+    value = load(carries, 0)
+    leaving = spread(0.0)
+    gain = spread(1.0)
     for i in range(0, size, WIDTH):
         value = load(source, i) + load(factor, i) * value
         scaled = value * load(diagonal, i)
@@ -71,6 +88,7 @@ def _solve(size: int, factor: Floats, source: Floats, target: Floats) -> None:
     store(backward_gains, 0, gain)
     _pass_on(carries, backward_gains, WIDTH - 1, -1)
 
+    # Backwards.
     value = load(carries, 0)
     for i in range(size - WIDTH, -1, -WIDTH):
         value = load(target, i) + load(backward, i) * value
