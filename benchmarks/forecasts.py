@@ -19,6 +19,7 @@ import pandas as pd
 
 import spatialsir as ss
 from spatialsir.scenarios.counts import Counts
+from spatialsir.scenarios.scenario import definition_of
 from spatialsir.space.domain import grid_of
 
 WEEK = pd.Timedelta(days=7)
@@ -53,9 +54,9 @@ def scores(
 
 
 def scenario_scores(name: str, path: Path, stride: int = 7, **changes: Any) -> dict[str, float]:
-    scenario = ss.read_scenario(name)
-    observed, error = Counts(scenario, path).observed()
-    options = scenario._method() | scenario._table["assimilate"] | changes
+    scenario = definition_of(ss.read_scenario(name))
+    observed, error = Counts(scenario, path).observations()
+    options = scenario.sections.method | scenario.sections.assimilate | changes
     del options["forecast"]
     ((quantity, data),) = observed.items()
     return scores(

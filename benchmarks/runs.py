@@ -15,6 +15,7 @@ import spatialsir as ss
 from benchmarks import baselines, problems
 from benchmarks.harness import Case, difference, fastest, timed
 from benchmarks.problems import PUBLISHED, WAVE
+from spatialsir.scenarios.scenario import definition_of
 
 DAYS = np.arange(361.0)
 Notes = list[str]
@@ -156,7 +157,7 @@ def well_mixed(quick: bool, _: Notes) -> Iterator[Case]:
 
 def fitting(*_: Any) -> Iterator[Case]:
     scenario = ss.read_scenario("navarro-inverse-sir")
-    data = scenario._table["observed"][0]
+    data = definition_of(scenario).sections.observed[0]
     days, counts = np.array(data["days"], float), np.array(data["values"], float)
     observed, bounds = {"I": pd.Series(counts, days)}, {"beta": (0, 2), "gamma": (0, 2)}
     theirs = functools.partial(baselines.fit, days, counts, [0.03, 0.1])

@@ -6,7 +6,6 @@ import os
 import re
 import sys
 import warnings
-from typing import Annotated
 
 import typer
 
@@ -18,16 +17,34 @@ from spatialsir.cli import (
     mesh,
     movie,
     new,
+    options,
     run,
     sweep,
     view,
     wave,
 )
-from spatialsir.cli.console import complain, show_warning
+from spatialsir.cli.console import WarningPrinter, complain
 from spatialsir.errors import InputError, SolverError, SpatialsirWarning
 from spatialsir.version import __version__
 
+_BAD_INPUT = 2
+_FAILED = 1
+# The library's advice names an argument of a reader, which a command's user has to put in a file.
+_READERS_ARGUMENT = r"\b(where|by|column|date|dayfirst|decimal|sheet|layer)="
 _IN_A_SCENARIO = " In a scenario file (see spatialsir new) that is a key of the file's section."
+_COMMANDS = {
+    "list": listing,
+    "run": run,
+    "new": new,
+    "mesh": mesh,
+    "wave": wave,
+    "sweep": sweep,
+    "fit": fit,
+    "assimilate": assimilate,
+    "movie": movie,
+    "view": view,
+    "export": export,
+}
 
 app = typer.Typer(
     add_completion=False,
@@ -35,15 +52,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command("list")(listing.command)
-for _module in (run, new, mesh, wave, sweep, fit, assimilate, movie, view, export):
-    app.command(_module.__name__.rpartition(".")[2])(_module.command)
+for _name, _module in _COMMANDS.items():
+    app.command(_name)(_module.command)
 
 
 @app.callback(invoke_without_command=True)
-def _top(
-    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
-) -> None:
+def _top(version: options.Version = False) -> None:
     """Simulate how an epidemic moves across real geography. Try: spatialsir run mallorca"""
     if version:
         typer.echo(f"spatialsir {__version__}")
@@ -52,26 +66,31 @@ def _top(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input exits with status 2, and a run that fails with 1."""
-    os.environ["MPLBACKEND"] = "agg"
+    os.environ["MPLBACKEND"] = "agg"  # Pictures go to files, so no screen is needed.
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="replace")
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # Not every console can show λ or km².
     with warnings.catch_warnings():
         warnings.simplefilter("always", SpatialsirWarning)
-        warnings.showwarning = show_warning()
-        try:
-            app(arguments, prog_name="spatialsir")
-        except InputError as error:
-            names_option = re.search(
-                r"\b(where|by|column|date|dayfirst|decimal|sheet|layer)=", str(error)
-            )
-            complain(str(error) + _IN_A_SCENARIO * bool(names_option), 2)
-        except SolverError as error:
-            complain(str(error), 1)
-        except OSError as error:
-            complain(
-                f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. "
-                f"Check the folder's permissions and free space.",
-                1,
-            )
-        except MemoryError:
-            complain("The machine ran out of memory. Use fewer nodes, members or saved frames.", 1)
+        warnings.showwarning = WarningPrinter()
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
+    try:
+        app(arguments, prog_name="spatialsir")
+    except InputError as error:
+        hint = _IN_A_SCENARIO if re.search(_READERS_ARGUMENT, str(error)) else ""
+        complain(f"{error}{hint}", _BAD_INPUT)
+    except SolverError as error:
+        complain(str(error), _FAILED)
+    except OSError as error:
+        complain(
+            f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. "
+            "Check the folder's permissions and free space.",
+            _FAILED,
+        )
+    except MemoryError:
+        complain(
+            "The machine ran out of memory. Use fewer nodes, members or saved frames.", _FAILED
+        )

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Annotated
+from typing import TYPE_CHECKING
 
-from typer import Option
-
-from spatialsir.cli import options
+from spatialsir.cli import inputs, options, outputs
 from spatialsir.cli.console import figure, say, say_rows, say_written
 from spatialsir.errors import InputError, positive
 
+if TYPE_CHECKING:
+    from spatialsir.inference.filtered import Assimilation
+    from spatialsir.scenarios.definition import Definition
+    from spatialsir.scenarios.folder import Folder
+
+_ENSEMBLE = "ensemble.nc"
 _FILES = ("estimates.csv", "predictions.csv", "forecast.csv", "assimilation.png")
+_DAYS_TO_FORECAST = 14
 
 
 def command(
@@ -18,34 +23,28 @@ def command(
     data: options.Data = None,
     out: options.Out = None,
     changes: options.Set = None,
-    resume: Annotated[
-        bool,
-        Option("--resume", help="Go on from the ensemble in the folder, with the newer counts."),
-    ] = False,
+    resume: options.ResumeEnsemble = False,
     force: options.Force = False,
 ) -> None:
     """Follow case counts day by day with an ensemble Kalman filter, and forecast from there."""
-    from spatialsir import plot
     from spatialsir.inference.assimilation import assimilate
     from spatialsir.inference.filtered import open_ensemble
     from spatialsir.problem.description import build
     from spatialsir.scenarios.counts import Counts
 
-    scenario = options.scenario_from(name, changes)
-    if "assimilate" not in scenario._table:
+    scenario = inputs.scenario_from(name, changes)
+    if scenario.sections.assimilate is None:
         raise InputError(
             f"{scenario.name} does not describe an ensemble. Add [assimilate]; balearic-filter is "
-            f"an example."
+            "an example."
         )
-    folder = options.results_folder(
-        out, f"{scenario.name}-assimilate", force, resume, "ensemble.nc", _FILES
+    folder = outputs.results_folder(
+        out, f"{scenario.name}-assimilate", force, files=_FILES, resumable=_ENSEMBLE, resume=resume
     )
-    section, (observed, error) = (
-        scenario._method() | scenario._table["assimilate"],
-        Counts(scenario, data).observed(),
-    )
-    ahead = positive("The days to forecast", section.pop("forecast", 14))
-    earlier = open_ensemble(folder.path / "ensemble.nc") if resume else None
+    observed, error = Counts(scenario, data).observations()
+    section = scenario.sections.method | scenario.sections.assimilate
+    days_ahead = positive("The days to forecast", section.pop("forecast", _DAYS_TO_FORECAST))
+    earlier = open_ensemble(folder.path / _ENSEMBLE) if resume else None
     result = build(
         assimilate,
         section,
@@ -55,13 +54,21 @@ def command(
         error=error,
         resume=earlier,
     )
-    forecast = result.forecast(result.day + ahead)
-    result.save(folder.file("ensemble.nc"))
+    _report(scenario, result, days_ahead, folder)
+
+
+def _report(scenario: Definition, result: Assimilation, days_ahead: float, folder: Folder) -> None:
+    from spatialsir import plot
+
+    forecast = result.forecast(result.day + days_ahead)
+    flat_columns = [" ".join(levels) for levels in forecast.columns]
+    mean = result.mean.iloc[-1].to_dict()
+    std = result.std.iloc[-1].to_dict()
+    result.save(folder.file(_ENSEMBLE))
     folder.table("estimates.csv", result.mean.join(result.std.add_suffix(" sd")))
     folder.table("predictions.csv", result.predictions, index=False)
-    folder.table("forecast.csv", forecast.set_axis([" ".join(pair) for pair in forecast], axis=1))
+    folder.table("forecast.csv", forecast.set_axis(flat_columns, axis=1))
     folder.picture("assimilation.png", plot.assimilation(result, forecast), scenario.title)
-    mean, std = result.mean.iloc[-1].to_dict(), result.std.iloc[-1].to_dict()
     folder.summary({"scenario": scenario.name, "day": result.day, "mean": mean, "std": std})
     say(f"{scenario.title}\nOn day {result.day:g}")
     say_rows((key, f"{figure(value)} ± {std[key]:.2g}") for key, value in mean.items())

@@ -6,14 +6,17 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 import typer
+
+Row: TypeAlias = tuple[str, str]  # A label and its value.
 
 
 def say(text: str, error: bool = False) -> None:
     """Print text without the control characters that a stranger's file could hold."""
-    typer.echo("".join(c if c.isprintable() or c == "\n" else " " for c in text), err=error)
+    safe = "".join(char if char.isprintable() or char == "\n" else " " for char in text)
+    typer.echo(safe, err=error)
 
 
 def complain(message: str, status: int) -> NoReturn:
@@ -22,16 +25,17 @@ def complain(message: str, status: int) -> NoReturn:
     raise SystemExit(status)
 
 
-def show_warning() -> Callable[..., None]:
-    """A printer of warnings that gives each once, without a line of source."""
-    seen: set[str] = set()
+class WarningPrinter:
+    """A `warnings.showwarning` that gives each warning once, without a line of source."""
 
-    def show(message: object, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            say(f"Warning: {message}", error=True)
+    def __init__(self) -> None:
+        self._seen: set[str] = set()
 
-    return show
+    def __call__(self, message: object, *_: object, **__: object) -> None:
+        text = str(message)
+        if text not in self._seen:
+            self._seen.add(text)
+            say(f"Warning: {text}", error=True)
 
 
 def figure(value: float) -> str:
@@ -39,7 +43,7 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
 
 
-def say_rows(rows: Iterable[tuple[str, str]]) -> None:
+def say_rows(rows: Iterable[Row]) -> None:
     """Print labels and values in two columns."""
     rows = list(rows)
     width = max((len(label) for label, _ in rows), default=0)
@@ -49,8 +53,13 @@ def say_rows(rows: Iterable[tuple[str, str]]) -> None:
 
 def say_written(folder: Path, names: list[str]) -> None:
     """Name the files that were written, and the folders that hold further ones."""
-    entries = dict.fromkeys("".join(name.partition("/")[:2]) for name in names)
+    entries = dict.fromkeys(map(_top_entry, names))
     say(f"Wrote to {folder}: {', '.join(entries)}")
+
+
+def _top_entry(name: str) -> str:
+    first, slash, _ = name.partition("/")
+    return first + slash
 
 
 @contextlib.contextmanager

@@ -2,57 +2,51 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING
 
-from typer import Option
-
-from spatialsir.cli import options
+from spatialsir.cli import options, outputs
 from spatialsir.cli.console import say
 from spatialsir.errors import InputError, one_of
+
+if TYPE_CHECKING:
+    from spatialsir.results.run import Run
 
 
 def command(
     result: options.Result,
-    to: Annotated[
-        str,
-        Option(
-            metavar="paraview|geotiff|csv", help="A ParaView series, a GeoTIFF, or CSV by district."
-        ),
-    ],
-    out: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="The folder to write to. [default: export beside RUN]"),
-    ] = None,
-    name: Annotated[
-        str | None, Option(help="The compartment for the GeoTIFF. [default: the last infected one]")
-    ] = None,
-    pixel: Annotated[
-        float | None, Option(help="The GeoTIFF's pixel size in km. [default: half the mesh's]")
-    ] = None,
+    to: options.Format,
+    out: options.OutExport = None,
+    name: options.Exported = None,
+    pixel: options.Pixel = None,
     force: options.Force = False,
 ) -> None:
     """Write a stored run in a format that other tools open."""
-    from spatialsir.models.model import network_of
     from spatialsir.results import export
     from spatialsir.results.opening import open_run
     from spatialsir.results.run import Run
 
     one_of("format", to, ["paraview", "geotiff", "csv"])
-    run, folder = open_run(result), out or options.folder_of(result) / "export"
+    run = open_run(result)
     if not isinstance(run, Run):
         raise InputError(f"{result} is of a discrete model, which has no map. Use its totals.csv.")
-    name = one_of(
-        "name",
-        name or (network_of(run.problem.model).infected_people or run.names[:1])[-1],
-        run.names,
-    )
-    path = folder / {"paraview": "run.pvd", "geotiff": f"{name}.tif", "csv": "by-district.csv"}[to]
-    options.check_free(path, force)
-    for frame in range(len(run.t)) if to == "paraview" else ():
-        options.check_free(folder / export.frame_file(frame), force)
-    if to == "geotiff":
+    name = one_of("name", name or _default_name(run), run.names)
+    folder = out or outputs.folder_of(result) / "export"
+    files = {"paraview": "run.pvd", "geotiff": f"{name}.tif", "csv": "by-district.csv"}
+    path = folder / files[to]
+    outputs.check_free(path, force)
+    if to == "paraview":
+        for frame in range(len(run.t)):
+            outputs.check_free(folder / export.frame_file(frame), force)
+        export.to_paraview(run, path)
+    elif to == "geotiff":
         export.to_geotiff(run, path, name, pixel)
     else:
-        (export.to_paraview if to == "paraview" else export.to_district_table)(run, path)
+        export.to_district_table(run, path)
     say(f"Wrote {path}")
+
+
+def _default_name(run: Run) -> str:
+    from spatialsir.models.model import network_of
+
+    infected = network_of(run.problem.model).infected_people
+    return infected[-1] if infected else run.names[0]

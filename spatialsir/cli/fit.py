@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from spatialsir.cli import options
-from spatialsir.cli.console import figure, say, say_rows, say_written
-from spatialsir.cli.run import run_scenario
+from spatialsir.cli import inputs, options, outputs, parsing
+from spatialsir.cli.console import Row, figure, say, say_rows, say_written
+from spatialsir.cli.running import run_scenario
 from spatialsir.errors import InputError
+from spatialsir.scenarios.library import Table
 
 if TYPE_CHECKING:
+    from spatialsir.inference.fitted import Fit
+    from spatialsir.models.calendar import When
     from spatialsir.scenarios.counts import Counts
-    from spatialsir.scenarios.results import Folder
-    from spatialsir.scenarios.scenario import Scenario
+    from spatialsir.scenarios.definition import Definition
+    from spatialsir.scenarios.folder import Folder
 
 _FILES = ("estimates.csv", "residuals.csv", "prediction.csv", "fit.png")
 
@@ -29,79 +34,97 @@ def command(
     """Fit a scenario's parameters to case counts, or read its rates off them and forecast."""
     from spatialsir.scenarios.counts import Counts
 
-    began, scenario = time.perf_counter(), options.scenario_from(name, changes, until)
-    if not scenario._table.keys() & {"fit", "empirical"}:
+    began = time.perf_counter()
+    scenario = inputs.scenario_from(name, changes, until)
+    sections = scenario.sections
+    if sections.fit is None and sections.empirical is None:
         raise InputError(
             f"{scenario.name} does not say what to estimate. Add [fit]; navarro-inverse-sir is an "
-            f"example."
+            "example."
         )
-    folder, counts = (
-        options.results_folder(out, f"{scenario.name}-fit", force, files=_FILES),
-        Counts(scenario, data),
-    )
-    if "empirical" in scenario._table:
-        _forecast(scenario, counts, folder, began)
-    else:
-        _fit(scenario, counts, folder, options.number_or_text(until) if until else None)
+    folder = outputs.results_folder(out, f"{scenario.name}-fit", force, files=_FILES)
+    counts = Counts(scenario, data)
+    if sections.empirical is not None:
+        _forecast(scenario, sections.empirical, counts, folder, began)
+    elif sections.fit is not None:
+        _fit(scenario, sections.fit, counts, folder, parsing.day_or_date(until))
 
 
-def _fit(scenario: Scenario, counts: Counts, folder: Folder, until: Any) -> None:
-    import numpy as np
-    import pandas as pd
-
-    from spatialsir import plot
+def _fit(
+    scenario: Definition, section: Table, counts: Counts, folder: Folder, until: When | None
+) -> None:
     from spatialsir.inference.fitting import fit
     from spatialsir.problem.description import build
 
-    observed, error = counts.observed()
-    section = scenario._method() | scenario._table["fit"]
-    error = error if section.get("likelihood", "least-squares") == "least-squares" else {}
-    result = build(fit, section, "[fit]", problem=scenario.problem, observed=observed, error=error)
+    observed, error = counts.observations()
+    is_least_squares = section.get("likelihood", "least-squares") == "least-squares"
+    result = build(
+        fit,
+        scenario.sections.method | section,
+        "[fit]",
+        problem=scenario.problem,
+        observed=observed,
+        error=error if is_least_squares else {},  # The other likelihoods set their own variance.
+    )
+    _write(scenario, result, folder, until)
+    say(scenario.title)
+    say_rows(_rows(result, has_variance=bool(error) or not is_least_squares))
+    say_written(folder.path, folder.written)
+
+
+def _rms(result: Fit) -> float:
+    return math.sqrt(result.sse / len(result.residuals))
+
+
+def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None) -> None:
+    import pandas as pd
+
+    from spatialsir import plot
+
     estimates = pd.DataFrame(result.intervals, ["low", "high"]).T.rename_axis("parameter")
     estimates.insert(0, "estimate", result.values)
-    rms = float(np.sqrt(result.sse / len(result.residuals)))
     folder.table("estimates.csv", estimates)
     folder.table("residuals.csv", result.residuals, index=False)
     folder.table("prediction.csv", result.predict(until), index=False)
     folder.picture("fit.png", plot.fit(result, until), scenario.title)
-    figures = {
-        "values": result.values,
-        "intervals": result.intervals,
-        "sse": result.sse,
-        "rms": rms,
-        "goodness": vars(result.goodness),
-    }
     folder.summary(
-        {"scenario": scenario.name, **figures, "correlations": result.correlations.to_dict()}
+        {
+            "scenario": scenario.name,
+            "values": result.values,
+            "intervals": result.intervals,
+            "sse": result.sse,
+            "rms": _rms(result),
+            "goodness": vars(result.goodness),
+            "correlations": result.correlations.to_dict(),
+        }
     )
-    say(scenario.title)
-    rows = [
-        (key, f"{row.estimate:.8g}  (95%: {row.low:.5g} to {row.high:.5g})")
-        for key, row in estimates.iterrows()
-    ]
-    rows += [("SSE", figure(result.sse)), ("rms error", figure(rms))]
-    rows.append(("Variance explained", f"{result.goodness.explained:.2%}"))
-    rows.append(("Residuals' autocorrelation", f"{result.goodness.autocorrelation:.2f}"))
-    if error or section.get("likelihood", "least-squares") != "least-squares":
-        rows.append(("χ² a degree of freedom", f"{result.goodness.chi_square:,.2f}"))
-    say_rows(rows)
-    say_written(folder.path, folder.written)
 
 
-def _forecast(scenario: Scenario, counts: Counts, folder: Folder, began: float) -> None:
+def _rows(result: Fit, has_variance: bool) -> Iterator[Row]:
+    for name, (low, high) in result.intervals.items():
+        yield name, f"{result.values[name]:.8g}  (95%: {low:.5g} to {high:.5g})"
+    yield "SSE", figure(result.sse)
+    yield "rms error", figure(_rms(result))
+    yield "Variance explained", f"{result.goodness.explained:.2%}"
+    yield "Residuals' autocorrelation", f"{result.goodness.autocorrelation:.2f}"
+    if has_variance:  # Without one, χ² has no scale to be near 1 on.
+        yield "χ² a degree of freedom", f"{result.goodness.chi_square:,.2f}"
+
+
+def _forecast(
+    scenario: Definition, section: Table, counts: Counts, folder: Folder, began: float
+) -> None:
     """Put the rates and the state that the counts give into the scenario, and run it."""
     from spatialsir.inference.empirical import empirical_rates
     from spatialsir.problem.description import build
 
-    section = dict(scenario._table["empirical"])
-    section |= {
-        key: counts.column(section[key])
-        for key in ("confirmed", "dead", "recovered")
-        if key in section
-    }
-    rates = build(empirical_rates, section, "[empirical]", start=scenario.problem.start)
+    arguments = dict(section)
+    for key in ("confirmed", "dead", "recovered"):
+        if key in section:
+            arguments[key] = counts.column(section[key])
+    rates = build(empirical_rates, arguments, "[empirical]", start=scenario.problem.start)
     say("Rates read from the counts")
     say_rows((key, f"{value:.6g}") for key, value in rates.coefficients.items())
     folder.table("rates.csv", rates.table)
-    fitted = scenario.with_parameters(**rates.coefficients)._changed({"initial": rates.initial})
+    fitted = scenario.with_parameters(rates.coefficients).changed({"initial": rates.initial})
     run_scenario(fitted, folder, began=began, extra={"values": rates.coefficients})

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from spatialsir.cli.console import say, say_rows
+from spatialsir.cli.console import Row, say, say_rows
+from spatialsir.scenarios.library import bundled_scenarios, read_table
 
 
 def command() -> None:
     """List the bundled scenarios."""
-    from spatialsir.scenarios.library import bundled_scenarios, read_table
-
-    groups: dict[str, list[tuple[str, str]]] = {}
+    groups: dict[str, list[Row]] = {}
     for name, path in bundled_scenarios().items():
         table = read_table(path)
-        groups.setdefault(table["group"], []).append((name, table["title"]))
-    for group, rows in sorted(
-        groups.items(), key=lambda item: (not item[0].startswith("In space"), item[0])
-    ):
+        rows = groups.setdefault(str(table["group"]), [])
+        rows.append((name, str(table["title"])))
+    for group in sorted(groups, key=_spatial_first):
         say(group)
-        say_rows(rows)
+        say_rows(groups[group])
         say("")
     say("Run one with: spatialsir run NAME    Copy one with: spatialsir new my.toml --from NAME")
+
+
+def _spatial_first(group: str) -> tuple[bool, str]:
+    return not group.startswith("In space"), group

@@ -3,32 +3,24 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING
 
-from typer import Argument, Option
-
-from spatialsir.cli import options
+from spatialsir.cli import inputs, options, outputs
 from spatialsir.cli.console import say, say_rows, say_written
-from spatialsir.io.files import located
+
+if TYPE_CHECKING:
+    from spatialsir.space.mesh import Mesh
 
 
 def command(
-    outline: Annotated[
-        Path, Argument(metavar="OUTLINE", help="GeoJSON, a shapefile or a GeoPackage.")
-    ],
-    size: Annotated[float, Option(help="The edge length in km.")],
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="The .msh file to write. [default: OUTLINE.msh]")
-    ] = None,
+    outline: options.Outline,
+    size: options.Size,
+    out: options.OutMesh = None,
     where: options.Where = None,
     crs: options.Crs = None,
-    name: Annotated[
-        str | None, Option(metavar="FIELD", help="The field that names the districts.")
-    ] = None,
-    layer: Annotated[str | None, Option(help="The GeoPackage's layer.")] = None,
-    population: Annotated[
-        Path | None, Option(metavar="FILE", help="Make the mesh finer where these people are.")
-    ] = None,
+    name: options.DistrictField = None,
+    layer: options.Layer = None,
+    population: options.FinerAt = None,
     population_crs: options.PopulationCrs = None,
     population_column: options.PopulationColumn = None,
     force: options.Force = False,
@@ -36,43 +28,39 @@ def command(
     """Mesh an outline, report the mesh's quality and draw it."""
     from spatialsir import plot
     from spatialsir.io.meshes import write_mesh
-    from spatialsir.scenarios.building import region_of
-    from spatialsir.scenarios.results import Folder
+    from spatialsir.scenarios.folder import Folder
+    from spatialsir.scenarios.regions import Regions
     from spatialsir.space.mesh import Mesh
 
     out = out or Path(f"{outline.stem}.msh")
-    for path in (out, out.with_suffix(".png")):
-        options.check_free(path, force)
-    domain = options.given(
-        outline=str(outline),
-        size=size,
-        where=options.picked(where),
-        crs=crs,
-        name=name,
-        layer=layer,
+    picture = out.with_suffix(".png")
+    outputs.check_free(out, force)
+    outputs.check_free(picture, force)
+    domain = inputs.domain_section(
+        outline=outline, size=size, where=where, crs=crs, name=name, layer=layer
     )
-    people = (
-        options.given(file=str(located(population)), crs=population_crs, column=population_column)
-        if population
-        else None
-    )
-    mesh, density = region_of(domain | {"finer_in_towns": bool(people)}, people, Path())
+    people = inputs.population_section(population, population_crs, population_column)
+    domain["finer_in_towns"] = people is not None
+    mesh, density = Regions(Path()).region(domain, people)
     assert isinstance(mesh, Mesh)
-    folder, quality = Folder(out.parent, force), mesh.quality()
+    folder = Folder(out.parent, force)
     write_mesh(mesh, folder.file(out.name))
-    folder.picture(out.with_suffix(".png").name, plot.mesh(mesh, density))
+    folder.picture(picture.name, plot.mesh(mesh, density))
+    _say_quality(mesh)
+    say_written(folder.path, folder.written)
+
+
+def _say_quality(mesh: Mesh) -> None:
+    quality = mesh.quality()
+    edges = "{shortest_edge:.3g} to {longest_edge:.3g} km, with a median of {median_edge:.3g}"
+    angles = "{smallest_angle:.1f}° to {largest_angle:.1f}°"
     say(f"{mesh.size:,} nodes and {quality['triangles']:,} triangles over {mesh.area:,.6g} km²")
     say_rows(
         [
             ("CRS", str(mesh.crs)),
             ("Districts", str(len(mesh.districts))),
-            (
-                "Edges",
-                "{shortest_edge:.3g} to {longest_edge:.3g} km, with a median of "
-                "{median_edge:.3g}".format(**quality),
-            ),
-            ("Angles", "{smallest_angle:.1f}° to {largest_angle:.1f}°".format(**quality)),
+            ("Edges", edges.format_map(quality)),
+            ("Angles", angles.format_map(quality)),
             ("Edges that break positivity", str(quality["bad_edges"])),
         ]
     )
-    say_written(folder.path, folder.written)

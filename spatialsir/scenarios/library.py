@@ -5,20 +5,28 @@ from __future__ import annotations
 import os
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 from spatialsir import limits
 from spatialsir.errors import InputError, one_of, shown, unknown
 from spatialsir.io.files import PathLike, bundled, decoded, located, read_bytes
 
 FORMAT_VERSION = 1
-Table = dict[str, Any]
+Table: TypeAlias = dict[str, object]  # TOML whose values have not been checked.
+# Keys of the old value would make no sense beside the new: a line's spacing beside a mesh, say.
 _SWAPPED_WHOLE = ("domain", "population", "diffusion")
 
 
 def bundled_scenarios() -> dict[str, Path]:
     """The bundled scenario files by name."""
-    return dict(sorted((path.stem, path) for path in bundled("data", "scenarios").glob("*.toml")))
+    paths = bundled("data", "scenarios").glob("*.toml")
+    return {path.stem: path for path in sorted(paths, key=lambda path: path.stem)}
+
+
+def bundled_table(name: object, where: str = "") -> Table:
+    """The contents of a bundled scenario."""
+    known = bundled_scenarios()
+    return read_table(known[one_of("scenario", name, known, where)])
 
 
 def locate(name_or_path: PathLike) -> Path:
@@ -26,7 +34,8 @@ def locate(name_or_path: PathLike) -> Path:
     text = os.fspath(name_or_path)
     if os.path.isfile(text) or text.endswith(".toml") or len(Path(text).parts) > 1:
         return located(text)
-    if text not in (known := bundled_scenarios()):
+    known = bundled_scenarios()
+    if text not in known:
         raise unknown("scenario", text, known)
     return known[text]
 
@@ -35,9 +44,17 @@ def merged(base: Table, changes: Table) -> Table:
     """Changes laid over a scenario: key by key within a section, and whole below that."""
     result = dict(base)
     for key, value in changes.items():
-        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
-        result[key] = base[key] | value if both_tables and key not in _SWAPPED_WHOLE else value
+        old = base.get(key)
+        if isinstance(old, dict) and isinstance(value, dict) and key not in _SWAPPED_WHOLE:
+            result[key] = old | value
+        else:
+            result[key] = value
     return result
+
+
+def without(table: Table, *keys: str) -> Table:
+    """A copy of a table that lacks some keys."""
+    return {key: value for key, value in table.items() if key not in keys}
 
 
 def read_table(path: Path) -> Table:
@@ -49,7 +66,14 @@ def read_table(path: Path) -> Table:
         raise InputError(
             f"{path} is not valid TOML: {error}. Correct it; text needs quotation marks."
         ) from None
-    version = table.get("version")
+    _check_version(table.get("version"), path)
+    if "extends" not in table:
+        return table
+    base = bundled_table(table.pop("extends"), str(path))
+    return merged(without(base, "title", "variants"), table)
+
+
+def _check_version(version: object, path: Path) -> None:
     if type(version) is not int or version < 1:
         raise InputError(
             f"{path} has the version {shown(version)}. "
@@ -60,10 +84,18 @@ def read_table(path: Path) -> Table:
             f"{path} has format version {version}, and this spatialsir reads up to "
             f"{FORMAT_VERSION}. Upgrade spatialsir."
         )
-    if "extends" not in table:
-        return table
-    known = bundled_scenarios()
-    base = read_table(known[one_of("scenario", table.pop("extends"), known, str(path))])
-    return merged(
-        {key: value for key, value in base.items() if key not in ("title", "variants")}, table
-    )
+
+
+def path_in(folder: Path, value: object, what: str) -> Path:
+    """A file that a scenario in a folder names."""
+    if not isinstance(value, str):
+        raise InputError(f"The {what} is {shown(value)}. Give a file name in quotation marks.")
+    return located(folder / os.path.expanduser(value))
+
+
+def relative_to(folder: Path, path: Path) -> str:
+    """How a scenario in a folder names a file, so that the two can be moved together."""
+    try:
+        return Path(os.path.relpath(located(path), located(folder).resolve())).as_posix()
+    except ValueError:  # They are on different drives.
+        return located(path).as_posix()

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import datetime
-import json
-import re
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal, TypeAlias
 
-from spatialsir.errors import InputError, finite, one_of, shown
+from spatialsir.errors import InputError, one_of, shown
 from spatialsir.scenarios.library import Table
+
+Kind: TypeAlias = Literal["model", "markov", "discs"]  # Named after the section that it has.
 
 KEYS = {
     "version": "The version of the file's format.",
@@ -50,102 +48,45 @@ PROBLEM_KEYS = (
     "outbreaks",
     "interventions",
 )
-_LISTS = ("outbreaks", "interventions", "rules", "observed", "variants")
-_VALUES = ("version", "title", "group", "start", "diffusion", "mobility", "boundary")
-_KINDS = {
+# Every other key is one section, written [key].
+REPEATED_SECTIONS = ("outbreaks", "interventions", "rules", "observed", "variants")
+PLAIN_VALUES = ("version", "title", "group", "start", "diffusion", "mobility", "boundary")
+
+_FIRST_KEYS = ("version", "title", "group")
+_LAST_KEYS = ("solve", "plot", "report", "variants")
+_KEYS_BY_KIND: dict[Kind, list[str]] = {
     "model": [key for key in KEYS if key not in ("markov", "rules", "discs")],
-    "markov": [
-        "version",
-        "title",
-        "group",
-        "markov",
-        "rules",
-        "initial",
-        "solve",
-        "plot",
-        "report",
-        "variants",
-    ],
-    "discs": ["version", "title", "group", "discs", "solve", "plot", "report", "variants"],
+    "markov": [*_FIRST_KEYS, "markov", "rules", "initial", *_LAST_KEYS],
+    "discs": [*_FIRST_KEYS, "discs", *_LAST_KEYS],
+}
+SOLVE_KEYS: dict[Kind, tuple[str, ...]] = {
+    "model": ("until", "every", "scheme", "dt", "rtol"),
+    "markov": ("until",),
+    "discs": ("until", "every", "runs", "seed"),
 }
 
 
-def checked_kind(table: Table, where: str) -> str:
-    """Check a scenario's sections, and return its kind: model, markov or discs."""
+def checked_kind(table: Table, where: str) -> Kind:
+    """Check a scenario's keys and the shapes of their values, and return its kind."""
     for key, value in table.items():
         one_of("key", key, KEYS, where)
-        if key in _LISTS and not (
-            isinstance(value, list) and all(isinstance(v, dict) for v in value)
-        ):
-            raise InputError(
-                f"In {where}, {key} is {shown(value)}. Start each one with the line [[{key}]]."
-            )
-        if key not in _LISTS + _VALUES and not isinstance(value, dict):
-            raise InputError(f"In {where}, {key} is {shown(value)}. Make it a section, [{key}].")
-    if len(kinds := [kind for kind in _KINDS if kind in table]) != 1:
+        _check_shape(key, value, where)
+    kinds = [kind for kind in _KEYS_BY_KIND if kind in table]
+    if len(kinds) != 1:
         raise InputError(
             f"{where} has {len(kinds)} of the sections [model], [markov] and [discs]. Give one."
         )
+    kind = kinds[0]
     for key in table:
-        one_of("key", key, _KINDS[kinds[0]], f"{where}, a scenario with [{kinds[0]}]")
-    return kinds[0]
+        one_of("key", key, _KEYS_BY_KIND[kind], f"{where}, a scenario with [{kind}]")
+    return kind
 
 
-@dataclass(frozen=True)
-class Pictures:
-    """The section [plot]."""
-
-    days: list[Any] | None = None
-    curves: list[str] | None = None
-    phase_plane: bool = False
-
-    def __post_init__(self) -> None:
-        for key in ("days", "curves"):
-            if not isinstance(getattr(self, key), list | None):
-                raise InputError(f"In [plot], {key} is {shown(getattr(self, key))}. Give a list.")
-
-
-@dataclass(frozen=True)
-class Report:
-    """The section [report]. Each threshold is {of, above, and perhaps flow and after}."""
-
-    capacity: float | None = None
-    thresholds: list[Table] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.thresholds, list):
-            raise InputError(f"In [report], thresholds is {shown(self.thresholds)}. Give a list.")
-        if self.capacity is not None:
-            finite("The capacity", self.capacity)
-
-
-def _key(text: str) -> str:
-    return text if re.fullmatch(r"[A-Za-z0-9_-]+", text) else _value(text)
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, dict):
-        return (
-            "{ " + ", ".join(f"{_key(key)} = {_value(each)}" for key, each in value.items()) + " }"
-        )
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_value, value)) + "]"
-    return (
-        value.isoformat()
-        if isinstance(value, datetime.date)
-        else json.dumps(value, ensure_ascii=False)
-    )
-
-
-def as_toml(table: Table) -> str:
-    """A scenario as a commented file."""
-    blocks = []
-    for key in filter(table.__contains__, KEYS):
-        lines = [f"# {KEYS[key]}"]
-        if key in _VALUES:
-            lines.append(f"{key} = {_value(table[key])}")
-        for section in table[key] if key in _LISTS else [] if key in _VALUES else [table[key]]:
-            lines.append(f"[[{key}]]" if key in _LISTS else f"[{key}]")
-            lines += [f"{_key(name)} = {_value(value)}" for name, value in section.items()]
-        blocks.append("\n".join(lines))
-    return "\n\n".join(blocks) + "\n"
+def _check_shape(key: str, value: object, where: str) -> None:
+    if key in REPEATED_SECTIONS:
+        if not isinstance(value, list) or not all(isinstance(each, dict) for each in value):
+            raise InputError(
+                f"In {where}, {key} is {shown(value)}. Start each one with the line [[{key}]]."
+            )
+    elif key not in PLAIN_VALUES and not isinstance(value, dict):
+        raise InputError(f"In {where}, {key} is {shown(value)}. Make it a section, [{key}].")

@@ -1,3 +1,4 @@
+import inspect
 import json
 from pathlib import Path
 from xml.etree import ElementTree
@@ -10,6 +11,7 @@ from PIL import Image
 from support import ROOT, island_problem, python
 
 import spatialsir as ss
+from spatialsir.cli import app, options
 
 
 def summary(folder):
@@ -75,6 +77,13 @@ print(sorted({"numpy", "scipy", "numba", "pandas", "matplotlib"} & sys.modules.k
 """
     printed = python(code, encoding="utf-8", errors="replace")
     assert "mallorca-lockdown" in printed and printed.endswith("[]\n")
+
+
+def test_every_command_takes_its_options_from_the_one_list():
+    declared = list(vars(options).values())
+    for command in app.registered_commands:
+        for name, annotation in inspect.get_annotations(command.callback, eval_str=True).items():
+            assert name == "return" or annotation in declared, (command.name, name)
 
 
 def test_variants_are_drawn_together(cli):

@@ -5,13 +5,15 @@ from support import printed, sir_problem
 
 import spatialsir as ss
 from spatialsir.scenarios.counts import Counts
+from spatialsir.scenarios.scenario import definition_of
 
 RATES = {"beta": (0, 2), "gamma": (0, 2)}
 
 
 def fitted(name, path=None):
-    scenario = ss.read_scenario(name)
-    return ss.fit(scenario.problem, Counts(scenario, path).observed()[0], **scenario._table["fit"])
+    scenario = definition_of(ss.read_scenario(name))
+    observed = Counts(scenario, path).observations().observed
+    return ss.fit(scenario.problem, observed, **scenario.sections.fit)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import pytest
 import spatialsir as ss
 from spatialsir.scenarios.library import bundled_scenarios, read_table
 from spatialsir.scenarios.results import check_requests
-from spatialsir.scenarios.schema import as_toml
+from spatialsir.scenarios.scenario import definition_of
+from spatialsir.scenarios.writing import as_toml
 
 OWN = """version = 1
 start = 2020-01-01
@@ -26,7 +27,7 @@ until = 2020-01-05
 def test_every_bundled_scenario_builds_and_can_be_written_out(name):
     scenario, table = ss.read_scenario(name), read_table(bundled_scenarios()[name])
     for variant in (scenario.variants or {"": scenario}).values():
-        check_requests(variant)
+        check_requests(definition_of(variant))
     assert tomllib.loads(as_toml(table)) == table
 
 
@@ -83,8 +84,13 @@ def test_a_value_of_the_wrong_kind_anywhere_is_an_input_error(name, tmp_path):
         try:
             scenario = ss.read_scenario(tmp_path / "own.toml")
             for variant in (scenario.variants or {"": scenario}).values():
-                check_requests(variant)
+                check_requests(definition_of(variant))
                 variant.run(until=2)
         except (ss.InputError, ss.SpatialsirWarning):
             refused += 1
     assert refused > 25
+
+
+def test_a_changed_variant_knows_the_parameters_that_only_its_siblings_use():
+    variant = ss.read_scenario("mallorca-lockdown").variants["no action"]
+    assert variant.with_parameters(beta=0.5).problem.model.parameters["beta"] == 0.5

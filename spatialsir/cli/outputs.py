@@ -1,0 +1,69 @@
+"""Where a command writes, checked before it starts so that it does not stop half way."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from spatialsir.errors import InputError
+from spatialsir.io.files import is_taken, located
+
+if TYPE_CHECKING:
+    from spatialsir.scenarios.folder import Folder
+
+_SIGNS_OF_A_RESULT = ("run.nc", "summary.json", "totals.csv", "ensemble.nc")
+
+
+def check_free(path: Path, force: bool, remedy: str = "") -> None:
+    """Refuse to replace a file unasked."""
+    if is_taken(path) and not force:
+        raise InputError(
+            f"{path} already exists. Choose another with --out{remedy}, or replace it with --force."
+        )
+
+
+def results_folder(
+    out: Path | None,
+    name: str,
+    force: bool,
+    *,
+    files: Iterable[str] = (),
+    resumable: str | None = None,
+    resume: bool = False,
+) -> Folder:
+    """A writable folder without earlier results, unless they are to be replaced or resumed.
+
+    Args:
+        out: the folder, if the user chose one.
+        name: what to call it otherwise, below results.
+        force: whether earlier results may be replaced.
+        files: those that the command will write.
+        resumable: the file that the command can go on from.
+        resume: whether it has been asked to.
+    """
+    from spatialsir.scenarios.folder import Folder
+
+    path = out or Path("results") / name
+    if resume and resumable and located(path / resumable).is_file():
+        force = True
+    for file in (*_SIGNS_OF_A_RESULT, *files):
+        remedy = ", go on with --resume" if file == resumable else ""
+        check_free(path / file, force, remedy)
+    _check_writable(path)
+    return Folder(path, force)
+
+
+def _check_writable(folder: Path) -> None:
+    nearest = next(each for each in located(folder / "file").parents if each.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(
+            f"Cannot write to {folder}: {nearest} is not a writable folder. "
+            "Choose another with --out."
+        )
+
+
+def folder_of(result: Path) -> Path:
+    """The folder of a stored run, given its file or that folder."""
+    return result if located(result).is_dir() else result.parent

@@ -1,0 +1,151 @@
+"""Running a scenario into a folder, which `run`, `new --run` and `fit` all do."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from spatialsir.cli.console import Row, figure, progress_bar, say, say_rows, say_written
+from spatialsir.errors import InputError, one_of
+
+if TYPE_CHECKING:
+    from spatialsir.results.run import Curves
+    from spatialsir.scenarios.definition import Definition
+    from spatialsir.scenarios.folder import Folder
+    from spatialsir.scenarios.summary import Crossing, Summary
+
+_FRAMES_OF_A_MAP = 60
+_FRAMES_OF_DISCS = 200
+
+
+def run_scenario(
+    scenario: Definition,
+    folder: Folder,
+    *,
+    began: float,
+    movie: str | None = None,
+    resume: bool = False,
+    extra: Mapping[str, object] | None = None,
+) -> None:
+    """Run every variant, write the results and say what came of it.
+
+    Args:
+        scenario: what to run.
+        folder: where to write.
+        began: the `time.perf_counter` at which the command started.
+        movie: "gif" or "mp4", for a movie of each run.
+        resume: whether to go on from the result files in the folder.
+        extra: further keys for summary.json.
+    """
+    from spatialsir import plot
+    from spatialsir.scenarios import results
+    from spatialsir.scenarios.summary import summary_of
+
+    _check_before_running(scenario, folder, movie)
+    say(scenario.title)
+    runs: dict[str, Curves] = {}
+    summaries: dict[str, Summary] = {}
+    for label, prefix in results.variant_prefixes(scenario).items():
+        variant = scenario.runs[label]
+        is_discrete = variant.sections.kind != "model"
+        path = folder.file(f"{prefix}run.nc")
+        if is_discrete:
+            run = _run_discrete(variant, path, resume, tracks=bool(movie))
+        else:
+            run = _solve(variant, label or scenario.name, path, resume)
+        runs[label] = run
+        summaries[label] = summary_of(run, variant.sections.report)
+        say_rows(_rows(label, summaries[label], "step" if is_discrete else "day"))
+        results.write_run(folder, prefix, variant.sections, run, label or scenario.title)
+        if movie:
+            frames = _FRAMES_OF_DISCS if is_discrete else _FRAMES_OF_A_MAP
+            plot.movie(run, folder.file(f"{prefix}movie.{movie}"), frames=frames)
+
+    first = next(iter(summaries.values()))
+    content = {"scenario": scenario.name, "title": scenario.title, **first, **(extra or {})}
+    if scenario.variants:
+        results.write_comparison(folder, scenario, runs, summaries)
+        content["variants"] = summaries
+    content["seconds"] = time.perf_counter() - began
+    folder.summary(content)
+    say(f"Took {time.perf_counter() - began:.1f} s.")
+    say_written(folder.path, folder.written)
+
+
+def _check_before_running(scenario: Definition, folder: Folder, movie: str | None) -> None:
+    from spatialsir.scenarios import results
+
+    for variant in scenario.runs.values():
+        results.check_requests(variant)
+        if movie:
+            _check_movie(variant, movie)
+    folder.check_free(results.planned_files(scenario, movie))
+
+
+def _check_movie(scenario: Definition, movie: str) -> None:
+    from spatialsir.plot.animation import check_movie_file
+
+    one_of("kind of movie", movie, ["gif", "mp4"])
+    check_movie_file(f"movie.{movie}")
+    if scenario.sections.kind != "discs" and scenario.sections.domain is None:
+        raise InputError(f"{scenario.name} has no domain and no discs to film. Leave out --movie.")
+
+
+def _run_discrete(scenario: Definition, path: Path, resume: bool, tracks: bool) -> Curves:
+    from spatialsir.results.storage import write_curves
+
+    if resume and path.exists():
+        raise InputError("A discrete model cannot be resumed. Run it again with --force.")
+    run = scenario.run(tracks=tracks) if scenario.sections.kind == "discs" else scenario.run()
+    write_curves(path, run)
+    return run
+
+
+def _solve(scenario: Definition, label: str, path: Path, resume: bool) -> Curves:
+    from spatialsir.models.calendar import as_day
+
+    last_day = as_day("`until`", scenario.sections.solve.get("until", 0), scenario.problem.start)
+    with progress_bar(label, last_day) as progress:
+        try:
+            # The folder has already refused a file that may not be replaced.
+            return scenario.run(out=path, resume=resume, force=True, progress=progress)
+        except KeyboardInterrupt:
+            say(
+                "\nInterrupted. The saved frames are kept: repeat the command with --resume.",
+                error=True,
+            )
+            raise
+
+
+def _rows(variant: str, summary: Summary, time_unit: str) -> Iterator[Row]:
+    if variant:
+        yield "Variant", variant
+    yield f"Peak of {summary['peak_of']}", _peak(summary, time_unit)
+    if "attack_rate" in summary:
+        yield "Attack rate", f"{100 * summary['attack_rate']:.3g}%"
+    if "r0" in summary:
+        remark = ", below 1: no outbreak can take hold at these rates" if summary["r0"] < 1 else ""
+        yield "r0", f"{summary['r0']:.4g}{remark}"
+    if "wave" in summary:
+        wave = summary["wave"]
+        measured = f"{wave['speed']:.4g} ± {wave['uncertainty']:.1g} km a day"
+        yield "Wave speed", f"{measured} ({wave['speed_in_theory']:.4g} in theory)"
+    if "capacity" in summary:
+        yield f"Area above {summary['capacity']:g}", figure(summary["area_above_capacity"])
+    for crossing in summary.get("thresholds", []):
+        yield f"{crossing['of']} above {crossing['above']:g}", _when(crossing, time_unit)
+
+
+def _peak(summary: Summary, time_unit: str) -> str:
+    day = f"{summary['peak_day']:.2f}".removesuffix(".00")
+    date = f" ({summary['peak_date']})" if "peak_date" in summary else ""
+    return f"{figure(summary['peak'])} on {time_unit} {day}{date}"
+
+
+def _when(crossing: Crossing, time_unit: str) -> str:
+    if crossing["day"] is None:
+        return "never"
+    date = f" ({crossing['date']})" if crossing["date"] else ""
+    return f"{time_unit} {crossing['day']:.5g}{date}"

@@ -1,0 +1,213 @@
+"""A scenario's inner side: its checked sections, and what is built from them."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TypedDict, Unpack, cast
+
+from spatialsir.discrete.discs import Discs
+from spatialsir.discrete.markov import MarkovChain, Rule
+from spatialsir.errors import InputError, listed, one_of, shown, warn
+from spatialsir.io.files import PathLike
+from spatialsir.models.calendar import When
+from spatialsir.models.model import Model
+from spatialsir.models.parser import NAME
+from spatialsir.models.schedule import Schedule
+from spatialsir.problem.description import build, problem_from, table_of, values_from
+from spatialsir.problem.problem import Problem
+from spatialsir.results.run import Curves
+from spatialsir.scenarios.building import model_of
+from spatialsir.scenarios.library import Table, locate, merged, path_in, read_table, without
+from spatialsir.scenarios.regions import Regions
+from spatialsir.scenarios.sections import checked_sections
+from spatialsir.solver.solve import Progress, solve
+
+_SCHEDULE_KEYS = ("days", "values", "steps", "file", "column", "where", "dayfirst", "decimal")
+_DISCS_SOLVE_KEYS = ("runs", "seed")  # They are changed like parameters, but kept in [solve].
+
+
+class _SolveOptions(TypedDict, total=False):
+    every: float
+    scheme: str | None
+    dt: float | None
+    rtol: float | None
+    out: PathLike | None
+    resume: bool
+    force: bool
+    progress: Progress | None
+
+
+class _DiscsOptions(TypedDict, total=False):
+    runs: int
+    seed: int | None
+    threads: int | None
+    tracks: bool
+
+
+class RunOptions(_SolveOptions, _DiscsOptions, total=False):
+    """The arguments of `solve` and of `Discs.run`. For a discrete model `until` is in steps."""
+
+    until: When
+
+
+class _SolveArguments(_SolveOptions):
+    until: When
+
+
+class _DiscsArguments(_DiscsOptions, total=False):
+    every: int
+
+
+def read_definition(name_or_path: PathLike) -> Definition:
+    """A bundled scenario by its name, or a scenario file by its path."""
+    path = locate(name_or_path)
+    return Definition(path, read_table(path), Regions(path.parent))
+
+
+class Definition:
+    """What a scenario file says, with any changes laid over it.
+
+    Attributes:
+        path: the file.
+        name: the file's name without its ending.
+        title: one line on what it is.
+        sections: its contents.
+    """
+
+    def __init__(
+        self, path: Path, table: Table, regions: Regions, siblings: Sequence[Table] = ()
+    ) -> None:
+        self.path = path
+        self.name = path.stem
+        self.title = str(table.get("title", path.stem))
+        self.sections = checked_sections(table, path.name)
+        self._table = table  # As it was written, which is the form that changes take.
+        self._regions = regions
+        self._siblings = siblings  # If this is a variant, all the [[variants]] of its file.
+
+    @functools.cached_property
+    def variants(self) -> dict[str, Definition]:
+        """The scenario as each of its [[variants]] changes it."""
+        variants: dict[str, Definition] = {}
+        for section in self.sections.variants:
+            name = section.get("name")
+            if not isinstance(name, str) or name in variants or "variants" in section:
+                raise InputError(
+                    f"A variant is called {shown(name)}. Give each its own name, and no variants."
+                )
+            variants[name] = self._variant(name, without(section, "name"))
+        return variants
+
+    @property
+    def runs(self) -> dict[str, Definition]:
+        """What there is to run: the variants, or else the scenario itself under an empty name."""
+        return self.variants or {"": self}
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """The problem, without the changes of any variant."""
+        sections = self.sections
+        if sections.kind != "model":
+            raise InputError(
+                f"{self.name} is a discrete model, which has no Problem. Use `spatialsir run`."
+            )
+        region = self._regions.region(sections.domain, sections.population)
+        parameters = values_from(sections.parameters, "parameters", self._schedule_from_file)
+        if region.density is not None:
+            if "population" in parameters:
+                raise InputError("The parameter population clashes with [population]. Rename it.")
+            parameters["population"] = region.density
+        model = model_of(sections.model, parameters)
+        self._warn_of_unused_parameters(model)
+        arguments = dict(sections.problem)
+        if region.density is not None:
+            arguments["initial"] = {model.susceptible: "population", **sections.initial}
+        return problem_from(arguments, model, region.domain, self._schedule_from_file)
+
+    @functools.cached_property
+    def model(self) -> Model | MarkovChain | Discs:
+        """The model, of whichever kind."""
+        sections = self.sections
+        if sections.kind == "markov":
+            rules = [build(Rule, each, "[[rules]]") for each in sections.rules]
+            return build(MarkovChain, sections.model, "[markov]", rules=rules)
+        if sections.kind == "discs":
+            return build(Discs, sections.model, "[discs]")
+        return self.problem.model
+
+    def changed(self, changes: Table) -> Definition:
+        """A copy with some keys laid over the file's."""
+        return Definition(self.path, merged(self._table, changes), self._regions, self._siblings)
+
+    def with_parameters(self, values: Mapping[str, object]) -> Definition:
+        """A copy with some parameters, or settings of its discs, changed."""
+        if not values:
+            return self
+        if self.sections.kind != "discs":
+            self._check_changeable(values, "parameters", list(self.sections.parameters))
+            return self.changed({"parameters": dict(values)})
+        fields = [field.name for field in dataclasses.fields(Discs)]
+        self._check_changeable(values, "discs", [*fields, *_DISCS_SOLVE_KEYS])
+        settings = {key: values[key] for key in _DISCS_SOLVE_KEYS if key in values}
+        return self.changed({"discs": without(dict(values), *settings), "solve": settings})
+
+    def run(self, **options: Unpack[RunOptions]) -> Curves:
+        """Simulate, with `options` over those of [solve]."""
+        settings: Table = {**self.sections.solve, **options}
+        if "until" not in settings:
+            raise InputError(f"{self.path.name} does not say how far to run. Add until to [solve].")
+        # The casts are safe because each function checks the values itself, as it does a user's.
+        model = self.model
+        if isinstance(model, Model):
+            return solve(self.problem, **cast("_SolveArguments", settings))
+        steps = cast("int", settings.pop("until"))
+        if isinstance(model, Discs):
+            return model.run(steps, **cast("_DiscsArguments", settings))
+        return model.run(cast("dict[str, float]", self.sections.initial), steps)
+
+    def _variant(self, name: str, changes: Table) -> Definition:
+        parameters = changes.get("parameters")
+        if self.sections.kind == "model" and isinstance(parameters, dict):
+            for key in parameters:
+                one_of("parameter", key, self.sections.parameters, f"the variant {name!r}")
+        table = merged(without(self._table, "variants"), changes)
+        return Definition(self.path, table, self._regions, self.sections.variants)
+
+    def _check_changeable(
+        self, values: Mapping[str, object], section: str, known: list[str]
+    ) -> None:
+        """Refuse a key that is unknown, or whose new value a variant would override."""
+        for key in values:
+            one_of("parameter", key, known, self.name)
+            overriding = [
+                name
+                for name, changes in zip(self.variants, self.sections.variants, strict=True)
+                if key in table_of(changes.get(section, {}), name)
+            ]
+            if overriding:
+                raise InputError(
+                    f"The variants {listed(overriding)} set {key} themselves. "
+                    "Edit a copy from `spatialsir new`."
+                )
+
+    def _warn_of_unused_parameters(self, model: Model) -> None:
+        """A parameter that nothing mentions is most likely a misspelt one."""
+        parameters = self.sections.parameters
+        others = without(self._table, "parameters", "title")
+        text = repr([*others.values(), *self._siblings, *parameters.values(), model.flows])
+        used = parameters.keys() & re.findall(NAME, text)
+        for key in parameters:
+            if key not in used:
+                warn(f"Nothing uses the parameter {key}. Is it one of {listed(sorted(used))}?")
+
+    def _schedule_from_file(self, table: Table) -> Schedule:
+        from spatialsir.io.cases import read_schedule
+
+        for key in table:
+            one_of("key", key, _SCHEDULE_KEYS, "a schedule")
+        path = path_in(self.path.parent, table.get("file"), "file of a schedule without days")
+        return read_schedule(path, **without(table, "file"))  # type: ignore[arg-type]

@@ -1,0 +1,91 @@
+"""A folder of results."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from spatialsir.arrays import Objects
+from spatialsir.errors import InputError
+from spatialsir.io.files import is_taken, located, replacing
+from spatialsir.io.writing import write_csv, write_json
+from spatialsir.plot.style import literal
+from spatialsir.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SUMMARY_VERSION = 1
+_DOTS_PER_INCH = 120
+_OUR_PICTURES_AND_TABLES = r"(\d+[a-z0-9-]*/)?[a-z-]+\.(png|gif|mp4|csv)"
+
+
+class Folder:
+    """A folder of results, which remembers what was written to it.
+
+    Nothing in it is replaced without `force`. `path` is as the user gave it, for messages.
+    """
+
+    def __init__(self, path: Path, force: bool) -> None:
+        self.path = path
+        self.written: list[str] = []
+        self._location = located(path)
+        self._force = force
+
+    def check_free(self, names: Iterable[str]) -> None:
+        """Refuse to go on if that would replace one of these files."""
+        if self._force:
+            return
+        for name in names:
+            if is_taken(self._location / name):
+                raise InputError(
+                    f"{self.path / name} already exists. Choose another folder with --out, or "
+                    "replace it with --force."
+                )
+
+    def file(self, name: str) -> Path:
+        """The path of a file that is about to be written."""
+        self.check_free([name])
+        self.written.append(name)
+        return self._location / name
+
+    def table(self, name: str, frame: pd.DataFrame, index: bool = True) -> None:
+        """Write a CSV file."""
+        write_csv(frame, self.file(name), index=index)
+
+    def picture(
+        self, name: str, axes: Axes | Sequence[Axes] | Objects, title: str | None = None
+    ) -> None:
+        """Save and close the figure that some axes are on."""
+        import matplotlib.pyplot as plt
+
+        figure = np.asarray(axes, dtype=object).flat[0].figure
+        if title:
+            figure.suptitle(literal(title), fontsize=11, wrap=True)
+        with replacing(self.file(name)) as draft:
+            figure.savefig(draft, dpi=_DOTS_PER_INCH)
+        plt.close(figure)
+
+    def summary(self, content: Mapping[str, object]) -> None:
+        """Write summary.json, which lists the files and so comes last."""
+        path = self.file("summary.json")
+        self._remove_outdated(path)
+        versions = {"version": SUMMARY_VERSION, "spatialsir": __version__}
+        write_json({**versions, **content, "files": self.written}, path)
+
+    def _remove_outdated(self, old_summary: Path) -> None:
+        """Remove the pictures and tables of an earlier result that this one has not replaced."""
+        # The old summary may be missing or damaged, or name files that we would never write.
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+            old_files = json.loads(old_summary.read_bytes())["files"]
+            for name in set(old_files) - set(self.written):
+                path = self._location / name
+                if re.fullmatch(_OUR_PICTURES_AND_TABLES, name) and not path.parent.is_symlink():
+                    path.unlink(missing_ok=True)

@@ -1,0 +1,117 @@
+"""From a scenario's [domain] and [population] to a domain and the people on it."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, one_of, shown
+from spatialsir.io.files import PathLike, is_island
+from spatialsir.io.meshes import read_mesh
+from spatialsir.problem.description import build
+from spatialsir.scenarios.library import Table, path_in, without
+from spatialsir.space.domain import Domain
+from spatialsir.space.line import Line
+from spatialsir.space.mesh import Mesh
+
+
+class Region(NamedTuple):
+    """Where a scenario takes place."""
+
+    domain: Domain | None
+    density: Array | None  # People per km² at the nodes, if there is a [population].
+
+
+class Regions:
+    """The regions of the scenarios in a folder, each read once.
+
+    A scenario hands this on to its variants and changed copies, so that they share one mesh.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._domains: dict[str, Domain] = {}
+        self._populated: dict[str, Region] = {}
+
+    def region(self, domain: Table | None, population: Table | None) -> Region:
+        """The domain of [domain], and the density of [population] on it."""
+        bare = None if domain is None else self._domain(domain, population)
+        if population is None:
+            return Region(bare, None)
+        if not isinstance(bare, Mesh):
+            raise InputError("A population file needs a mesh. Give [domain] a mesh or an outline.")
+        key = _key(domain, population)
+        if key not in self._populated:
+            self._populated[key] = self._with_people(bare, population)
+        return self._populated[key]
+
+    def _domain(self, section: Table, population: Table | None) -> Domain:
+        key = _key(section, population if section.get("finer_in_towns") else None)
+        if key not in self._domains:
+            self._domains[key] = self._read_domain(section, population)
+        return self._domains[key]
+
+    def _read_domain(self, section: Table, population: Table | None) -> Domain:
+        if "mesh" in section:
+            path = self._island_or_file(section["mesh"], "mesh")
+            return build(read_mesh, without(section, "mesh"), "[domain]", path=path)
+        if "outline" in section:
+            return self._meshed_outline(section, population)
+        for key in section:
+            one_of("key", key, ["mesh", "outline", "start", "stop", "spacing"], "[domain]")
+        return build(Line, section, "[domain]")
+
+    def _meshed_outline(self, section: Table, population: Table | None) -> Mesh:
+        from spatialsir.geo.meshing import mesh_outline
+
+        outline = path_in(self._folder, section["outline"], "outline")
+        density = None
+        if _flag(section, "finer_in_towns"):
+            if population is None:
+                raise InputError(
+                    "finer_in_towns needs to know where the people are. Add [population]."
+                )
+            density = functools.partial(self._density, section=population)
+        options = without(section, "outline", "finer_in_towns")
+        return build(mesh_outline, options, "[domain]", path_or_polygon=outline, population=density)
+
+    def _with_people(self, mesh: Mesh, section: Table) -> Region:
+        from spatialsir.geo.population import read_towns
+
+        density = self._density(mesh, section)
+        if not mesh.towns:
+            # A shallow copy shares the grid, and keeps these towns from another population.
+            mesh = copy.copy(mesh)
+            mesh.towns = read_towns(self._population_file(section), mesh, section)
+        return Region(mesh, density)
+
+    def _density(self, mesh: Mesh, section: Table) -> Array:
+        from spatialsir.geo.population import read_population
+
+        relative = _flag(section, "relative")
+        path = self._population_file(section)
+        options = without(section, "file", "relative")
+        density = build(read_population, options, "[population]", path=path, mesh=mesh)
+        return density / density.max() if relative else density
+
+    def _population_file(self, section: Table) -> PathLike:
+        return self._island_or_file(section.get("file"), "population's file")
+
+    def _island_or_file(self, name: object, what: str) -> PathLike:
+        return str(name) if is_island(name) else path_in(self._folder, name, what)
+
+
+def _key(*sections: Table | None) -> str:
+    """Text that is the same for equal sections, in whatever order their keys were written."""
+    return json.dumps(sections, sort_keys=True, default=repr)
+
+
+def _flag(section: Table, key: str) -> bool:
+    value = section.get(key, False)
+    if not isinstance(value, bool):
+        raise InputError(f"{key} is {shown(value)}. Write true or false, without quotation marks.")
+    return value

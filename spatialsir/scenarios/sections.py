@@ -1,0 +1,127 @@
+"""A scenario file's contents once their shape is checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from spatialsir.errors import InputError, finite, one_of, shown
+from spatialsir.models.calendar import When
+from spatialsir.problem.description import build, list_of, table_of
+from spatialsir.scenarios.library import Table
+from spatialsir.scenarios.schema import PROBLEM_KEYS, SOLVE_KEYS, Kind, checked_kind
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """The section [plot]."""
+
+    days: list[When] | None = None
+    curves: list[str] | None = None
+    phase_plane: bool = False
+
+    def __post_init__(self) -> None:
+        for key, value in [("days", self.days), ("curves", self.curves)]:
+            if not isinstance(value, list | None):
+                raise InputError(f"In [plot], {key} is {shown(value)}. Give a list.")
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A level whose first crossing is to be dated."""
+
+    of: str
+    above: float
+    flow: str | None = None
+    after: When | None = None
+
+    @property
+    def is_of_a_flow(self) -> bool:
+        """Whether `of` is a method of `Indicators` that takes the flow, and not a total's name."""
+        return self.of in ("daily", "incidence", "rate")
+
+
+@dataclass(frozen=True)
+class Report:
+    """The section [report]."""
+
+    capacity: float | None = None
+    thresholds: list[object] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.thresholds, list):
+            raise InputError(f"In [report], thresholds is {shown(self.thresholds)}. Give a list.")
+        if self.capacity is not None:
+            finite("The capacity", self.capacity)
+
+    def checked_thresholds(self) -> list[Threshold]:
+        """The thresholds, if each has the keys of one."""
+        return [build(Threshold, each, "a threshold") for each in self.thresholds]
+
+
+@dataclass(frozen=True)
+class Sections:
+    """The sections of a scenario. One that is left out is empty, or None where that differs.
+
+    Those that stay a `Table` hold the arguments of a function of the library. `build` checks them
+    against its signature, so a second list of their keys here could only drift away from it.
+    """
+
+    kind: Kind
+    model: Table  # [model], [markov] or [discs], whichever the kind is.
+    parameters: Table
+    domain: Table | None
+    population: Table | None
+    initial: Table
+    problem: Table  # The keys that are arguments of `Problem`, among them `initial`.
+    rules: list[Table]
+    solve: Table
+    plot: Pictures
+    report: Report
+    data: Table
+    observed: list[Table]
+    fit: Table | None
+    empirical: Table | None
+    assimilate: Table | None
+    variants: list[Table]
+
+    @property
+    def method(self) -> Table:
+        """The scheme and step of [solve], for whatever else solves the problem."""
+        return {key: self.solve[key] for key in ("scheme", "dt") if key in self.solve}
+
+
+def checked_sections(table: Table, where: str) -> Sections:
+    """The sections of the file called `where`."""
+
+    def section(key: str) -> Table:
+        return table_of(table.get(key, {}), where)
+
+    def optional(key: str) -> Table | None:
+        return section(key) if key in table else None
+
+    def repeated(key: str) -> list[Table]:
+        return [table_of(each, where) for each in list_of(table.get(key, []), where)]
+
+    kind = checked_kind(table, where)
+    sections = Sections(
+        kind=kind,
+        model=section(kind),
+        parameters=section("parameters"),
+        domain=optional("domain"),
+        population=optional("population"),
+        initial=section("initial"),
+        problem={key: table[key] for key in PROBLEM_KEYS if key in table},
+        rules=repeated("rules"),
+        solve=section("solve"),
+        plot=build(Pictures, section("plot"), "[plot]"),
+        report=build(Report, section("report"), "[report]"),
+        data=section("data"),
+        observed=repeated("observed"),
+        fit=optional("fit"),
+        empirical=optional("empirical"),
+        assimilate=optional("assimilate"),
+        variants=repeated("variants"),
+    )
+    for key in sections.solve:
+        one_of("key", key, SOLVE_KEYS[kind], "[solve]")
+    return sections

@@ -1,0 +1,107 @@
+"""The main figures of a run, as summary.json holds them."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+from typing import Required, TypedDict
+
+from spatialsir.analysis.indicators import Indicators
+from spatialsir.analysis.reproduction import r0
+from spatialsir.analysis.totals import main_series
+from spatialsir.analysis.wave_theory import wave_speed
+from spatialsir.analysis.waves import measure_wave
+from spatialsir.errors import InputError
+from spatialsir.models.calendar import date_of
+from spatialsir.results.run import Curves, Run
+from spatialsir.scenarios.sections import Report, Threshold
+from spatialsir.space.line import Line
+
+_MOST_NODES_FOR_R0 = 300_000  # Beyond this, SciPy's factorisation costs more than the run.
+
+
+class Crossing(TypedDict):
+    """When a threshold is first passed. The day is None if it never is."""
+
+    of: str
+    above: float
+    day: float | None
+    date: datetime.date | None
+
+
+class WaveFigures(TypedDict):
+    """A measured wave, beside its speed in theory."""
+
+    speed: float
+    uncertainty: float
+    escape_fraction: float
+    speed_in_theory: float
+
+
+class Summary(TypedDict, total=False):
+    """A run's figures. Those that do not apply to it are left out."""
+
+    peak_of: Required[str]
+    peak: Required[float]
+    peak_day: Required[float]
+    peak_date: datetime.date
+    attack_rate: float
+    capacity: float
+    area_above_capacity: float
+    thresholds: list[Crossing]
+    until: float
+    final: dict[str, float]
+    r0: float
+    wave: WaveFigures
+    stats: dict[str, str | float | None]
+
+
+def summary_of(run: Curves, report: Report) -> Summary:
+    """The main figures of a run, with those that [report] asks for."""
+    indicators = Indicators(run)
+    peak = indicators.peak()
+    summary = Summary(peak_of=main_series(run), peak=peak.value, peak_day=peak.day)
+    if run.start:
+        summary["peak_date"] = date_of(peak.day, run.start)
+    with contextlib.suppress(InputError):  # Not every model has infections to count.
+        summary["attack_rate"] = indicators.attack_rate()
+    if report.capacity is not None:
+        summary["capacity"] = report.capacity
+        summary["area_above_capacity"] = indicators.area_above(report.capacity)
+    if thresholds := report.checked_thresholds():
+        summary["thresholds"] = [_crossing(each, indicators, run.start) for each in thresholds]
+    summary["until"] = run.t[-1]
+    summary["final"] = {name: run.total(name)[-1] for name in run.names}
+    if isinstance(run, Run):
+        _add_theory(summary, run)
+        summary["stats"] = dict(run.stats)
+    return summary
+
+
+def _crossing(
+    threshold: Threshold, indicators: Indicators, start: datetime.date | None
+) -> Crossing:
+    if threshold.is_of_a_flow:
+        series = getattr(indicators, threshold.of)(threshold.flow)
+        label = f"{threshold.of} of {threshold.flow or 'infection'}"
+    else:
+        series = threshold.of
+        label = threshold.of
+    day = indicators.first_day_above(series, threshold.above, after=threshold.after)
+    date = date_of(day, start) if start and day is not None else None
+    return Crossing(of=label, above=threshold.above, day=day, date=date)
+
+
+def _add_theory(summary: Summary, run: Run) -> None:
+    problem = run.problem
+    with contextlib.suppress(InputError):  # A model need have neither an r0 nor a wave.
+        if not problem.domain or problem.domain.size <= _MOST_NODES_FOR_R0:
+            summary["r0"] = r0(problem)
+        if isinstance(problem.domain, Line):
+            wave = measure_wave(run)
+            summary["wave"] = WaveFigures(
+                speed=wave.speed,
+                uncertainty=wave.uncertainty,
+                escape_fraction=wave.escape_fraction,
+                speed_in_theory=wave_speed(problem),
+            )
