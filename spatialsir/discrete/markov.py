@@ -4,25 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spatialsir import limits
 from spatialsir.arrays import Array
-from spatialsir.errors import InputError, finite, listed, not_negative, one_of, shown, whole
-from spatialsir.models.expression import evaluate
+from spatialsir.discrete.matrices import Matrix, checked_matrix, checked_vector
+from spatialsir.errors import InputError, finite, listed, one_of, shown, whole
+from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.parser import parse_using
 from spatialsir.results.frames import Frames
 from spatialsir.results.run import Curves
 
+# Where rules depend on the state, `origin` solves again with the matrices that its last answer
+# would use. That need not settle, so it stops after so many rounds and takes the best.
+_ROUNDS = 20
+
 
 @dataclass(frozen=True)
 class Rule:
-    """Use the named `matrix` from step `start` until before step `end`, while `when` holds.
+    """When a Markov chain uses one of its other matrices.
 
-    `when` is an expression of states, groups and the step `t`, such as "IC + IA > 0.2".
+    Args:
+        matrix: the name of that matrix.
+        start: the first step at which the rule applies.
+        end: the first step at which it does not, if there is one.
+        when: a condition that must hold too: an expression of states, groups and the step `t`,
+            such as "IC + IA > 0.2".
+
+    Example:
+        >>> matrices = {"stay": [[1, 0], [0, 1]], "swap": [[0, 1], [1, 0]]}
+        >>> chain = ss.MarkovChain(["a", "b"], matrices, rules=[ss.Rule("swap", start=2, end=3)])
+        >>> chain.run({"a": 1}, steps=4)["b"].tolist()
+        [0.0, 0.0, 0.0, 1.0, 1.0]
     """
 
     matrix: str
@@ -33,64 +49,82 @@ class Rule:
 
 
 class Origin(NamedTuple):
-    """An initial state, and the length of the misfit that it leaves."""
+    """Where a Markov chain may have started.
+
+    Attributes:
+        state: the amount in each state at step 0.
+        residual: the Euclidean distance from the target at which that start ends.
+    """
 
     state: dict[str, float]
     residual: float
 
 
+class _Trajectory(NamedTuple):
+    states: Array  # By [step, state], from step 0.
+    matrices: list[Array]  # The one that led on from each step.
+
+
 class MarkovChain:
     """ψ(n + 1) = M·ψ(n) over named states, so a column of M holds the chances of leaving one state.
 
-    matrices: by name, each as rows, or as {from: {to: chance}}. The first is used unless a rule
-        applies; of the rules that do, the last wins.
-    groups: names for sums of states.
+    Args:
+        states: their names.
+        matrices: one matrix as rows, or several by name, each as rows or as {from: {to: chance}}.
+            The first is used unless a rule applies.
+        rules: when to use the other matrices. Of the rules that apply, the last wins.
+        groups: names for sums of states.
+
+    Attributes:
+        states: the names of the states.
+        matrices: the matrices by name, as arrays indexed by [to, from].
+        rules: the rules, in order.
+        groups: the states in each group.
+
+    Example:
+        >>> usual = {"well": {"well": 0.98, "ill": 0.02}, "ill": {"ill": 0.9, "well": 0.1}}
+        >>> chain = ss.MarkovChain(["well", "ill"], {"usual": usual})
+        >>> chain.run({"well": 1}, steps=2)["ill"].round(4).tolist()
+        [0.0, 0.02, 0.0376]
     """
 
     def __init__(
         self,
         states: Sequence[str],
-        matrices: Mapping[str, Any] | ArrayLike,
+        matrices: Mapping[str, Matrix] | ArrayLike,
         *,
-        rules: Sequence[Rule] = (),
+        rules: Sequence[Rule] | Rule = (),
         groups: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        self.states, self.groups = (
-            tuple(states),
-            {key: tuple(each) for key, each in (groups or {}).items()},
-        )
+        self.states = tuple(states)
+        self.groups = {key: tuple(members) for key, members in (groups or {}).items()}
         self._names = (*self.groups, *self.states)
-        if (
-            not self.states
-            or len({"t", *self._names}) <= len(self._names)
-            or not all(isinstance(n, str) for n in self._names)
-        ):
-            raise InputError(
-                f"The states and groups are {listed(self._names)}. "
-                f"Give each its own name, other than t."
-            )
-        limits.check("states", len(self.states), 10 * limits.COMPARTMENTS, "Merge some.")
+        self._check_names()
         named = matrices if isinstance(matrices, Mapping) else {"matrix": matrices}
-        self.matrices = {name: self._checked_matrix(name, matrix) for name, matrix in named.items()}
-        one_of("matrix", next(iter(self.matrices), None), self.matrices)
-        sums = [
-            self._vector(dict.fromkeys(members, 1.0), f"the group {key}")
-            for key, members in self.groups.items()
-        ]
-        self._totals = np.vstack([*sums, np.eye(len(self.states))])
+        self.matrices = {
+            name: checked_matrix(self.states, name, matrix) for name, matrix in named.items()
+        }
+        self._usual = one_of("matrix", next(iter(self.matrices), None), self.matrices)
+        sums = [self._indicator(self.groups[key], f"the group {key}") for key in self.groups]
+        self._totals = np.vstack([*sums, np.eye(len(self.states))])  # A row for each of the names.
         self.rules = tuple(rules) if isinstance(rules, Sequence) else (rules,)
-        self._conditions = [self._checked_rule(rule) for rule in self.rules]
+        self._conditions = [self._checked_condition(rule) for rule in self.rules]
 
     def run(self, initial: Mapping[str, float], steps: int) -> Curves:
-        """The groups and the states at every step. States left out of `initial` start at 0."""
-        history, _ = self._follow(self._vector(initial, "the initial state"), steps)
-        return Curves(
-            Frames(
-                np.arange(len(history), dtype=float),
-                self._names,
-                (self._totals @ history.T)[:, None],
-            )
-        )
+        """Follow the chain.
+
+        Args:
+            initial: the amount in each state at step 0. Those left out start at 0.
+            steps: how many steps to take.
+
+        Returns:
+            The groups and the states at every step.
+        """
+        start = checked_vector(self.states, initial, "the initial state")
+        history = self._follow(start, steps).states
+        t = np.arange(len(history), dtype=float)
+        totals = self._totals @ history.T
+        return Curves(Frames(t, self._names, totals[:, None]))
 
     def origin(
         self,
@@ -100,62 +134,87 @@ class MarkovChain:
         among: Sequence[str] | None = None,
         normalised: bool = False,
     ) -> Origin:
-        """The non-negative initial state that best gives `target`, states or groups, after `steps`.
+        """Find the non-negative initial state that best gives a later one, by least squares.
 
-        Only the states `among` may be occupied at first. If `normalised`, they sum to 1. Where
-        rules depend on the state the problem is not linear, and this is the best of a local search.
+        Where rules depend on the state the problem is not linear, and this is the best of a local
+        search.
+
+        Args:
+            target: the amounts wanted in some states or groups.
+            steps: after how many steps they are wanted.
+            among: the states that may be occupied at first, by default all.
+            normalised: whether the initial state must sum to 1.
+
+        Returns:
+            The initial state, and how far it leaves the chain from the target.
+
+        Example:
+            >>> chain = ss.MarkovChain(["well", "ill"], [[0.9, 0], [0.1, 1]])
+            >>> origin = chain.origin({"well": 0.405}, steps=2, normalised=True)
+            >>> {state: round(amount, 6) for state, amount in origin.state.items()}
+            {'well': 0.5, 'ill': 0.5}
         """
-        rows = self._totals[
-            [self._names.index(one_of("state or group", key, self._names)) for key in target]
-        ]
+        names = [one_of("state or group", key, self._names) for key in target]
+        rows = self._totals[[self._names.index(name) for name in names]]
         wanted = np.array([finite(f"The target for {key}", value) for key, value in target.items()])
-        free = self._vector(dict.fromkeys(among or self.states, 1.0), "`among`") > 0
+        free = self._indicator(among or self.states, "`among`") > 0
         if not len(wanted):
             raise InputError(f"The target is empty. Give values for some of {listed(self._names)}.")
-        state, found = free / free.sum(), []
-        for _ in range(20 if any(self._conditions) else 1):
+        is_linear = all(condition is None for condition in self._conditions)
+        trajectory = self._follow(free / free.sum(), steps)
+        found = []
+        for _ in range(1 if is_linear else _ROUNDS):
             effect = rows
-            for matrix in reversed(self._follow(state, steps)[1]):
+            for matrix in reversed(trajectory.matrices):
                 effect = effect @ matrix
-            state = np.zeros(len(self.states))
-            state[free] = _least_squares(effect[:, free], wanted, normalised)
-            misfit = np.linalg.norm(rows @ self._follow(state, steps)[0][-1] - wanted)
-            found.append(Origin(dict(zip(self.states, state.tolist(), strict=True)), float(misfit)))
+            start = np.zeros(len(self.states))
+            start[free] = _least_squares(effect[:, free], wanted, normalised)
+            trajectory = self._follow(start, steps)
+            residual = float(np.linalg.norm(rows @ trajectory.states[-1] - wanted))
+            by_state = dict(zip(self.states, start.tolist(), strict=True))
+            found.append(Origin(by_state, residual))
         return min(found, key=lambda each: each.residual)
 
-    def _follow(self, state: Array, steps: int) -> tuple[Array, list[Array]]:
-        limits.check("steps", steps := whole("`steps`", steps), limits.FRAMES, "Take fewer.")
+    def _follow(self, start: Array, steps: int) -> _Trajectory:
+        steps = whole("`steps`", steps)
+        limits.check("steps", steps, limits.FRAMES, "Take fewer.")
         limits.check_memory("states", 2 * steps * len(self._names), "Take fewer steps.")
-        history, used = np.tile(state, (steps + 1, 1)), []
+        history = np.tile(start, (steps + 1, 1))
+        used = []
         for step in range(steps):
-            used.append(self._matrix_at(step, history[step]))
-            history[step + 1] = used[-1] @ history[step]
-        return history, used
+            matrix = self._matrix_at(step, history[step])
+            history[step + 1] = matrix @ history[step]
+            used.append(matrix)
+        return _Trajectory(history, used)
 
     def _matrix_at(self, step: int, state: Array) -> Array:
         for rule, condition in zip(self.rules[::-1], self._conditions[::-1], strict=True):
-            if rule.start <= step and (rule.end is None or step < rule.end):
-                values = (
-                    dict(zip(self._names, self._totals @ state, strict=True), t=step)
-                    if condition
-                    else {}
-                )
-                if condition is None or evaluate(condition, values):
-                    return self.matrices[rule.matrix]
-        return next(iter(self.matrices.values()))
+            is_due = rule.start <= step and (rule.end is None or step < rule.end)
+            if is_due and (condition is None or self._holds(condition, step, state)):
+                return self.matrices[rule.matrix]
+        return self.matrices[self._usual]
 
-    def _vector(self, amounts: Mapping[str, float], where: str) -> Array:
-        if not isinstance(amounts, Mapping):
+    def _holds(self, condition: Node, step: int, state: Array) -> bool:
+        values = dict(zip(self._names, self._totals @ state, strict=True))
+        values["t"] = step
+        return bool(evaluate(condition, values))
+
+    def _indicator(self, members: Sequence[str], where: str) -> Array:
+        """1 for each of some states, and 0 for the rest."""
+        return checked_vector(self.states, dict.fromkeys(members, 1.0), where)
+
+    def _check_names(self) -> None:
+        names = self._names
+        are_distinct = len(set(names)) == len(names) and "t" not in names
+        are_text = all(isinstance(name, str) for name in names)
+        if not (self.states and are_distinct and are_text):
             raise InputError(
-                f"Found {shown(amounts)} for {where}. Give a mapping from state to number."
+                f"The states and groups are {listed(names)}. Give each its own name, other than t."
             )
-        vector = np.zeros(len(self.states))
-        for state, amount in amounts.items():
-            index = self.states.index(one_of("state", state, self.states, where))
-            vector[index] = not_negative(f"In {where}, {state}", amount)
-        return vector
+        limits.check("states", len(self.states), 10 * limits.COMPARTMENTS, "Merge some.")
 
-    def _checked_rule(self, rule: Rule) -> Any:
+    def _checked_condition(self, rule: object) -> Node | None:
+        """Check a rule, and parse its `when`."""
         if not isinstance(rule, Rule) or not isinstance(rule.when, str | None):
             raise InputError(
                 f"{shown(rule)} is not a rule. Give Rule(matrix, when='an expression')."
@@ -166,55 +225,17 @@ class MarkovChain:
             whole("A rule's end", rule.end, start + 1)
         return parse_using(rule.when, [*self._names, "t"], "a rule") if rule.when else None
 
-    def _checked_matrix(self, name: str, given: Any) -> Array:
-        size = len(self.states)
-        if not isinstance(given, Mapping):
-            given = given.to_dict() if hasattr(given, "to_dict") else np.array(given, object)
-        if isinstance(given, Mapping):
-            columns = {
-                one_of("state", key, self.states, f"the matrix {name!r}"): each
-                for key, each in given.items()
-            }
-        elif given.shape == (size, size):
-            columns = {
-                source: {to: row[j] for to, row in zip(self.states, given, strict=True)}
-                for j, source in enumerate(self.states)
-            }
-        else:
-            raise InputError(
-                f"The matrix {name!r} is not {size} by {size}. "
-                f"Give a row and a column for each state."
-            )
-        matrix = np.array(
-            [
-                self._vector(
-                    columns.get(s, {}),
-                    f"the probabilities in the column {s} of the matrix {name!r}",
-                )
-                for s in self.states
-            ]
-        ).T
-        for state, total in zip(self.states, matrix.sum(axis=0), strict=True):
-            if abs(total - 1) > 1e-9:
-                hint = (
-                    " Its rows do: transpose it."
-                    if np.allclose(matrix.sum(axis=1), 1)
-                    else " Correct it."
-                )
-                raise InputError(
-                    f"The column {state} of the matrix {name!r} sums to {total:.10g}, but must "
-                    f"sum to 1.{hint}"
-                )
-        return matrix
-
 
 def _least_squares(effect: Array, wanted: Array, normalised: bool) -> Array:
+    """The x ≥ 0 that makes |Ax - b| least, where A is `effect` and b is `wanted`."""
     from scipy.optimize import nnls
 
     if not normalised:
-        return np.asarray(nnls(effect, wanted)[0])
-    # With a sum of 1 the misfit is (A - b1ᵀ)x, whose best direction a soft sum finds exactly.
-    direction = nnls(
-        np.vstack([effect - wanted[:, None], np.ones(effect.shape[1])]), np.append(0 * wanted, 1)
-    )[0]
-    return np.asarray(direction / direction.sum())
+        return nnls(effect, wanted)[0]
+    # With a sum of 1 the misfit is (A - b1ᵀ)x, which scales with x. So a penalty on the sum changes
+    # only the length of the answer, and its direction is exact.
+    homogeneous = effect - wanted[:, None]
+    matrix = np.vstack([homogeneous, np.ones(effect.shape[1])])
+    right_side = np.append(np.zeros(len(wanted)), 1)
+    direction = nnls(matrix, right_side)[0]
+    return direction / direction.sum()
