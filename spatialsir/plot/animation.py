@@ -5,24 +5,71 @@ from __future__ import annotations
 import subprocess
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from matplotlib.animation import FFMpegWriter, PillowWriter
+from matplotlib.animation import AbstractMovieWriter, FFMpegWriter, PillowWriter
+from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 
 from spatialsir.analysis.totals import HEADS
-from spatialsir.discrete.discs import DiscRuns
+from spatialsir.discrete.discs import DiscRuns, Discs
 from spatialsir.errors import InputError, positive, whole
 from spatialsir.io.files import PathLike, replacing
+from spatialsir.plot.cartography import log_scale, on_scale, shade
 from spatialsir.plot.charts import curves
-from spatialsir.plot.regions import log_scale, shade
-from spatialsir.plot.style import COLOURS, day_label, density_label, field, finish, styles
+from spatialsir.plot.reading import density_label, domain_of, field, frame_title, spread_frames
+from spatialsir.plot.style import COLOURS, finish, styles
 from spatialsir.results.run import Curves, Run
+from spatialsir.space.domain import Domain
 from spatialsir.space.mesh import Mesh
 
-Painter = Callable[[int], object]
+Painter = Callable[[int], None]  # Changes a panel to show a frame.
+
+
+def movie(
+    run: Curves, path: PathLike, name: str | None = None, *, frames: int = 60, fps: float = 10
+) -> Path:
+    """Film a run beside its curves. It needs no screen.
+
+    Args:
+        run: a run on a line or a mesh, or discs that kept their tracks.
+        path: a GIF file, or an MP4 if ffmpeg is on the PATH.
+        name: a compartment or an expression of them, by default the infected. Discs ignore it.
+        frames: the most frames to show, which are spread evenly over the run.
+        fps: the frames in a second, rounded to a whole number.
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> runs = ss.Discs().run(100, runs=1, tracks=True)
+        >>> ss.plot.movie(runs, "discs.gif", frames=2).name
+        'discs.gif'
+    """
+    check_movie_file(path)
+    chosen = spread_frames(run, min(whole("`frames`", frames), len(run.t)))
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
+    paint = _painter(left, run, name, chosen)
+    curves(run, ax=right)
+    cursor = right.axvline(0, color="0.3", linewidth=1)
+    title = left.set_title("Day")  # Any text, so that the layout leaves room for it.
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # Or the panels would shift from frame to frame.
+    writer = _writer(path, fps)
+    try:
+        with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
+            for frame in chosen:
+                paint(frame)
+                cursor.set_xdata([run.t[frame]] * 2)
+                title.set_text(frame_title(run, frame))
+                writer.grab_frame()
+    except subprocess.CalledProcessError as error:
+        raise InputError(
+            f"ffmpeg could not write {path}: {error.stderr}. Write a .gif instead."
+        ) from error
+    return Path(path).expanduser()
 
 
 def check_movie_file(path: PathLike) -> None:
@@ -34,73 +81,62 @@ def check_movie_file(path: PathLike) -> None:
         raise InputError("An MP4 needs ffmpeg on the PATH. Install it, or write a .gif.")
 
 
-def _density(ax: Any, run: Run, name: str | None, frames: list[int]) -> Painter:
-    domain, largest = run.problem.domain, max(field(run, name, frame).max() for frame in frames)
-    assert domain
-    if isinstance(domain, Mesh):
-        image = shade(ax, domain, field(run, name, 0), log_scale(largest))
-        ax.figure.colorbar(image, ax=ax, label=density_label(run, name), shrink=0.8, extend="min")
-        return lambda frame: image.set_array(np.maximum(field(run, name, frame), image.norm.vmin))
-    (profile,) = ax.plot(domain.points, field(run, name, 0), color=COLOURS[1])
-    finish(ax, "x (km)", "").set(ylabel=density_label(run, name), ylim=(0, 1.05 * largest or 1))
-    return lambda frame: profile.set_ydata(field(run, name, frame))
+def _writer(path: PathLike, fps: float) -> AbstractMovieWriter:
+    rate = max(1, round(positive("`fps`", fps)))
+    return PillowWriter(rate) if Path(path).suffix.lower() == ".gif" else FFMpegWriter(rate)
 
 
-def _box(ax: Any, run: DiscRuns) -> Painter:
-    discs, tracks = run.discs, run.tracks
-    if tracks is None:
-        raise InputError("These runs kept no tracks. Run the discs with tracks=True.")
-    colours = np.array([styles(HEADS)[name]["color"] for name in HEADS])
-    width = 2 * discs.radius
-    dots = EllipseCollection(
-        width, width, 0, units="xy", offsets=tracks[0, :, :2], offset_transform=ax.transData
-    )
-    ax.add_collection(dots)
-    ax.set(aspect="equal", xlim=(0, discs.box), ylim=(0, discs.box), xticks=[], yticks=[])
-    if discs.wall:
-        length = discs.box * (1 - discs.gap) / 2
-        ax.vlines([discs.wall] * 2, [0, discs.box - length], [length, discs.box], color="black")
-    return lambda frame: dots.set(
-        offsets=tracks[frame, :, :2], facecolor=colours[tracks[frame, :, 4].astype(int)].tolist()
-    )
-
-
-def movie(
-    run: Curves, path: PathLike, name: str | None = None, *, frames: int = 60, fps: float = 10
-) -> Path:
-    """Write a GIF, or with ffmpeg an MP4, of at most so many frames. It needs no screen."""
-    check_movie_file(path)
-    chosen = np.unique(
-        np.linspace(0, len(run.t) - 1, min(whole("`frames`", frames), len(run.t)))
-        .round()
-        .astype(int)
-    ).tolist()
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
+def _painter(ax: Axes, run: Curves, name: str | None, frames: list[int]) -> Painter:
     if isinstance(run, DiscRuns):
-        paint = _box(left, run)
-    elif isinstance(run, Run) and run.problem.domain:
-        paint = _density(left, run, name, chosen)
-    else:
+        return _discs_painter(ax, run)
+    if not isinstance(run, Run) or not run.problem.domain:
         raise InputError(
             "A movie needs a run on a line or a mesh, or discs. Draw its curves instead."
         )
-    now, title = curves(run, ax=right).axvline(0, color="0.3", linewidth=1), left.set_title("Day")
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")  # Or the panels would shift from frame to frame.
-    rate = max(1, round(positive("`fps`", fps)))
-    writer = PillowWriter(rate) if Path(path).suffix.lower() == ".gif" else FFMpegWriter(rate)
-    try:
-        with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
-            for frame in chosen:
-                paint(frame)
-                now.set_xdata([run.t[frame]] * 2)
-                title.set_text(
-                    day_label(run, frame) if isinstance(run, Run) else f"Step {run.t[frame]:.0f}"
-                )
-                writer.grab_frame()
-    except subprocess.CalledProcessError as error:
-        raise InputError(
-            f"ffmpeg could not write {path}: {error.stderr}. Write a .gif instead."
-        ) from error
-    return Path(path).expanduser()
+    largest = max(field(run, name, frame).max() for frame in frames)  # One scale serves them all.
+    if isinstance(run.problem.domain, Mesh):
+        return _map_painter(ax, run, name, largest)
+    return _profile_painter(ax, run, name, largest)
+
+
+def _map_painter(ax: Axes, run: Run, name: str | None, largest: float) -> Painter:
+    scale = log_scale(largest)
+    image = shade(ax, domain_of(run, Mesh), field(run, name, 0), scale)
+    ax.figure.colorbar(image, ax=ax, label=density_label(run, name), shrink=0.8, extend="min")
+    return lambda frame: image.set_array(on_scale(field(run, name, frame), scale))
+
+
+def _profile_painter(ax: Axes, run: Run, name: str | None, largest: float) -> Painter:
+    (profile,) = ax.plot(domain_of(run, Domain).points, field(run, name, 0), color=COLOURS[1])
+    finish(ax, "x (km)", "")
+    ax.set(ylabel=density_label(run, name), ylim=(0, 1.05 * largest or 1))
+    return lambda frame: profile.set_ydata(field(run, name, frame))
+
+
+def _discs_painter(ax: Axes, run: DiscRuns) -> Painter:
+    if run.tracks is None:
+        raise InputError("These runs kept no tracks. Run the discs with tracks=True.")
+    places = run.tracks[:, :, :2]
+    statuses = run.tracks[:, :, 4]
+    style_of = styles(HEADS)
+    colours = np.array([style_of[name]["color"] for name in HEADS])
+    diameter = 2 * run.discs.radius
+    # Unlike the markers of `scatter`, these have their size in the box's own units.
+    dots = EllipseCollection(
+        diameter, diameter, 0, units="xy", offsets=places[0], offset_transform=ax.transData
+    )
+    ax.add_collection(dots)
+    _draw_box(ax, run.discs)
+
+    def paint(frame: int) -> None:
+        dots.set_offsets(places[frame])
+        dots.set_facecolor(colours[statuses[frame].astype(int)].tolist())
+
+    return paint
+
+
+def _draw_box(ax: Axes, discs: Discs) -> None:
+    ax.set(aspect="equal", xlim=(0, discs.box), ylim=(0, discs.box), xticks=[], yticks=[])
+    if discs.wall:
+        length = discs.box * (1 - discs.gap) / 2  # Of the wall on each side of the gap.
+        ax.vlines([discs.wall] * 2, [0, discs.box - length], [length, discs.box], color="black")

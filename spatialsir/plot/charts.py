@@ -3,28 +3,89 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 
 from spatialsir.analysis.closed_forms import escape_fraction
 from spatialsir.analysis.indicators import Indicators
 from spatialsir.analysis.sweeps import outcomes
 from spatialsir.analysis.totals import HEADS, main_series
 from spatialsir.analysis.waves import Wave
+from spatialsir.arrays import Objects
 from spatialsir.discrete.discs import DiscRuns
+from spatialsir.plot.reading import by_label, time_label
 from spatialsir.plot.style import (
     COLOURS,
-    DASHES,
-    by_label,
+    Inches,
+    LineStyle,
+    Panels,
     finish,
+    line_style,
     literal,
     new_axes,
+    new_panels,
     styles,
-    time_label,
 )
 from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.solver.sweep import OUTCOMES
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_LARGEST_SHARE = 1 + 1e-9  # With round-off. Totals that never pass it are taken to be shares.
+_MOST_JOINED = 30  # More lines than this would hide a sweep's dots.
+
+
+def curves(
+    runs: Curves | Mapping[str, Curves],
+    names: Sequence[str] | None = None,
+    *,
+    capacity: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw totals over time. Those of discs lie in a band that holds 90% of the replicates.
+
+    Args:
+        runs: one run, or several by their labels.
+        names: compartments, counts or expressions of them. By default they are all the people of
+            one run, or the infected of several.
+        capacity: a level to mark, such as the number of beds.
+        ax: where to draw, by default in a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = ss.solve(ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10}), until=100)
+        >>> ax = ss.plot.curves(run, capacity=200)
+        >>> [line.get_label() for line in ax.lines]
+        ['S', 'I', 'R', 'capacity']
+    """
+    labelled = by_label(runs)
+    first = next(iter(labelled.values()))
+    is_comparison = len(labelled) > 1
+    if isinstance(names, str):
+        names = [names]
+    if not names:
+        names = [main_series(first)] if is_comparison else _usual_curves(first)
+    ax = new_axes(ax)
+    if is_comparison:
+        _draw_comparison(ax, labelled, names)
+    else:
+        style_of = styles(names)
+        for name in names:
+            _draw_curve(ax, first, name, name, style_of[name])
+    if capacity is not None:
+        ax.axhline(capacity, color="0.35", linestyle=":", label="capacity")
+    ax.margins(x=0)
+    unit = "people" if frames_of(first).totals.max() > _LARGEST_SHARE else "share"
+    quantity = f"{names[0]} ({unit})" if len(names) == 1 else unit
+    finish(ax, time_label(first), quantity, legend=True)
+    return ax
 
 
 def _usual_curves(run: Curves) -> Sequence[str]:
@@ -33,38 +94,19 @@ def _usual_curves(run: Curves) -> Sequence[str]:
     return [name for name in HEADS if name in run.names] or run.names
 
 
-def curves(
-    runs: Curves | Mapping[str, Curves],
-    names: Sequence[str] | None = None,
-    *,
-    capacity: float | None = None,
-    ax: Any = None,
-) -> Any:
-    """Totals over time: one run's compartments, or the infected of several labelled runs."""
-    labelled = by_label(runs)
-    first = next(iter(labelled.values()))
-    names = [names] if isinstance(names, str) else names
-    names = names or (_usual_curves(first) if len(labelled) == 1 else [main_series(first)])
-    ax, own = new_axes(ax), styles(names)
+def _draw_comparison(ax: Axes, labelled: Mapping[str, Curves], names: Sequence[str]) -> None:
+    """A colour for each run, and dashes for each name."""
     for index, (label, run) in enumerate(labelled.items()):
-        for order, name in enumerate(names):
-            style, text = own[name], name
-            if len(labelled) > 1:
-                dash = DASHES[(order + index // len(COLOURS)) % len(DASHES)]
-                style = {"color": COLOURS[index % len(COLOURS)], "linestyle": dash}
-                text = label if len(names) == 1 else f"{name}, {label}"
-            ax.plot(run.t, Indicators(run).series(name), label=literal(text), **style)
-            if isinstance(run, DiscRuns) and name in run.names:
-                ax.fill_between(
-                    run.t, *run.band(name), color=style["color"], alpha=0.13, linewidth=0
-                )
-    if capacity is not None:
-        ax.axhline(capacity, color="0.35", linestyle=":", label="capacity")
-    ax.margins(x=0)
-    unit = "people" if frames_of(first).totals.max() > 1 + 1e-9 else "share"
-    return finish(
-        ax, time_label(first), f"{names[0]} ({unit})" if len(names) == 1 else unit, legend=True
-    )
+        for dash, name in enumerate(names):
+            text = label if len(names) == 1 else f"{name}, {label}"
+            _draw_curve(ax, run, name, text, line_style(index, dash))
+
+
+def _draw_curve(ax: Axes, run: Curves, name: str, label: str, style: LineStyle) -> None:
+    ax.plot(run.t, Indicators(run).series(name), label=literal(label), **style)
+    if isinstance(run, DiscRuns) and name in run.names:
+        low, high = run.band(name)
+        ax.fill_between(run.t, low, high, color=style["color"], alpha=0.13, linewidth=0)
 
 
 def phase_plane(
@@ -72,63 +114,125 @@ def phase_plane(
     x: str | None = None,
     y: str | None = None,
     *,
-    ax: Any = None,
-) -> Any:
-    """The path of two totals, by default the susceptible and the infected.
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the path of two totals. A dot marks its start.
 
-    A dot marks the start.
+    Args:
+        runs: one run, or several by their labels.
+        x: the total or expression across, by default the susceptible.
+        y: the one upwards, by default the infected.
+        ax: where to draw, by default in a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = ss.solve(ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10}), until=100)
+        >>> ax = ss.plot.phase_plane(run)
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('S', 'I')
     """
-    labelled, ax = by_label(runs), new_axes(ax, size=(5.5, 4.5))
+    labelled = by_label(runs)
+    ax = new_axes(ax, Inches(5.5, 4.5))
+    first = next(iter(labelled.values()))
+    if not x:
+        x = first.problem.model.susceptible if isinstance(first, Run) else first.names[0]
+    y = y or main_series(first)
     for index, (label, run) in enumerate(labelled.items()):
-        x = x or (run.problem.model.susceptible if isinstance(run, Run) else run.names[0])
-        y = y or main_series(run)
-        path = (Indicators(run).series(name) for name in (x, y))
+        indicators = Indicators(run)
         ax.plot(
-            *path, "-o", markevery=[0], color=COLOURS[index % len(COLOURS)], label=literal(label)
+            indicators.series(x),
+            indicators.series(y),
+            "-o",
+            markevery=[0],
+            color=line_style(index)["color"],
+            label=literal(label),
         )
-    return finish(ax, str(x), str(y), legend=len(labelled) > 1)
+    finish(ax, x, y, legend=len(labelled) > 1)
+    return ax
 
 
-def wave_theory(measured: Mapping[float, Wave] | None = None, *, axes: Any = None) -> Any:
-    """The escape fraction and the scaled speed against λ, with any waves measured at some λ."""
-    axes, lam = new_axes(axes, 1, 2, (4.8, 3.8)), np.linspace(0, 1, 401)
-    panels = [
-        ("escape_fraction", escape_fraction(lam), "escape fraction σ", "σ − λ log σ = 1"),
-        ("speed", 2 * np.sqrt(1 - lam), "wave speed c", "2√(1 − λ)"),
-    ]
-    for ax, (key, theory, title, formula) in zip(axes, panels, strict=False):
-        ax.plot(lam, theory, color=COLOURS[0], label=formula)
-        if measured:
-            values = [getattr(wave, key) for wave in measured.values()]
-            ax.plot(list(measured), values, "o", color=COLOURS[1], label="measured")
-        finish(ax, "λ = 1/R₀", title, legend=True)
-    return axes
+def wave_theory(
+    measured: Mapping[float, Wave] | None = None, *, axes: Panels | None = None
+) -> Objects:
+    """Draw a wave's escape fraction σ and its scaled speed c against λ = 1/R₀.
+
+    They follow σ - λ·log σ = 1 and c = 2√(1 - λ).
+
+    Args:
+        measured: waves to mark beside the theory, by their λ.
+        axes: two axes to draw on, by default in a new figure.
+
+    Returns:
+        The axes, as a flat array.
+
+    Example:
+        >>> [ax.get_ylabel() for ax in ss.plot.wave_theory()]
+        ['escape fraction σ', 'wave speed c']
+    """
+    panels = new_panels(axes, 1, 2, Inches(4.8, 3.8))
+    left, right = panels[:2]
+    lam = np.linspace(0, 1, 401)
+    left.plot(lam, escape_fraction(lam), color=COLOURS[0], label="σ − λ log σ = 1")
+    right.plot(lam, 2 * np.sqrt(1 - lam), color=COLOURS[0], label="2√(1 − λ)")
+    if measured:
+        fractions = [wave.escape_fraction for wave in measured.values()]
+        speeds = [wave.speed for wave in measured.values()]
+        left.plot(list(measured), fractions, "o", color=COLOURS[1], label="measured")
+        right.plot(list(measured), speeds, "o", color=COLOURS[1], label="measured")
+    finish(left, "λ = 1/R₀", "escape fraction σ", legend=True)
+    finish(right, "λ = 1/R₀", "wave speed c", legend=True)
+    return panels
 
 
-def sweep(results: Any, *, axes: Any = None) -> Any:
-    """The peak, its day and the attack rate of a sweep's members, in a row for each parameter.
+def sweep(results: xr.Dataset, *, axes: Panels | None = None) -> Objects:
+    """Draw the peak, its day and the attack rate of a sweep's members, in a row for each parameter.
 
     The colour is the next parameter, and members that differ in one parameter alone are joined.
+
+    Args:
+        results: what `sweep` returns.
+        axes: three axes for each varied parameter, by default in a new figure.
+
+    Returns:
+        The axes, as a flat array, row by row.
+
+    Example:
+        >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10})
+        >>> results = ss.sweep(problem, {"beta": [0.2, 0.3, 0.4]}, until=150)
+        >>> [ax.get_ylabel() for ax in ss.plot.sweep(results)]
+        ['peak', 'peak day', 'attack rate']
     """
     table = outcomes(results)
     varied = [name for name in table if name not in (*OUTCOMES, "error")]
-    axes = new_axes(axes, len(varied), len(OUTCOMES), (4.2, 3.3))
+    columns = len(OUTCOMES)
+    panels = new_panels(axes, len(varied), columns, Inches(4.2, 3.3))
     for row, name in enumerate(varied):
-        others, own = varied[row + 1 :] + varied[:row], axes[3 * row : 3 * row + 3]
-        groups = [each for _, each in table.groupby(others)] if others else [table]
-        colour = {"c": table[others[0]], "cmap": "viridis"} if others else {"color": COLOURS[0]}
-        for ax, outcome in zip(own, OUTCOMES, strict=True):
-            for group in groups if len(groups) <= 30 else ():
-                ax.plot(
-                    *group.sort_values(name)[[name, outcome]].to_numpy().T,
-                    color="0.7",
-                    linewidth=1,
-                    zorder=1,
-                )
-            dots = ax.scatter(
-                table[name], table[outcome], s=np.clip(2000 / len(table), 3, 25), zorder=2, **colour
-            )
-            finish(ax, name, outcome.replace("_", " "))
-        if others:
-            own[0].figure.colorbar(dots, ax=own, label=literal(others[0]))
-    return axes
+        others = varied[row + 1 :] + varied[:row]
+        _draw_sweep_row(panels[columns * row : columns * (row + 1)], table, name, others)
+    return panels
+
+
+def _draw_sweep_row(panels: Objects, table: pd.DataFrame, name: str, others: list[str]) -> None:
+    families = [family for _, family in table.groupby(others)] if others else [table]
+    if len(families) > _MOST_JOINED:
+        families = []
+    coloured_by = others[0] if others else None
+    for ax, outcome in zip(panels, OUTCOMES, strict=True):
+        for family in families:
+            ordered = family.sort_values(name)
+            ax.plot(ordered[name], ordered[outcome], color="0.7", linewidth=1, zorder=1)
+        dots = _scatter(ax, table, name, outcome, coloured_by)
+        finish(ax, name, outcome.replace("_", " "))
+    if coloured_by:
+        panels[0].figure.colorbar(dots, ax=panels, label=literal(coloured_by))
+
+
+def _scatter(
+    ax: Axes, table: pd.DataFrame, x: str, y: str, coloured_by: str | None
+) -> PathCollection:
+    area = np.clip(2000 / len(table), 3, 25)  # In points², and smaller where there are many.
+    if coloured_by is None:
+        return ax.scatter(table[x], table[y], s=area, zorder=2, color=COLOURS[0])
+    return ax.scatter(table[x], table[y], s=area, zorder=2, c=table[coloured_by], cmap="viridis")

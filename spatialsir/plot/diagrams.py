@@ -1,86 +1,121 @@
-"""A model as boxes and arrows."""
+"""A model as boxes and arrows. The boxes stand at x = 0, 1, 2 and so on, along y = 0."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
 
 from spatialsir.models.model import Model
-from spatialsir.plot.style import literal, new_axes, styles
+from spatialsir.plot.style import Inches, literal, new_axes, styles
 
-_LABEL = {
-    "ha": "center",
-    "va": "center",
-    "fontsize": 8,
-    "bbox": {"facecolor": "white", "edgecolor": "none", "pad": 1},
-}
+# How far short of its end an arrow stops, in points.
+_CLEAR_OF_BOX = 20
+_CLEAR_OF_LABEL = 8
 
 
-def _route(
-    start: int | None, end: int | None
-) -> tuple[tuple[float, float], tuple[float, float], float]:
-    """An arrow's two ends, and its bend.
+class _Point(NamedTuple):
+    x: float
+    y: float
 
-    Forward arcs pass above the row, and backward ones below.
+
+class _Ends(NamedTuple):
+    """The places of a flow's boxes. None is outside the model."""
+
+    source: int | None
+    target: int | None
+
+
+class _Arrow(NamedTuple):
+    tail: _Point
+    head: _Point
+    label_at: _Point
+    bend: float = 0.0  # The `rad` of matplotlib's "arc3".
+
+
+def diagram(model: Model, *, ax: Axes | None = None) -> Axes:
+    """Draw the compartments in a row, with an arrow and its rate for each flow.
+
+    Args:
+        model: the model.
+        ax: where to draw, by default in a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = ss.plot.diagram(ss.models.sir(0.3, 0.1))
+        >>> ax.figure.savefig("sir.png")
     """
-    if start is None:
-        return (float(end or 0) - 0.2, 0.6), (float(end or 0), 0.0), 0.0
-    if end is None:
-        return (start, 0.0), (start + 0.2, -0.62), 0.0
-    return (
-        (start, 0.0),
-        (end, 0.0),
-        0.0 if end == start + 1 else -(0.4 + 0.12 * abs(end - start)) / abs(end - start),
-    )
-
-
-def diagram(model: Model, *, ax: Any = None) -> Any:
-    """The compartments in a row, with an arrow and its rate for each flow."""
     places = {name: index for index, name in enumerate(model.compartments)}
-    ax = new_axes(ax, size=(2.6 * len(places), 4))
+    ax = new_axes(ax, Inches(2.6 * len(places), 4))
     for name, style in styles(model.compartments).items():
-        box = {
-            "boxstyle": "round,pad=0.6",
-            "facecolor": "white",
-            "edgecolor": style["color"],
-            "linewidth": 2,
-        }
-        ax.text(
-            places[name],
-            0,
-            literal(name),
-            ha="center",
-            va="center",
-            fontsize=13,
-            bbox=box,
-            zorder=4,
-        )
-    rates: dict[tuple[Any, Any], list[str]] = {}
-    for flow in model.flows:
-        ends = places.get(flow.source or ""), places.get(flow.target or "")
-        rates.setdefault(ends, []).append(str(flow.rate).replace(" * ", "·").replace(" / ", "/"))
-    for (source, target), texts in rates.items():
-        tail, head, bend = _route(source, target)
-        shrink = {"shrinkA": 8 if source is None else 20, "shrinkB": 8 if target is None else 20}
-        ax.annotate(
-            "",
-            head,
-            tail,
-            arrowprops={
-                "arrowstyle": "-|>",
-                "color": "0.25",
-                "connectionstyle": f"arc3,rad={bend}",
-                **shrink,
-            },
-        )
-        height = -bend * (head[0] - tail[0]) / 2 if bend else 0.03 + 0.035 * len(texts)
-        at = (
-            tail
-            if source is None
-            else head
-            if target is None
-            else ((tail[0] + head[0]) / 2, height)
-        )
-        ax.text(*at, literal("\n".join(texts)), zorder=5, **_LABEL)
+        _draw_box(ax, places[name], name, style["color"])
+    for ends, rates in _rates_by_ends(model, places).items():
+        _draw_flows(ax, ends, rates)
     ax.set(xlim=(-0.5, len(places) - 0.4), ylim=(-0.75, 0.75), aspect="equal")
     ax.set_axis_off()
     return ax
+
+
+def _rates_by_ends(model: Model, places: dict[str, int]) -> dict[_Ends, list[str]]:
+    """Flows between the same boxes share an arrow."""
+    rates: dict[_Ends, list[str]] = {}
+    for flow in model.flows:
+        ends = _Ends(places.get(flow.source or ""), places.get(flow.target or ""))
+        rate = str(flow.rate).replace(" * ", "·").replace(" / ", "/")
+        rates.setdefault(ends, []).append(rate)
+    return rates
+
+
+def _draw_box(ax: Axes, place: int, name: str, colour: str) -> None:
+    box = {"boxstyle": "round,pad=0.6", "facecolor": "white", "edgecolor": colour, "linewidth": 2}
+    ax.text(place, 0, literal(name), ha="center", va="center", fontsize=13, bbox=box, zorder=4)
+
+
+def _draw_flows(ax: Axes, ends: _Ends, rates: list[str]) -> None:
+    arrow = _route(ends, len(rates))
+    look = {
+        "arrowstyle": "-|>",
+        "color": "0.25",
+        "connectionstyle": f"arc3,rad={arrow.bend}",
+        "shrinkA": _CLEAR_OF_LABEL if ends.source is None else _CLEAR_OF_BOX,
+        "shrinkB": _CLEAR_OF_LABEL if ends.target is None else _CLEAR_OF_BOX,
+    }
+    ax.annotate("", arrow.head, arrow.tail, arrowprops=look)
+    ax.text(
+        arrow.label_at.x,
+        arrow.label_at.y,
+        literal("\n".join(rates)),
+        ha="center",
+        va="center",
+        fontsize=8,
+        bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
+        zorder=5,
+    )
+
+
+def _route(ends: _Ends, lines: int) -> _Arrow:
+    """Arrivals come from above and departures go below, with their label at the loose end."""
+    source, target = ends
+    if source is None:
+        assert target is not None
+        above = _Point(target - 0.2, 0.6)
+        return _Arrow(tail=above, head=_Point(target, 0.0), label_at=above)
+    if target is None:
+        below = _Point(source + 0.2, -0.62)
+        return _Arrow(tail=_Point(source, 0.0), head=below, label_at=below)
+    return _route_between(source, target, lines)
+
+
+def _route_between(source: int, target: int, lines: int) -> _Arrow:
+    """Straight to the next box. Other forward arcs pass above the row, and backward ones below."""
+    tail = _Point(source, 0.0)
+    head = _Point(target, 0.0)
+    middle = (source + target) / 2
+    if target == source + 1:
+        return _Arrow(tail, head, label_at=_Point(middle, 0.03 + 0.035 * lines))
+    length = abs(target - source)
+    bend = -(0.4 + 0.12 * length) / length  # Longer arcs rise higher, to pass over shorter ones.
+    apex = -bend * (target - source) / 2  # A quadratic arc gets halfway to its control point.
+    return _Arrow(tail, head, label_at=_Point(middle, apex), bend=bend)

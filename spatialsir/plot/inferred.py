@@ -2,109 +2,152 @@
 
 from __future__ import annotations
 
-from typing import Any
+import datetime
+import math
 
 import pandas as pd
+from matplotlib.axes import Axes
 
+from spatialsir.arrays import Objects
 from spatialsir.inference.filtered import Assimilation, state_of
 from spatialsir.inference.fitted import Fit
 from spatialsir.models.calendar import When, as_day
 from spatialsir.models.model import network_of
-from spatialsir.plot.style import COLOURS, finish, new_axes
-from spatialsir.problem.problem import Problem
-
-_DOTS = {"color": "black", "markersize": 3.5, "label": "observed"}
+from spatialsir.plot.style import COLOURS, Inches, Panels, days_label, finish, hide, new_panels
 
 
-def _time_label(problem: Problem) -> str:
-    return f"days since {problem.start}" if problem.start else "day"
+def fit(result: Fit, until: When | None = None, *, axes: Panels | None = None) -> Objects:
+    """Draw each observed series with the fitted curve and its 95% band, above its residuals.
 
+    Args:
+        result: what `fit` returns.
+        until: the day or date to predict to, by default that of the last observation.
+        axes: two rows of axes with a column for each series, by default in a new figure.
 
-def _summed(table: pd.DataFrame, quantity: str) -> pd.DataFrame:
-    rows = table[table["quantity"] == quantity]
-    return rows.groupby("t").sum(numeric_only=True)
+    Returns:
+        The axes, as a flat array: those of the series, then those of their residuals.
 
-
-def fit(result: Fit, until: When | None = None, *, axes: Any = None) -> Any:
-    """Each observed series with the fitted curve and its prediction band, above its residuals."""
-    observed, predicted = result.residuals, result.predict(until)
-    quantities = list(dict.fromkeys(observed["quantity"]))
-    axes = new_axes(axes, 2, len(quantities), (7, 3.2))
-    for upper, lower, quantity in zip(axes, axes[len(quantities) :], quantities, strict=False):
-        data, curve = _summed(observed, quantity), _summed(predicted, quantity)
-        # Districts' bands are added as independent errors.
-        rows = predicted[predicted["quantity"] == quantity]
-        below, above = (
-            ((rows[end] - rows["fitted"]) ** 2).groupby(rows["t"]).sum() ** 0.5
-            for end in ("low", "high")
-        )
-        upper.fill_between(
-            curve.index,
-            curve["fitted"] - below,
-            curve["fitted"] + above,
-            color=COLOURS[0],
-            alpha=0.2,
-            linewidth=0,
-            label="95% prediction band",
-        )
-        upper.plot(curve["fitted"], color=COLOURS[0], label="fitted")
-        upper.plot(data["observed"], "o", **_DOTS)
+    Example:
+        >>> problem = ss.Problem(ss.models.sir(0.2, 0.1), {"S": 990, "I": 10})
+        >>> ill = {5: 27, 10: 65, 15: 144, 20: 244, 25: 301, 30: 289}
+        >>> result = ss.fit(problem, {"I": ill}, {"beta": (0, 1)})
+        >>> [ax.get_ylabel() for ax in ss.plot.fit(result, until=60)]
+        ['I', 'observed less fitted']
+    """
+    observed = result.residuals
+    predicted = result.predict(until)
+    quantities = _quantities(observed)
+    panels = new_panels(axes, 2, len(quantities), Inches(7, 3.2))
+    for column, quantity in enumerate(quantities):
+        data = _summed(_rows_of(observed, quantity))
+        upper = panels[column]
+        _draw_prediction(upper, _rows_of(predicted, quantity))
+        _draw_observed(upper, data["observed"])
         finish(upper, "", quantity, legend=True)
+
+        lower = panels[len(quantities) + column]
         lower.axhline(0, color=COLOURS[0])
-        lower.plot(data["residual"], "o", **_DOTS)
-        finish(lower, _time_label(result.problem), "observed less fitted").set_xlim(
-            upper.get_xlim()
-        )
-    return axes
+        _draw_observed(lower, data["residual"])
+        finish(lower, days_label(result.problem.start), "observed less fitted")
+        lower.set_xlim(upper.get_xlim())
+    return panels
+
+
+def _draw_prediction(ax: Axes, rows: pd.DataFrame) -> None:
+    fitted = _summed(rows)["fitted"]
+    low = fitted - _distance_to(rows, "low")
+    high = fitted + _distance_to(rows, "high")
+    label = "95% prediction band"
+    ax.fill_between(fitted.index, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label=label)
+    ax.plot(fitted, color=COLOURS[0], label="fitted")
+
+
+def _distance_to(rows: pd.DataFrame, end: str) -> pd.Series:
+    """From the summed curve to one end of its band. Districts' errors add as independent ones."""
+    squares = (rows[end] - rows["fitted"]) ** 2
+    return squares.groupby(rows["t"]).sum() ** 0.5
 
 
 def assimilation(
-    result: Assimilation, forecast: pd.DataFrame | None = None, *, axes: Any = None
-) -> Any:
-    """Each series beside the filter's predictions, then the infected and each learnt parameter.
+    result: Assimilation, forecast: pd.DataFrame | None = None, *, axes: Panels | None = None
+) -> Objects:
+    """Draw each series beside the filter's predictions, then the infected and what was learnt.
 
-    Bands are two standard deviations, and the quantiles of a `forecast` if one is given.
+    The bands of the estimates are two standard deviations.
+
+    Args:
+        result: what `assimilate` returns.
+        forecast: what its `forecast` returns, to draw with a band between the outer quantiles.
+        axes: one for each series, the infected and each learnt parameter, by default in a new
+            figure.
+
+    Returns:
+        The axes that were drawn on, as a flat array.
+
+    Example:
+        >>> problem = ss.Problem(ss.models.sir(0.25, 0.1), {"S": 990, "I": 10})
+        >>> ill = {5: 27, 10: 65, 15: 144, 20: 244, 25: 301, 30: 289}
+        >>> result = ss.assimilate(problem, {"I": ill}, error={"I": 3}, spread={"beta": 0.05})
+        >>> [ax.get_ylabel() for ax in ss.plot.assimilation(result)]
+        ['I', 'I', 'beta']
     """
-    model, quantities = result.problem.model, list(dict.fromkeys(result.predictions["quantity"]))
-    followed = [
-        *network_of(model).infected_people[-1:],
-        *(name for name in result.mean if name not in model.compartments),
-    ]
-    count, days = len(quantities) + len(followed), state_of(result).history.days
-    axes = new_axes(axes, *((-(-count // 2), 2) if axes is None else (1, count)), (5.5, 3.2))
-    for ax, quantity in zip(axes, quantities, strict=False):
-        data = _summed(result.predictions, quantity)
+    model = result.problem.model
+    start = result.problem.start
+    quantities = _quantities(result.predictions)
+    learnt = [name for name in result.mean if name not in model.compartments]
+    estimated = [*network_of(model).infected_people[-1:], *learnt]
+    count = len(quantities) + len(estimated)
+    size = Inches(5.5, 3.2)
+    if axes is None:
+        panels = new_panels(None, math.ceil(count / 2), 2, size)
+    else:
+        panels = new_panels(axes, 1, count, size)
+    for ax, quantity in zip(panels, quantities, strict=False):
+        data = _summed(_rows_of(result.predictions, quantity))
         ax.plot(data["predicted"], color=COLOURS[0], label="predicted beforehand")
-        ax.plot(data["observed"], "o", **_DOTS)
-        finish(ax, _time_label(result.problem), quantity, legend=True)
-    for ax, name in zip(axes[len(quantities) :], followed, strict=False):
-        mean, reach = result.mean[name].to_numpy(), 2 * result.std[name].to_numpy()
-        ax.fill_between(
-            days,
-            (mean - reach).clip(min=min(0, mean.min())),
-            mean + reach,
-            color=COLOURS[0],
-            alpha=0.2,
-            linewidth=0,
-        )
-        ax.plot(days, mean, color=COLOURS[0], label="estimate")
-        if ahead := forecast is not None and name in model.compartments:
-            _draw_forecast(ax, forecast[name], result.problem)  # type: ignore[index]
-        finish(ax, _time_label(result.problem), name, legend=ahead)
-    for ax in axes[count:]:
-        ax.set_axis_off()
-    return axes[:count]
+        _draw_observed(ax, data["observed"])
+        finish(ax, days_label(start), quantity, legend=True)
+    for ax, name in zip(panels[len(quantities) :], estimated, strict=False):
+        _draw_estimate(ax, result, name)
+        if forecast is not None and name in model.compartments:
+            _draw_forecast(ax, forecast[name], start)
+            ax.legend(frameon=False)
+        finish(ax, days_label(start), name)
+    hide(panels[count:])
+    return panels[:count]
 
 
-def _draw_forecast(ax: Any, forecast: pd.DataFrame, problem: Problem) -> None:
-    days = [as_day("A day", when, problem.start) for when in forecast.index]
+def _draw_estimate(ax: Axes, result: Assimilation, name: str) -> None:
+    days = state_of(result).history.days
+    mean = result.mean[name].to_numpy()
+    reach = 2 * result.std[name].to_numpy()
+    floor = min(0, mean.min())  # The band goes below 0 only if the estimate does.
+    low = (mean - reach).clip(min=floor)
+    ax.fill_between(days, low, mean + reach, color=COLOURS[0], alpha=0.2, linewidth=0)
+    ax.plot(days, mean, color=COLOURS[0], label="estimate")
+
+
+def _draw_forecast(ax: Axes, forecast: pd.DataFrame, start: datetime.date | None) -> None:
+    days = [as_day("A day", when, start) for when in forecast.index]
     quantiles = forecast.drop(columns="mean")
-    ax.fill_between(
-        days,
-        quantiles.min(axis=1),
-        quantiles.max(axis=1),
-        color=COLOURS[1],
-        alpha=0.25,
-        linewidth=0,
-    )
+    low = quantiles.min(axis=1)
+    high = quantiles.max(axis=1)
+    ax.fill_between(days, low, high, color=COLOURS[1], alpha=0.25, linewidth=0)
     ax.plot(days, forecast["mean"], color=COLOURS[1], label="forecast")
+
+
+def _draw_observed(ax: Axes, values: pd.Series) -> None:
+    ax.plot(values, "o", color="black", markersize=3.5, label="observed")
+
+
+def _quantities(table: pd.DataFrame) -> list[str]:
+    return list(table["quantity"].unique())
+
+
+def _rows_of(table: pd.DataFrame, quantity: str) -> pd.DataFrame:
+    return table[table["quantity"] == quantity]
+
+
+def _summed(rows: pd.DataFrame) -> pd.DataFrame:
+    """Over the districts, by day."""
+    return rows.groupby("t").sum(numeric_only=True)

@@ -1,24 +1,24 @@
-"""What all the figures share. Nothing here touches matplotlib's global settings."""
+"""How all the figures look. Nothing here touches matplotlib's global settings."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import datetime
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from spatialsir.analysis.indicators import Indicators
-from spatialsir.analysis.totals import main_series
-from spatialsir.arrays import Array
-from spatialsir.errors import InputError, shown
-from spatialsir.models.calendar import date_of
-from spatialsir.models.expression import evaluate
-from spatialsir.models.parser import parse_using
-from spatialsir.results.run import Curves, Run, frames_of
+from spatialsir.arrays import Objects
+from spatialsir.errors import InputError
+
+Panels: TypeAlias = Axes | Sequence[Axes] | Objects  # As `plt.subplots` returns them, or a list.
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
 DASHES = ("-", "--", ":", "-.")
+DENSITY_COLOURS = "magma_r"
 _USUAL = {
     "S": 0,
     "healthy": 0,
@@ -33,106 +33,83 @@ _USUAL = {
 }
 
 
+class Inches(NamedTuple):
+    """The size of one panel."""
+
+    width: float
+    height: float
+
+
+class LineStyle(TypedDict):
+    """Keywords for `Axes.plot`."""
+
+    color: str
+    linestyle: str
+
+
+_CHART = Inches(7.0, 4.2)
+
+
 def literal(text: object) -> str:
     """Users' text, kept from being read as mathematics or hidden from a legend."""
-    return " " * str(text).startswith("_") + str(text).replace("$", r"\$")
+    escaped = str(text).replace("$", r"\$")
+    return " " + escaped if escaped.startswith("_") else escaped
 
 
-def styles(names: Sequence[str]) -> dict[str, dict[str, str]]:
+def line_style(index: int, dash: int = 0) -> LineStyle:
+    """The colour with an index. Each time that the colours run out, the dashes change."""
+    lap, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": DASHES[(dash + lap) % len(DASHES)]}
+
+
+def styles(names: Sequence[str]) -> dict[str, LineStyle]:
     """A line style for each name, with the usual compartments always in the same colour."""
-    result: dict[str, dict[str, str]] = {}
+    result = {}
     taken: set[int] = set()
-    for name in sorted(names, key=lambda each: each not in _USUAL):
-        index = next(i for i in [_USUAL.get(name, 0), *range(len(names) + 1)] if i not in taken)
+    usual_first = sorted(names, key=lambda name: name not in _USUAL)
+    for name in usual_first:
+        index = _USUAL.get(name, 0)
+        if index in taken:
+            index = next(free for free in itertools.count() if free not in taken)
         taken.add(index)
-        result[name] = {
-            "color": COLOURS[index % len(COLOURS)],
-            "linestyle": DASHES[index // len(COLOURS) % 4],
-        }
+        result[name] = line_style(index)
     return result
 
 
-def new_axes(
-    given: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.0, 4.2)
-) -> Any:
-    """The given axes, or new ones of `size` inches each: a flat array unless there is just one."""
+def new_panels(given: Panels | None, rows: int, columns: int, size: Inches) -> Objects:
+    """The given axes, or new ones, as a flat array. A picture of one panel takes only the first."""
     if given is None:
-        import matplotlib.pyplot as plt
+        import matplotlib.pyplot as plt  # Only a new figure needs pyplot and its global state.
 
-        given = plt.subplots(
-            rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained"
-        )[1]
-    if np.size(given) < rows * columns:
-        raise InputError(
-            f"The picture has {rows * columns} panels, but got {np.size(given)} axes. Give enough."
-        )
-    return np.ravel(given) if rows * columns > 1 else np.ravel(given)[0]
+        whole = Inches(size.width * columns, size.height * rows)
+        _, given = plt.subplots(rows, columns, figsize=whole, layout="constrained")
+    axes = np.asarray(given, dtype=object).ravel()
+    count = rows * columns
+    if len(axes) < count:
+        raise InputError(f"The picture has {count} panels, but got {len(axes)} axes. Give enough.")
+    return axes if count > 1 else axes[:1]
 
 
-def finish(ax: Any, x: str, y: str, legend: bool = False) -> Any:
+def new_axes(given: Axes | None, size: Inches = _CHART) -> Axes:
+    """The given axes, or those of a new figure."""
+    return new_panels(given, 1, 1, size)[0]
+
+
+def hide(axes: Objects) -> None:
+    """Leave spare panels blank."""
+    for ax in axes:
+        ax.set_axis_off()
+
+
+def finish(ax: Axes, x: str, y: str, legend: bool = False) -> None:
     """Label a chart."""
     ax.set(xlabel=literal(x), ylabel=literal(y))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.6)
     if legend:
         ax.legend(frameon=False)
-    return ax
 
 
-def time_label(run: Curves) -> str:
-    """What the time axis measures."""
-    return "step" if not isinstance(run, Run) else f"days since {run.start}" if run.start else "day"
-
-
-def day_label(run: Curves, frame: int) -> str:
-    """The title of one frame."""
-    day = float(run.t[frame])
-    return f"Day {day:g}" + (f" ({date_of(day, run.start)})" if run.start else "")
-
-
-def by_label(runs: Curves | Mapping[str, Curves]) -> dict[str, Curves]:
-    """One run or several, by their labels."""
-    labelled = dict(runs) if isinstance(runs, Mapping) else {"": runs}
-    if not labelled:
-        raise InputError("There are no runs to draw. Give at least one.")
-    for run in labelled.values():
-        Indicators(run)
-    return labelled
-
-
-def domain_of(run: Any, kind: type) -> Any:
-    """A run's domain, which must be of a kind."""
-    if not isinstance(run, Run) or not isinstance(run.problem.domain, kind):
-        raise InputError(
-            f"This picture needs a run on a {kind.__name__}, not {shown(run)}. "
-            f"Draw its curves instead."
-        )
-    return run.problem.domain
-
-
-def frames_at(run: Run, days: Any, count: int) -> list[int]:
-    """The frames nearest to some days, or a number of them spread over the run."""
-    if days is None:
-        return list(
-            dict.fromkeys(
-                np.linspace(0, len(run.t) - 1, count + 1)[1:].round().astype(int).tolist()
-            )
-        )
-    if not np.size(days):
-        raise InputError("There are no days to draw. Give at least one.")
-    return [frames_of(run).frame_at(day) for day in (days if np.ndim(days) else [days])]
-
-
-def field(run: Run, name: str | None, frames: int | slice) -> Array:
-    """The density of a compartment or of an expression of them, by default of the infected."""
-    tree = parse_using(name or main_series(run), run.names, "the picture")
-    return np.asarray(
-        evaluate(tree, {key: frames_of(run).field(key, frames) for key in tree.names})
-    )
-
-
-def density_label(run: Run, name: str | None) -> str:
-    """What `field` gives, with its unit."""
-    assert run.problem.domain
-    what = f"infected ({main_series(run)})" if name is None else name
-    return literal(f"{what} per km{'²' * (run.problem.domain.points.ndim == 2)}")
+def days_label(start: datetime.date | None) -> str:
+    """The label of an axis of days."""
+    return f"days since {start}" if start else "day"

@@ -1,0 +1,154 @@
+"""The parts of a map: its shading, coast, borders, scale bar and towns."""
+
+from __future__ import annotations
+
+import math
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection
+from matplotlib.colors import LogNorm
+from matplotlib.patheffects import withStroke
+from matplotlib.tri import Triangulation
+
+from spatialsir.arrays import Array, Integers
+from spatialsir.plot.style import DENSITY_COLOURS, Inches, literal
+from spatialsir.space.mesh import Mesh, mesh_grid
+
+_DECADES = 5
+_MOST_TOWNS = 7
+_HALO = withStroke(linewidth=2.2, foreground="white", alpha=0.85)  # Keeps names legible on dark.
+_ROUND_OFF = 1e-9
+
+
+def panel_size(region: Mesh, width: float) -> Inches:
+    """For one map, in the region's proportions unless those are extreme."""
+    across, up = np.ptp(region.points, axis=0)
+    aspect = np.clip(0.85 * up / across, 0.3, 1.2)
+    return Inches(width, float(width * aspect + 0.5))
+
+
+def log_scale(largest: float) -> LogNorm:
+    """Densities span towns and countryside, so colours are logarithmic."""
+    top = largest if largest > 0 else 1.0
+    return LogNorm(top / 10**_DECADES, top)
+
+
+def on_scale(values: Array, scale: LogNorm) -> Array:
+    """Values raised to the foot of a scale, as a 0 has no logarithm and would leave a hole."""
+    return np.maximum(values, scale.vmin or 0.0)
+
+
+def triangulation(region: Mesh) -> Triangulation:
+    """The mesh, as matplotlib takes it."""
+    return Triangulation(region.points[:, 0], region.points[:, 1], region.triangles)
+
+
+def shade(
+    ax: Axes, region: Mesh, values: Array, scale: LogNorm, colours: str = DENSITY_COLOURS
+) -> Collection:
+    """Paint a density smoothly between the nodes, and decorate the map."""
+    image = ax.tripcolor(
+        triangulation(region),
+        on_scale(values, scale),
+        shading="gouraud",
+        cmap=colours,
+        norm=scale,
+        rasterized=True,  # Or a vector file would hold every triangle.
+    )
+    decorate(ax, region)
+    return image
+
+
+def fill(
+    ax: Axes, region: Mesh, by_triangle: Array, colours: str, lowest: float | None = None
+) -> Collection:
+    """Paint each triangle one colour, or grey where it has no value, and decorate the map."""
+    image = ax.tripcolor(
+        triangulation(region),
+        facecolors=np.ma.masked_invalid(by_triangle),
+        cmap=matplotlib.colormaps[colours].with_extremes(bad="0.88"),
+        vmin=lowest,
+        rasterized=True,
+    )
+    decorate(ax, region)
+    return image
+
+
+def draw_borders(ax: Axes, region: Mesh, districts: Integers) -> None:
+    """Draw the edges between triangles of different `districts`."""
+    sides = mesh_grid(region).sides
+    edges = sides.facing.ravel()
+    beside = np.repeat(districts, 3)
+    # The numbers beside an edge are all alike just if they have no variance: n·Σd² = (Σd)².
+    count = np.bincount(edges)
+    total = np.bincount(edges, beside)
+    total_of_squares = np.bincount(edges, beside**2)
+    is_border = count * total_of_squares != total**2
+    segments = list(region.points[sides.ends[is_border]])
+    ax.add_collection(LineCollection(segments, colors="white", linewidths=0.5, zorder=2))
+
+
+def decorate(ax: Axes, region: Mesh) -> None:
+    """Frame a map, and draw the coast, a scale bar and the main towns."""
+    coast = list(region.points[mesh_grid(region).coast])
+    ax.add_collection(LineCollection(coast, colors="0.2", linewidths=0.7, zorder=3))
+    west, south = region.points.min(axis=0)
+    east, north = region.points.max(axis=0)
+    span = max(east - west, north - south)
+    ax.set(
+        aspect="equal",
+        xlim=(west - 0.03 * span, east + 0.03 * span),
+        ylim=(south - 0.08 * span, north + 0.02 * span),  # With room for the scale bar.
+    )
+    ax.set_axis_off()
+    _draw_scale_bar(ax, west, south - 0.05 * span, longest=span / 4)
+    _name_towns(ax, region, span)
+
+
+def _draw_scale_bar(ax: Axes, x: float, y: float, longest: float) -> None:
+    """Its length is 1, 2 or 5 times a power of ten."""
+    power = 10 ** math.floor(math.log10(longest))
+    lengths = [step * power for step in (1, 2, 5)]
+    length = max(each for each in lengths if each <= longest * (1 + _ROUND_OFF))
+    ax.plot([x, x + length], [y, y], color="0.1", linewidth=2, solid_capstyle="butt")
+    ax.annotate(
+        f"{length:g} km",
+        (x + length, y),
+        (4, 0),
+        textcoords="offset points",
+        va="center",
+        fontsize=8,
+    )
+
+
+def _name_towns(ax: Axes, region: Mesh, span: float) -> None:
+    """Name the first few towns whose labels keep clear of each other."""
+    label_width = span / 4
+    label_height = span / 12
+    drawn: list[tuple[float, float]] = []
+    for name, (x, y) in region.towns.items():
+        if len(drawn) == _MOST_TOWNS:
+            return
+        is_clear = all(
+            abs(x - other_x) > label_width or abs(y - other_y) > label_height
+            for other_x, other_y in drawn
+        )
+        if is_clear:
+            drawn.append((x, y))
+            _draw_town(ax, name, x, y)
+
+
+def _draw_town(ax: Axes, name: str, x: float, y: float) -> None:
+    ax.plot(x, y, "o", color="white", markeredgecolor="black", markersize=3.5, zorder=4)
+    ax.annotate(
+        literal(name),
+        (x, y),
+        (0, 4),
+        textcoords="offset points",
+        ha="center",
+        fontsize=8,
+        path_effects=[_HALO],
+        zorder=5,
+    )

@@ -1,0 +1,90 @@
+"""What the figures read from a run: its domain, frames and densities, and words for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from spatialsir.analysis.indicators import Indicators
+from spatialsir.analysis.totals import main_series
+from spatialsir.arrays import Array, Integers
+from spatialsir.errors import InputError, shown
+from spatialsir.models.calendar import When, as_day, date_of
+from spatialsir.models.expression import evaluate
+from spatialsir.models.parser import parse_using
+from spatialsir.plot.style import days_label, literal
+from spatialsir.results.run import Curves, Run, frames_of
+from spatialsir.space.domain import Domain
+
+Days: TypeAlias = When | Sequence[When] | Array | Integers
+_Kind = TypeVar("_Kind", bound=Domain)
+
+
+def by_label(runs: Curves | Mapping[str, Curves]) -> dict[str, Curves]:
+    """One run or several, by their labels."""
+    labelled = dict(runs) if isinstance(runs, Mapping) else {"": runs}
+    if not labelled:
+        raise InputError("There are no runs to draw. Give at least one.")
+    for run in labelled.values():
+        Indicators(run)  # It refuses what is not a run.
+    return labelled
+
+
+def domain_of(run: object, kind: type[_Kind]) -> _Kind:
+    """A run's domain, which must be of a kind."""
+    domain = run.problem.domain if isinstance(run, Run) else None
+    if not isinstance(domain, kind):
+        raise InputError(
+            f"This picture needs a run on a {kind.__name__}, not {shown(run)}. "
+            f"Draw its curves instead."
+        )
+    return domain
+
+
+def spread_frames(run: Curves, count: int) -> list[int]:
+    """So many frames, evenly from the first to the last. In a short run some repeat."""
+    return np.linspace(0, len(run.t) - 1, count).round().astype(int).tolist()
+
+
+def frames_at(run: Run, days: Days | None, count: int) -> list[int]:
+    """The frames nearest to some days, or else at most `count` that are spread after the start."""
+    if days is None:
+        return sorted(set(spread_frames(run, count + 1)[1:]))
+    several: Sequence[object] = [days]
+    if isinstance(days, Iterable) and np.asarray(days).ndim:
+        several = list(days)
+    if not several:
+        raise InputError("There are no days to draw. Give at least one.")
+    frames = frames_of(run)
+    return [frames.frame_at(as_day("The day", day, run.start)) for day in several]
+
+
+def field(run: Run, name: str | None, frame: int) -> Array:
+    """The density of a compartment or of an expression of them, by default of the infected."""
+    tree = parse_using(name or main_series(run), run.names, "the picture")
+    values = {key: frames_of(run).field(key, frame) for key in tree.names}
+    return np.asarray(evaluate(tree, values))
+
+
+def density_label(run: Run, name: str | None) -> str:
+    """What `field` gives, with its unit."""
+    what = f"infected ({main_series(run)})" if name is None else name
+    unit = "km²" if domain_of(run, Domain).points.ndim == 2 else "km"
+    return literal(f"{what} per {unit}")
+
+
+def time_label(run: Curves) -> str:
+    """What the time axis measures."""
+    return days_label(run.start) if isinstance(run, Run) else "step"
+
+
+def frame_title(run: Curves, frame: int) -> str:
+    """The day and any date of one frame, or for a discrete model its step."""
+    time = float(run.t[frame])
+    if not isinstance(run, Run):
+        return f"Step {time:.0f}"
+    if run.start:
+        return f"Day {time:g} ({date_of(time, run.start)})"
+    return f"Day {time:g}"
