@@ -4,44 +4,82 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError, not_negative, one_of, positive, shown
 from spatialsir.models.parameters import checked_value
 
+# More than a float has bits: at lam = 1 the root is double, and a step only halves the error.
+_NEWTON_STEPS = 70
+_TINY = 1e-300  # Keeps a divisor from 0.
 
-def _log_depletion(lam: Any, seed: float) -> Any:
+
+def _log_depletion(lam: Number, seed: float) -> Number:
     """The largest z with 1 + seed - exp(-z) = lam·z, by Newton's method from above.
 
-    In z = -log(S/S₀) nothing underflows, and there is no branch point as Lambert's W has at lam =
-    1.
+    SciPy's Lambert W would solve this too, but it has a branch point at lam = 1. In z = -log(S/S₀)
+    there is none, and nothing underflows.
     """
-    z = (1 + seed) / np.maximum(lam, 1e-300)
-    for _ in range(70):
-        excess, slope = seed - np.expm1(-z) - lam * z, np.exp(-z) - lam
-        z = z - np.where(excess < 0, excess / np.minimum(slope, -1e-300), 0.0)
+    z = (1 + seed) / np.maximum(lam, _TINY)
+    for _ in range(_NEWTON_STEPS):
+        excess = seed - np.expm1(-z) - lam * z
+        derivative = np.minimum(np.exp(-z) - lam, -_TINY)
+        # The function is concave, so only round-off can take z past the root. It then stays.
+        z = z - np.where(excess < 0, excess / derivative, 0.0)
     return z
 
 
-def escape_fraction(lam: ArrayLike) -> Any:
-    """The share σ of the susceptible that a wave leaves: σ - λ·log σ = 1, for λ = 1/R₀.
+@overload
+def escape_fraction(lam: float) -> float: ...
+@overload
+def escape_fraction(lam: Array) -> Array: ...
+@overload
+def escape_fraction(lam: ArrayLike) -> Number: ...
+def escape_fraction(lam: ArrayLike) -> Number:
+    """The share σ of the susceptible that a wave leaves: σ - λ·log σ = 1.
 
-    It is 1 where λ ≥ 1, because there is no wave.
+    Args:
+        lam: λ = 1/R₀, as a number or an array.
+
+    Returns:
+        σ, in the same shape. It is 1 where λ ≥ 1, because there is no wave.
+
+    Example:
+        >>> round(ss.escape_fraction(0.5), 4)
+        0.2032
     """
     values = checked_value("λ", lam)
     if not isinstance(values, float | np.ndarray) or np.min(values, initial=0) < 0:
         raise InputError(f"λ is {shown(lam)}. Give numbers of 0 or more; λ is 1/R₀.")
-    below = np.asarray(values) < 1
-    sigma = np.where(below, np.exp(-_log_depletion(np.where(below, values, 0.5), 0.0)), 1.0)
+    has_wave = np.asarray(values) < 1
+    solvable = np.where(has_wave, values, 0.5)  # Any λ below 1 will do where the answer is unused.
+    sigma = np.where(has_wave, np.exp(-_log_depletion(solvable, 0.0)), 1.0)
     return sigma if sigma.ndim else float(sigma)
 
 
 @dataclass(frozen=True)
 class SIRTheory:
-    """Closed forms for `models.sir` with constant rates, from these numbers on day 0."""
+    """Closed forms for `models.sir` with constant rates.
+
+    The formulas are written for mass action. With frequency-dependent incidence, read β/N for β.
+
+    Args:
+        beta: the transmission rate.
+        gamma: the recovery rate.
+        susceptible: S₀, their number on day 0.
+        infected: their number on day 0.
+        recovered: their number on day 0.
+        incidence: "frequency" for βSI/N, or "mass-action" for βSI.
+
+    Example:
+        >>> theory = ss.SIRTheory(beta=0.3, gamma=0.1, susceptible=990, infected=10)
+        >>> round(theory.threshold), round(theory.peak), round(theory.final_size)
+        (333, 304, 931)
+    """
 
     beta: float
     gamma: float
@@ -62,13 +100,20 @@ class SIRTheory:
     def from_scaled(
         cls, lam: float, time_scale: float, susceptible: float, infected: float
     ) -> SIRTheory:
-        """The mass-action model with this λ, in which a unit of scaled time is
-        `time_scale` days.
+        """Make the mass-action model that has a given scaled form.
+
+        Args:
+            lam: λ = γ/(βS₀).
+            time_scale: the days in a unit of scaled time, 1/(βS₀).
+            susceptible: S₀, their number on day 0.
+            infected: their number on day 0.
+
+        Returns:
+            The theory with the β and γ that follow.
         """
         beta = 1 / (positive("time_scale", time_scale) * positive("susceptible", susceptible))
-        return cls(
-            beta, positive("λ", lam) / time_scale, susceptible, infected, incidence="mass-action"
-        )
+        gamma = positive("λ", lam) / time_scale
+        return cls(beta, gamma, susceptible, infected, incidence="mass-action")
 
     @property
     def threshold(self) -> float:
@@ -87,18 +132,35 @@ class SIRTheory:
         return self.lam / self.gamma
 
     def length_scale(self, diffusion: float) -> float:
-        """The km in a unit of scaled length, √(D/(βS₀))."""
+        """The km in a unit of scaled length, √(D/(βS₀)).
+
+        Args:
+            diffusion: D, in km² a day.
+
+        Returns:
+            The length in km.
+        """
         return math.sqrt(not_negative("diffusion", diffusion) * self.time_scale)
 
-    def orbit(self, susceptible: ArrayLike) -> Any:
-        """The infected when this many are susceptible: I + S - (γ/β)·log S never changes."""
+    @overload
+    def orbit(self, susceptible: float) -> float: ...
+    @overload
+    def orbit(self, susceptible: Array) -> Array: ...
+    @overload
+    def orbit(self, susceptible: ArrayLike) -> Number: ...
+    def orbit(self, susceptible: ArrayLike) -> Number:
+        """The path in the phase plane, along which I + S - (γ/β)·log S never changes.
+
+        Args:
+            susceptible: S, as a number or an array.
+
+        Returns:
+            The infected when that many are susceptible, in the same shape.
+        """
         left = np.asarray(susceptible, float)
-        return (
-            self.infected
-            + self.susceptible
-            - left
-            + self.threshold * np.log(left / self.susceptible)
-        )
+        ever_infected = self.infected + self.susceptible - left
+        recoveries = -self.threshold * np.log(left / self.susceptible)
+        return ever_infected - recoveries
 
     @property
     def peak(self) -> float:
@@ -108,9 +170,8 @@ class SIRTheory:
     @property
     def final_susceptible(self) -> float:
         """Those who are never infected."""
-        return self.susceptible * math.exp(
-            -_log_depletion(self.lam, self.infected / self.susceptible)
-        )
+        depletion = _log_depletion(self.lam, self.infected / self.susceptible)
+        return self.susceptible * math.exp(-depletion)
 
     @property
     def final_size(self) -> float:

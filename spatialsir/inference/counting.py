@@ -9,15 +9,28 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Mask
 from spatialsir.errors import warn
 
 Step = Callable[[float, int], float]  # From a day, so many rows on.
-_ROUND_OFF = 1e-9
+_ROUND_OFF = 1e-9  # In days. A count that starts on day 0 must not seem to start before it.
+_SHORTEST_MONTH = 28
+# Rows are taken to be regular if this share of their intervals is the shortest. Among fewer than
+# five intervals, one that is long already breaks that.
+_REGULAR = 0.8
+_FEWEST_INTERVALS = 5
+
+
+class Intervals(NamedTuple):
+    """The days on which some counts end, and after which each starts."""
+
+    ends: Array
+    starts: Array
 
 
 def interval_starts(days: Array, start: datetime.date | None) -> Array:
@@ -26,59 +39,74 @@ def interval_starts(days: Array, start: datetime.date | None) -> Array:
     if len(days) > 1:
         step = _calendar_step(days, start)
         first = step(days[0], -1) if step else 2 * days[0] - days[1]
-    starts = np.append(first, days[:-1])[: len(days)]
-    return np.where(np.abs(starts) < _ROUND_OFF, 0.0, starts)
+    starts = np.append(first, days)[:-1]
+    return _snapped_to_zero(starts)
+
+
+def _snapped_to_zero(days: Array) -> Array:
+    return np.where(np.abs(days) < _ROUND_OFF, 0.0, days)
 
 
 def _calendar_step(days: Array, start: datetime.date | None) -> Step | None:
     """How to go on from rows that are evenly many months apart, if they are."""
-    if start is None or len(days) < 2 or np.diff(days).min() < 28 or (days % 1).any():
+    if start is None or len(days) < 2:
+        return None
+    if np.diff(days).min() < _SHORTEST_MONTH or (days % 1).any():
         return None
     origin = pd.Timestamp(start)
     dates = origin + pd.to_timedelta(days, unit="D")
-    months = set(np.diff(12 * dates.year + dates.month).tolist())
-    at_ends = bool(dates.is_month_end.all())
-    if len(months) > 1 or not (at_ends or dates.day.nunique() == 1):
+    months_apart = np.diff(12 * dates.year + dates.month)
+    months = int(months_apart[0])
+    at_month_ends = bool(dates.is_month_end.all())
+    on_one_day = at_month_ends or dates.day.nunique() == 1
+    if (months_apart != months).any() or not on_one_day:
         return None
 
     def step(day: float, count: int) -> float:
-        date = origin + pd.Timedelta(days=day) + pd.DateOffset(months=count * min(months))
-        return float(((date + pd.offsets.MonthEnd(0) if at_ends else date) - origin).days)
+        date = origin + pd.Timedelta(days=day) + pd.DateOffset(months=count * months)
+        if at_month_ends:
+            date += pd.offsets.MonthEnd(0)
+        return float((date - origin).days)
 
     return step
 
 
-def within_run(days: Array, starts: Array) -> Array:
+def within_run(days: Array, starts: Array) -> Mask:
     """Which rows a run from day 0 covers whole."""
-    return np.asarray((starts >= 0) & (days > 0))
+    return (starts >= 0) & (days > 0)
 
 
-def extended(days: Array, until: float, start: datetime.date | None) -> tuple[Array, Array]:
-    """Rows in step with those of a series, from day 0 to `until`, and when each starts.
+def _whole_intervals(ends: Array, starts: Array) -> Intervals:
+    whole = within_run(ends, starts)
+    return Intervals(ends[whole], starts[whole])
+
+
+def extended(days: Array, until: float, start: datetime.date | None) -> Intervals:
+    """Rows in step with those of a series, from day 0 to `until`.
 
     If `until` falls between two, a last row ends there and is as long as the usual one.
     """
     starts = interval_starts(days, start)
     usual = float(np.median(days - starts))
     step = _calendar_step(days, start) or (lambda day, count: day + count * usual)
-    before = [step(starts[0], -count) for count in range(int(starts[0] / usual) + 2, -1, -1)]
-    after = [step(days[-1], count) for count in range(1, int((until - days[-1]) / usual) + 3)]
-    edges = np.concatenate([before, days, after])
-    edges[np.abs(edges) < _ROUND_OFF] = 0.0
+    # Months differ in length, so go two rows too far each way, and drop what is outside the run.
+    rows_before = int(starts[0] / usual) + 2
+    rows_after = int((until - days[-1]) / usual) + 2
+    before = [step(starts[0], count) for count in range(-rows_before, 1)]
+    after = [step(days[-1], count) for count in range(1, rows_after + 1)]
+    edges = _snapped_to_zero(np.concatenate([before, days, after]))
     edges = edges[edges <= until + _ROUND_OFF]
-    ends, starts = edges[1:], edges[:-1]
+    starts = edges[:-1]
+    ends = edges[1:]
     if not len(ends) or ends[-1] < until - _ROUND_OFF:
-        ends, starts = np.append(ends, until), np.append(starts, until - usual)
-    whole = within_run(ends, starts)
-    return ends[whole], starts[whole]
+        starts = np.append(starts, until - usual)
+        ends = np.append(ends, until)
+    return _whole_intervals(ends, starts)
 
 
-def evenly(days: Array, length: float) -> tuple[Array, Array]:
-    """Those of some days on which a count of a given length can end, and when each starts."""
-    starts = days - length
-    starts[np.abs(starts) < _ROUND_OFF] = 0.0
-    whole = within_run(days, starts)
-    return days[whole], starts[whole]
+def evenly(days: Array, length: float) -> Intervals:
+    """The counts of a given length that can end on some days."""
+    return _whole_intervals(days, _snapped_to_zero(days - length))
 
 
 def warn_of_early_row(key: str, day: float, start: float) -> None:
@@ -95,7 +123,10 @@ def warn_of_early_row(key: str, day: float, start: float) -> None:
 def warn_of_missing_rows(key: str, days: Array) -> None:
     """Warn of a long interval among regular ones."""
     gaps = np.diff(days)
-    if len(gaps) > 4 and 0.8 <= np.mean(np.isclose(gaps, gaps.min())) < 1:
+    if len(gaps) < _FEWEST_INTERVALS:
+        return
+    share_shortest = np.mean(np.isclose(gaps, gaps.min()))
+    if _REGULAR <= share_shortest < 1:
         warn(
             f"The {key!r} of day {days[1 + gaps.argmax()]:g} is taken to cover the "
             f"{gaps.max():g} days since the row before. If rows are missing there instead, add "

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,17 +12,24 @@ import pandas as pd
 from spatialsir.errors import InputError, not_negative, positive, warn, whole
 from spatialsir.models.calendar import as_date
 
+# Both are Averno, Baltasar and Ratier's choices.
 _DAYS_FOR_GAMMA = 20
+_CONTACT_FLOOR = 0.005  # beta_floor times the population.
+
+_FEWEST_DAYS = 3  # A line would pass through any two.
 
 
 @dataclass(frozen=True)
 class EmpiricalRates:
-    """beta = beta_floor + exp(a·t + b) for mass action, and a death rate death_floor + exp(c·t +
-    d).
+    """Rates that decay to a floor, for mass action.
 
-    table: the rates of each day from the start.
-    coefficients: a, b, c, d, gamma, beta_floor and death_floor.
-    initial: S, I and R on day 0.
+        beta = beta_floor + exp(a·t + b)
+        disease_death_rate = death_floor + exp(c·t + d)
+
+    Attributes:
+        table: the rates of each day from the start.
+        coefficients: a, b, c, d, gamma, beta_floor and death_floor.
+        initial: S, I and R on day 0.
     """
 
     table: pd.DataFrame
@@ -29,20 +37,26 @@ class EmpiricalRates:
     initial: dict[str, float]
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, float | str]:
         """beta, gamma and disease_death_rate, as `with_parameters` takes them."""
+        beta = "{beta_floor!r} + exp({a!r} * t + {b!r})"
+        death_rate = "{death_floor!r} + exp({c!r} * t + {d!r})"
         return {
-            "beta": "{beta_floor!r} + exp({a!r} * t + {b!r})".format(**self.coefficients),
+            "beta": beta.format_map(self.coefficients),
             "gamma": self.coefficients["gamma"],
-            "disease_death_rate": "{death_floor!r} + exp({c!r} * t + {d!r})".format(
-                **self.coefficients
-            ),
+            "disease_death_rate": death_rate.format_map(self.coefficients),
         }
 
 
-def _line_through_logarithm(rates: pd.Series, floor: float) -> list[float]:
+class _Line(NamedTuple):
+    slope: float
+    intercept: float
+
+
+def _line_through_logarithm(rates: pd.Series, floor: float) -> _Line:
+    """The least-squares line through log(rate - floor), against the day."""
     above = rates[rates > floor]
-    if len(above) < 3:
+    if len(above) < _FEWEST_DAYS:
         raise InputError(
             f"Only {len(above)} days have a {rates.name} above its floor, {floor:g}. "
             f"Lower it, or use more days."
@@ -52,7 +66,8 @@ def _line_through_logarithm(rates: pd.Series, floor: float) -> list[float]:
             f"{len(rates) - len(above)} days have no {rates.name} above its floor, and are "
             f"left out."
         )
-    return list(np.polyfit(above.index, np.log(above - floor), 1).tolist())
+    slope, intercept = np.polyfit(above.index, np.log(above - floor), 1)
+    return _Line(float(slope), float(intercept))
 
 
 def empirical_rates(
@@ -61,26 +76,72 @@ def empirical_rates(
     recovered: pd.Series,
     *,
     population: float,
-    start: Any,
+    start: datetime.date | str,
     days: int = 40,
     beta_floor: float | None = None,
     death_floor: float = 2.2e-4,
 ) -> EmpiricalRates:
-    """Estimate rates from cumulative counts by date, over the `days` after `start`, as Averno does.
+    """Estimate rates from cumulative counts, as Averno, Baltasar and Ratier do.
 
-    With I the active cases, beta(t + 1) = new cases(t + 1)/(I(t)·population), and likewise the
-    death rate. gamma is the mean of recoveries(t)/I(t) over the last 20 days. The floors are what
-    the rates decay to; that of beta defaults to 0.005/population.
+    With I the active cases, beta(t + 1) = new cases(t + 1)/(I(t)·population), and the death rate
+    is new deaths(t + 1)/I(t). Each is fitted by a straight line through log(rate - floor). gamma
+    is the mean of recoveries(t)/I(t) over the last 20 days.
+
+    Args:
+        confirmed: the cumulative cases, by date.
+        dead: the cumulative deaths, by date.
+        recovered: the cumulative recoveries, by date.
+        population: how many people there are.
+        start: the date of day 0.
+        days: how many days after it to use.
+        beta_floor: what beta decays to, by default 0.005/population.
+        death_floor: what the death rate decays to.
+
+    Returns:
+        The rates of each day, the fitted coefficients and the state on day 0.
+
+    Example:
+        >>> dates = pd.date_range("2020-03-20", periods=41)
+        >>> cases = pd.Series(1000 + 200 * np.arange(41), dates)
+        >>> rates = ss.empirical_rates(
+        ...     cases, cases / 20, cases / 5, population=1e6, start="2020-03-20"
+        ... )
+        >>> rates.initial
+        {'S': 999050.0, 'I': 750.0, 'R': 200.0}
+        >>> round(rates.coefficients["a"], 2)
+        -0.05
     """
-    population, days = positive("`population`", population), whole("`days`", days, 3)
-    floors = {
-        "beta_floor": 0.005 / population
-        if beta_floor is None
-        else not_negative("`beta_floor`", beta_floor),
-        "death_floor": not_negative("`death_floor`", death_floor),
+    population = positive("`population`", population)
+    days = whole("`days`", days, _FEWEST_DAYS)
+    if beta_floor is None:
+        beta_floor = _CONTACT_FLOOR / population
+    else:
+        beta_floor = not_negative("`beta_floor`", beta_floor)
+    death_floor = not_negative("`death_floor`", death_floor)
+    by_date = pd.DataFrame({"confirmed": confirmed, "dead": dead, "recovered": recovered})
+    counts = _by_day(by_date, as_date("`start`", start), days)
+    active = counts["confirmed"] - counts["dead"] - counts["recovered"]
+    table = _daily_rates(counts.diff(), active, population)
+    beta = _line_through_logarithm(table["beta"], beta_floor)
+    death_rate = _line_through_logarithm(table["disease_death_rate"], death_floor)
+    coefficients = {
+        "a": beta.slope,
+        "b": beta.intercept,
+        "c": death_rate.slope,
+        "d": death_rate.intercept,
+        "gamma": float(table["gamma"].tail(_DAYS_FOR_GAMMA).mean()),
+        "beta_floor": beta_floor,
+        "death_floor": death_floor,
     }
-    counts = pd.DataFrame({"confirmed": confirmed, "dead": dead, "recovered": recovered})
-    dates = pd.date_range(as_date("`start`", start), periods=days + 1)
+    infected = float(active[0])
+    immune = float(counts["recovered"][0])
+    initial = {"S": population - infected - immune, "I": infected, "R": immune}
+    return EmpiricalRates(table, coefficients, initial)
+
+
+def _by_day(counts: pd.DataFrame, start: datetime.date, days: int) -> pd.DataFrame:
+    """A row for each day from 0 to `days`. Missing dates are gaps."""
+    dates = pd.date_range(start, periods=days + 1)
     if (
         not isinstance(counts.index, pd.DatetimeIndex)
         or dates[0] not in counts.dropna().index
@@ -91,24 +152,16 @@ def empirical_rates(
             f"available run from {counts.index.min()} to {counts.index.max()}. "
             f"Change `start` or `days`."
         )
-    counts = counts.reindex(dates).set_axis(pd.RangeIndex(days + 1, name="t"))
-    active, new = counts["confirmed"] - counts["dead"] - counts["recovered"], counts.diff()
-    active = active.where(active > 0)
+    return counts.reindex(dates).set_axis(pd.RangeIndex(days + 1, name="t"))
+
+
+def _daily_rates(new: pd.DataFrame, active: pd.Series, population: float) -> pd.DataFrame:
+    """The rates from day 1 on. With nobody ill there is no rate, so that is a gap."""
+    today = active.where(active > 0)
+    yesterday = today.shift()
     rates = {
-        "beta": new["confirmed"] / active.shift() / population,
-        "disease_death_rate": new["dead"] / active.shift(),
+        "beta": new["confirmed"] / yesterday / population,
+        "disease_death_rate": new["dead"] / yesterday,
+        "gamma": new["recovered"] / today,
     }
-    table = pd.DataFrame(rates | {"gamma": new["recovered"] / active}).iloc[1:]
-    lines = [
-        *_line_through_logarithm(table["beta"], floors["beta_floor"]),
-        *_line_through_logarithm(table["disease_death_rate"], floors["death_floor"]),
-    ]
-    coefficients = dict(zip("abcd", lines, strict=True)) | {
-        "gamma": float(table["gamma"].tail(_DAYS_FOR_GAMMA).mean())
-    }
-    infected, immune = float(active[0]), float(counts["recovered"][0])
-    return EmpiricalRates(
-        table,
-        coefficients | floors,
-        {"S": population - infected - immune, "I": infected, "R": immune},
-    )
+    return pd.DataFrame(rates).iloc[1:]

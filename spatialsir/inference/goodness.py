@@ -7,16 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers
 from spatialsir.inference.likelihood import Noise
 from spatialsir.inference.observations import Observations
 
 _BY_CHANCE = 1e-5  # So seldom may a right model draw a warning.
-_OVERDISPERSED = 2.0
-_POORLY_EXPLAINED = 0.95
+_OVERDISPERSED = 2.0  # From this χ² for each degree of freedom, intervals are √2 too narrow.
+_POORLY_EXPLAINED = 0.95  # A fit with a higher R² draws no warning for smooth residuals.
+_WORSE_THAN_FLAT = -0.1  # An R² of 0 is that of the data's mean. This is plainly below it.
+_SMOOTH = 0.6  # An autocorrelation at which residuals plainly run together.
 _TRIFLING = 1e-3  # Errors below this share of the data are the solver's, or those of rounding.
 # Log-likelihood ratios for errors that grow with the mean. Counts are expected to have them.
-_EVIDENCE_FOR_COUNTS, _EVIDENCE = 0.0, 10.0
+_EVIDENCE_FOR_COUNTS = 0.0
+_EVIDENCE = 10.0
+# Variances are tried as these powers of the mean. 1 is Poisson noise, and 2 a relative error.
+_POWERS = (0.5, 1.0, 2.0)
+_FEWEST_ROWS = 5  # To judge how a quantity's errors grow.
+_LEAST_SIZE = 1e-3  # As a share of the largest mean, so that no variance is taken to be 0.
+_BEYOND_ROUNDING = 0.3  # A variance over its mean. Rounding leaves 1/4 at most, and Poisson 1.
 _TRY_STARTS = (
     "It may be in a local minimum: try more starts, such as starts=16. If that fits no better, "
     "the model lacks something."
@@ -27,11 +35,13 @@ _TRY_STARTS = (
 class Goodness:
     """How well a fit matches its data.
 
-    chi_square: the squared residuals over their variances, for each degree of freedom. It is near 1
-        if the model and its errors are right. For least squares the variances are those of `error`.
-    explained: R², the share of the variance within the series that the model accounts for.
-    autocorrelation: of each residual with the next in its series. It is near 0 for noise, and near
-        1 where the curve runs above or below the data for long stretches.
+    Attributes:
+        chi_square: the squared residuals over their variances, for each degree of freedom. It is
+            near 1 if the model and its errors are right. For least squares the variances are those
+            of `error`.
+        explained: R², the share of the variance within the series that the model accounts for.
+        autocorrelation: of each residual with the next in its series. It is near 0 for noise, and
+            near 1 where the curve runs above or below the data for long stretches.
     """
 
     chi_square: float
@@ -41,18 +51,23 @@ class Goodness:
 
 def goodness_of(observations: Observations, noise: Noise, mean: Array, parameters: int) -> Goodness:
     """The goodness of the fitted values `mean`."""
-    observed, series = observations.values, _series_of(observations)
-    # One case where a thousandth was expected must not outweigh a whole table.
-    variance = np.maximum(noise.variance(mean), 1.0) if noise.counts else noise.variance(mean)
+    observed = observations.values
+    series = _series_of(observations)
+    variance = noise.variance(mean)
+    if noise.counts:
+        # One case where a thousandth was expected must not outweigh a whole table.
+        variance = np.maximum(variance, 1.0)
     residuals = (observed - mean) / np.sqrt(variance)
-    level = (np.bincount(series, observed) / np.bincount(series))[series]
-    scatter = np.sum(((observed - level) / noise.scale) ** 2)
+    sum_of_squares = residuals @ residuals
+    series_means = np.bincount(series, observed) / np.bincount(series)
+    scatter = np.sum(((observed - series_means[series]) / noise.scale) ** 2)
     missed = np.sum(((observed - mean) / noise.scale) ** 2)
-    neighbours = (residuals[1:] * residuals[:-1])[series[1:] == series[:-1]]
+    in_one_series = series[1:] == series[:-1]
+    lagged_products = (residuals[1:] * residuals[:-1])[in_one_series]
     return Goodness(
-        chi_square=float(residuals @ residuals / (len(observed) - parameters)),
+        chi_square=float(sum_of_squares / (len(observed) - parameters)),
         explained=float(1 - missed / scatter) if scatter else np.nan,
-        autocorrelation=float(neighbours.sum() / max(residuals @ residuals, 1e-300)),
+        autocorrelation=float(lagged_products.sum() / sum_of_squares) if sum_of_squares else 0.0,
     )
 
 
@@ -60,7 +75,8 @@ def misfit(
     observations: Observations, noise: Noise, mean: Array, parameters: int, goodness: Goodness
 ) -> str | None:
     """What is wrong with a fit and what to try, if its intervals cannot be trusted."""
-    observed, freedom = observations.values, len(observations.values) - parameters
+    observed = observations.values
+    freedom = len(observed) - parameters
     if np.abs(observed - mean).max() <= _TRIFLING * np.abs(observed).max():
         return None
     untrusted = "so its intervals are too narrow."
@@ -78,7 +94,8 @@ def misfit(
             f"its residuals have an autocorrelation of {goodness.autocorrelation:.2f}, {untrusted} "
             f"{_TRY_STARTS}"
         )
-    if not noise.counts and (key := _growing_errors(observations, mean)):
+    key = None if noise.counts else _key_with_growing_errors(observations, mean)
+    if key:
         return (
             f"The errors of {key!r} grow with its size, as those of counts do, but least squares "
             f"takes them to be alike, {untrusted} Use likelihood='poisson' or 'negative-binomial'."
@@ -86,37 +103,46 @@ def misfit(
     return None
 
 
-def _series_of(observations: Observations) -> Array:
+def _series_of(observations: Observations) -> Integers:
     """A number for each row's series. Those of one series stand together, in order."""
-    keys, districts = observations.keys, observations.districts
-    return np.append(0, np.cumsum((keys[1:] != keys[:-1]) | (districts[1:] != districts[:-1])))
+    keys = observations.keys
+    districts = observations.districts
+    starts_anew = (keys[1:] != keys[:-1]) | (districts[1:] != districts[:-1])
+    return np.append(0, np.cumsum(starts_anew))
 
 
 def _is_systematic(goodness: Goodness, count: int) -> bool:
     """Whether much is unexplained, and it is no noise. Or the data's mean would do better."""
     # For noise the autocorrelation has a standard deviation of 1/√n. A short series cannot reach
     # five of those, so a plainly smooth residual counts too.
-    runs = goodness.autocorrelation > min(5 / np.sqrt(count), max(0.6, 2.5 / np.sqrt(count)))
-    worse_than_flat = goodness.explained < -0.1
-    return bool((runs and goodness.explained < _POORLY_EXPLAINED) or worse_than_flat)
+    root = np.sqrt(count)
+    is_significant = goodness.autocorrelation > 5 / root
+    is_smooth = goodness.autocorrelation > max(_SMOOTH, 2.5 / root)
+    if (is_significant or is_smooth) and goodness.explained < _POORLY_EXPLAINED:
+        return True
+    return goodness.explained < _WORSE_THAN_FLAT
 
 
-def _growing_errors(observations: Observations, mean: Array) -> str | None:
-    """A quantity whose residuals are likelier if their variance follows its mean."""
+def _key_with_growing_errors(observations: Observations, mean: Array) -> str | None:
+    """The first quantity whose residuals are likelier if their variance follows its mean."""
     for key, quantity in observations.quantities.items():
         own = observations.keys == key
-        observed, fitted = observations.values[own], mean[own]
-        squares = (observed - fitted) ** 2
-        if own.sum() < 5 or not squares.any() or fitted.max() <= 0:
-            continue
-        size = np.maximum(fitted, 1e-3 * fitted.max())
-        evidence = _likelihood_ratio(squares, size)
-        whole = (observed >= 0).all() and (observed == np.round(observed)).all()
-        scatters = np.mean(squares / np.maximum(size, 1)) > 0.3  # More than rounding leaves.
-        like_counts = whole and scatters and quantity.is_count and np.ptp(size) > size.mean()
-        if evidence > (_EVIDENCE_FOR_COUNTS if like_counts else _EVIDENCE):
+        if _errors_grow(observations.values[own], mean[own], quantity.is_count):
             return key
     return None
+
+
+def _errors_grow(observed: Array, fitted: Array, is_count: bool) -> bool:
+    squares = (observed - fitted) ** 2
+    if len(observed) < _FEWEST_ROWS or not squares.any() or fitted.max() <= 0:
+        return False
+    size = np.maximum(fitted, _LEAST_SIZE * fitted.max())
+    are_whole = (observed >= 0).all() and (observed == np.round(observed)).all()
+    scatters = np.mean(squares / np.maximum(size, 1)) > _BEYOND_ROUNDING
+    varies_widely = np.ptp(size) > size.mean()
+    like_counts = is_count and are_whole and scatters and varies_widely
+    needed = _EVIDENCE_FOR_COUNTS if like_counts else _EVIDENCE
+    return _likelihood_ratio(squares, size) > needed
 
 
 def _likelihood_ratio(squares: Array, size: Array) -> float:
@@ -126,4 +152,4 @@ def _likelihood_ratio(squares: Array, size: Array) -> float:
         scale = np.mean(squares / size**power)
         return float(-(len(size) * np.log(scale) + power * np.log(size).sum()) / 2)
 
-    return max(map(log_likelihood, (0.5, 1.0, 2.0))) - log_likelihood(0.0)
+    return max(map(log_likelihood, _POWERS)) - log_likelihood(0.0)

@@ -10,7 +10,10 @@ from scipy import optimize, special
 from spatialsir.arrays import Array
 
 LIKELIHOODS = ("least-squares", "poisson", "negative-binomial")
-_LEAST_MEAN = 1e-9
+_LEAST_MEAN = 1e-9  # A count where the model expects none must have a finite deviance.
+_NEAR_ZERO = 1e-4  # A smaller residual's derivative is nearly 0/0, so its limit is taken.
+# From a size of 0.02 to one of a million, at which the counts are as good as Poisson.
+_LOG_DISPERSIONS = (-4, 14)
 
 
 @dataclass(frozen=True)
@@ -25,45 +28,56 @@ class Noise:
         """The variance of each observation about its mean."""
         if not self.counts:
             return self.scale**2
-        return np.asarray((mean := np.maximum(mean, 0) + _LEAST_MEAN) + mean**2 / self.dispersion)
+        mean = _above_zero(mean)
+        return mean + mean**2 / self.dispersion
 
     def residuals(self, mean: Array, observed: Array) -> Array:
         """Scaled differences, or for counts the signed roots of the deviances."""
         if not self.counts:
-            return np.asarray((mean - observed) / self.scale)
-        mean, size = np.maximum(mean, 0) + _LEAST_MEAN, self.dispersion
-        deviance = _divergence(observed, mean)
+            return (mean - observed) / self.scale
+        mean = _above_zero(mean)
+        size = self.dispersion
+        half_deviance = _divergence(observed, mean)
         if np.isfinite(size):
-            deviance = deviance - _divergence(observed + size, mean + size)
-        return np.asarray(np.sign(mean - observed) * np.sqrt(2 * np.maximum(deviance, 0)))
+            half_deviance = half_deviance - _divergence(observed + size, mean + size)
+        deviance = 2 * np.maximum(half_deviance, 0)  # Round-off can take it below 0.
+        return np.sign(mean - observed) * np.sqrt(deviance)
 
     def derivatives(self, mean: Array, observed: Array) -> Array:
         """The derivative of each residual by its mean."""
         if not self.counts:
             return 1 / self.scale
-        residuals, variance = self.residuals(mean, observed), self.variance(mean)
-        far = np.abs(residuals) > 1e-4
-        return np.where(
-            far, (mean - observed) / (variance * np.where(far, residuals, 1)), variance**-0.5
-        )
+        residuals = self.residuals(mean, observed)
+        variance = self.variance(mean)
+        far = np.abs(residuals) > _NEAR_ZERO
+        divisor = variance * np.where(far, residuals, 1)
+        return np.where(far, (mean - observed) / divisor, variance**-0.5)
+
+
+def _above_zero(mean: Array) -> Array:
+    return np.maximum(mean, 0) + _LEAST_MEAN
 
 
 def _divergence(observed: Array, mean: Array) -> Array:
     """y·log(y/μ) - (y - μ), without cancellation where they are close."""
-    return np.asarray(special.xlog1py(observed, (observed - mean) / mean) - (observed - mean))
+    excess = observed - mean
+    return special.xlog1py(observed, excess / mean) - excess
 
 
 def best_dispersion(mean: Array, observed: Array, parameters: int) -> float:
-    """The negative binomial's most likely size, allowing for the parameters fitted
-    (Cox and Reid).
+    """The negative binomial's most likely size, by Cox and Reid's adjusted profile likelihood.
+
+    The mean has been fitted to these counts, so without the adjustment they would seem to scatter
+    less than they do.
     """
-    mean = np.maximum(mean, 0) + _LEAST_MEAN
+    mean = _above_zero(mean)
 
-    def cost(logarithm: float) -> float:
-        size = np.exp(logarithm)
-        choices = special.gammaln(observed + size) - special.gammaln(size)
-        odds = size * np.log1p(mean / size) + observed * np.log(mean + size)
-        information = np.log(np.sum(mean / (1 + mean / size)))
-        return float(np.sum(odds - choices) + parameters / 2 * information)
+    def cost(log_size: float) -> float:
+        size = np.exp(log_size)
+        log_coefficients = special.gammaln(observed + size) - special.gammaln(size)
+        log_divisors = size * np.log1p(mean / size) + observed * np.log(mean + size)
+        log_information = np.log(np.sum(mean / (1 + mean / size)))
+        return float(np.sum(log_divisors - log_coefficients) + parameters / 2 * log_information)
 
-    return float(np.exp(optimize.minimize_scalar(cost, bounds=(-4, 14), method="bounded").x))
+    best = optimize.minimize_scalar(cost, bounds=_LOG_DISPERSIONS, method="bounded")
+    return float(np.exp(best.x))

@@ -2,48 +2,81 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from spatialsir.errors import InputError, listed, one_of, warn
 
+Counts = TypeVar("Counts", bound="pd.Series | pd.DataFrame")
+_MOST_DAYS_LISTED = 10
 
-def _label(when: Any) -> str:
+
+def _label(when: object) -> str:
     return str(when.date() if isinstance(when, pd.Timestamp) else when)
 
 
-def daily_counts(cumulative: Any, *, corrections: str = "keep") -> Any:
-    """The change since the row before, for a series or a table. Next to a gap it is a gap.
+def daily_counts(cumulative: Counts, *, corrections: str = "keep") -> Counts:
+    """Turn cumulative counts into the change since the row before.
 
-    A cumulative count that falls was corrected, and a warning says where. With `corrections`, the
-    negative change is "keep", a "gap", or taken off the days before ("backdate").
+    A cumulative count that falls was corrected, and a warning says where.
+
+    Args:
+        cumulative: a series or a table, by date or day.
+        corrections: what becomes of a negative change: "keep" it, leave a "gap", or take it off
+            the days before ("backdate").
+
+    Returns:
+        The changes, in order of time. The first is a gap, and so is one next to a gap.
+
+    Example:
+        >>> ss.daily_counts(pd.Series([3, 5, 12])).tolist()
+        [nan, 2.0, 7.0]
     """
     one_of("`corrections`", corrections, ("keep", "gap", "backdate"))
     cumulative = cumulative.sort_index().astype(float)
-    falls = pd.DataFrame(cumulative.ffill().diff()).min(axis=1)
-    if len(falls := falls[falls < 0]):
-        days = listed((f"{_label(when)} ({amount:g})" for when, amount in falls.items()), 10)
-        warn(f"The cumulative count was corrected downwards on {len(falls)} days: {days}.")
+    _warn_of_corrections(cumulative)
     if corrections == "backdate":
+        # No count can be above a later one.
         cumulative = cumulative[::-1].cummin()[::-1]
     changes = cumulative.diff()
     return changes.mask(changes < 0) if corrections == "gap" else changes
 
 
-def active_cases(confirmed: Any, *removed: Any) -> Any:
-    """The confirmed less each `removed` series, such as the dead and the recovered, all cumulative.
+def _warn_of_corrections(cumulative: pd.Series | pd.DataFrame) -> None:
+    changes = cumulative.ffill().diff()  # Filled, so that a fall across a gap shows too.
+    lowest = pd.DataFrame(changes).min(axis=1)
+    falls = lowest[lowest < 0]
+    if len(falls):
+        texts = [f"{_label(when)} ({amount:g})" for when, amount in falls.items()]
+        days = listed(texts, _MOST_DAYS_LISTED)
+        warn(f"The cumulative count was corrected downwards on {len(falls)} days: {days}.")
 
-    A gap in any of them is a gap in the result.
+
+def active_cases(confirmed: Counts, *removed: Counts) -> Counts:
+    """Count those who are ill: the confirmed, less those who are no longer ill.
+
+    Args:
+        confirmed: the cumulative cases, as a series or a table.
+        *removed: cumulative counts to take from them, such as the dead and the recovered.
+
+    Returns:
+        The active cases. A gap in any of the counts is a gap here.
+
+    Example:
+        >>> confirmed = pd.Series([10, 30, 60])
+        >>> ss.active_cases(confirmed, pd.Series([0, 1, 2]), pd.Series([0, 4, 18])).tolist()
+        [10, 25, 40]
     """
     if not removed:
         raise InputError(
             "Active cases need those who are no longer ill. Give the dead and the recovered."
         )
     active = confirmed - sum(removed)
-    if np.any(active < 0):
-        first = active.index[np.argwhere(np.asarray(active < 0))[0][0]]
+    negative_at = np.argwhere(np.asarray(active < 0))
+    if len(negative_at):
+        first = active.index[negative_at[0, 0]]
         warn(
             f"More are dead or recovered than confirmed, first on {_label(first)}. "
             f"Are all cumulative?"

@@ -119,3 +119,12 @@ def test_months_are_calendar_months(start, first):
     predicted = result.predict(ends[-1]).tail(8)
     assert list(predicted.t) == list(days[1:])
     np.testing.assert_allclose(predicted.fitted, monthly, rtol=1e-6)
+
+
+def test_empirical_rates_can_start_before_the_first_case():
+    cases = pd.Series(100.0 * np.arange(11), pd.date_range("2020-03-01", periods=11))
+    with pytest.warns(ss.SpatialsirWarning, match="1 days have no"):
+        rates = ss.empirical_rates(
+            cases, cases / 20, cases / 5, population=1e6, start="2020-03-01", days=10
+        )
+    assert rates.initial == {"S": 1e6, "I": 0, "R": 0}
