@@ -14,6 +14,7 @@ from spatialsir.errors import InputError, shown
 
 PathLike: TypeAlias = str | os.PathLike[str]
 ISLANDS = ("mallorca", "gran-canaria")
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -21,14 +22,15 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_LEAST_ZEROS = 0.6  # In UTF-16 every other byte of a Latin letter or a digit is zero.
 
 
 def bundled(*parts: str) -> Path:
     """A file that comes with the package: inside it once installed, and beside it in a checkout."""
     package = Path(__file__).resolve().parent.parent
-    return (package / "bundled" if (package / "bundled").is_dir() else package.parent).joinpath(
-        *parts
-    )
+    installed = package / "bundled"
+    root = installed if installed.is_dir() else package.parent
+    return root.joinpath(*parts)
 
 
 def is_island(path: object) -> bool:
@@ -84,22 +86,26 @@ def unicode_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
-    even, odd = content[:200:2], content[1:200:2]
-    if odd.count(0) > 0.6 * len(odd) and not even.count(0):
+    even = content[:200:2]
+    odd = content[1:200:2]
+    if odd.count(0) > _LEAST_ZEROS * len(odd) and not even.count(0):
         return "utf-16-le"
-    return "utf-16-be" if even.count(0) > 0.6 * len(even) and not odd.count(0) else None
+    if even.count(0) > _LEAST_ZEROS * len(even) and not odd.count(0):
+        return "utf-16-be"
+    return None
 
 
 def decoded(content: bytes, path: PathLike, encoding: str | None = None) -> str:
     """A file's text. What is not Unicode is taken to be Western European unless `encoding` says."""
-    marked = unicode_encoding(content)
-    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
+    stated = encoding or unicode_encoding(content)
+    for candidate in [stated] if stated else ["utf-8", "cp1252"]:
         with contextlib.suppress(UnicodeError, LookupError):
+            # DOS programs end a file with Ctrl-Z.
             text = content.decode(str(candidate)).lstrip("\ufeff").rstrip("\x1a")
             if "\0" not in text:
                 return text.replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(
-        f"{path} is not text in the encoding {encoding or marked or 'UTF-8 or Windows-1252'}; "
+        f"{path} is not text in the encoding {stated or 'UTF-8 or Windows-1252'}; "
         f"it may be cut short or of another kind. Save it as UTF-8."
     )
 

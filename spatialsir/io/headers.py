@@ -13,6 +13,8 @@ from spatialsir.io.rows import Rows
 
 _NOTE = re.compile(r"\W*(?:not[ae]s?|sources?|fuentes?|fonte?|quelle)\b *[:.\d]", re.IGNORECASE)
 _YEAR = re.compile(r"(?:19|20)\d\d")
+_FIRST_ROWS = 200  # In which the header is looked for.
+_LEAST_FULLNESS = 0.6  # A header may leave some columns unnamed, but a title fills very few.
 
 
 def _has_values(row: Sequence[str]) -> bool:
@@ -23,14 +25,18 @@ def _filled(row: Sequence[str]) -> int:
     return sum(map(bool, row))
 
 
+def _is_full(row: Sequence[str], least: float) -> bool:
+    unnamed_index = len(row) == 2 and not row[0]  # As pandas writes the header of a series.
+    return _filled(row) + unnamed_index >= least and not _NOTE.match(row[0])
+
+
 def _header_index(rows: Rows) -> int | None:
     """The first row that is about as full as the data, or the last of several without values."""
-    usual = collections.Counter(_filled(row) for row in rows[:200] if _filled(row) > 1)
-    least = max(2, 0.6 * max(usual, key=usual.__getitem__, default=0))
-    full = [
-        _filled(row) + (not row[0] and len(row) == 2) >= least and not _NOTE.match(row[0])
-        for row in rows[:200]
-    ]
+    filled = map(_filled, rows[:_FIRST_ROWS])
+    counts = collections.Counter(count for count in filled if count > 1)
+    usual = max(counts, key=counts.__getitem__, default=0)
+    least = max(2, _LEAST_FULLNESS * usual)
+    full = [_is_full(row, least) for row in rows[:_FIRST_ROWS]]
     if True not in full:
         return None
     index = full.index(True)
@@ -48,39 +54,40 @@ def _is_data(row: Sequence[str]) -> bool:
 
 
 def _is_footnote(row: Sequence[str], width: int) -> bool:
-    sentence = any(len(cell.split()) > 1 and not _has_values([cell]) for cell in row)
-    return (
-        not _has_values(row)
-        or bool(_NOTE.match(row[0]))
-        or (
-            sentence
-            and len(row) < width
-            and not any(map(readings, row))
-            and all(_YEAR.fullmatch(cell) or not _has_values([cell]) for cell in row[1:])
-        )
-    )
+    if not _has_values(row) or _NOTE.match(row[0]):
+        return True
+    # A short row of prose is a note even if it cites a year, as in "Ministry of Health, 2020".
+    has_prose = any(len(cell.split()) > 1 and not _has_values([cell]) for cell in row)
+    only_years = all(_YEAR.fullmatch(cell) or not _has_values([cell]) for cell in row[1:])
+    return has_prose and only_years and len(row) < width and not any(map(readings, row))
+
+
+def _is_comment(row: Sequence[str]) -> bool:
+    return row[0].startswith("#") and not _has_values(row)
+
+
+def _fitted(row: list[str], width: int) -> list[str]:
+    return row if len(row) == width else (row + [""] * width)[:width]
 
 
 def header_and_body(rows: Rows, where: str) -> tuple[list[str], Rows]:
     """The columns' names, and rows that are all as long."""
-    if (index := _header_index(rows)) is None:
+    index = _header_index(rows)
+    if index is None:
         raise InputError(f"{where} holds no table. Give a header and rows, in two or more columns.")
-    header, width = rows[index], len(rows[index])
+    header = rows[index]
+    width = len(header)
     if _is_data([cell for cell in header if not _YEAR.fullmatch(cell)]):
         raise InputError(
             f"{where} has no header above its first row, {header[:6]}. "
             f"Add one that names the columns."
         )
-    body = [
-        row
-        for row in rows[index + 1 :]
-        if row != header and (_has_values(row) or not row[0].startswith("#"))
-    ]
+    body = [row for row in rows[index + 1 :] if row != header and not _is_comment(row)]
     while body and _is_footnote(body[-1], width):
         body.pop()
     _check_lengths(body, width, where)
     names = [header[0].removeprefix("# ") or header[0], *header[1:]]
-    return names, [row if len(row) == width else (row + [""] * width)[:width] for row in body]
+    return names, [_fitted(row, width) for row in body]
 
 
 def _check_lengths(body: Rows, width: int, where: str) -> None:

@@ -6,11 +6,10 @@ import lzma
 import re
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.errors import InputError, warn
 from spatialsir.io.files import (
     PathLike,
@@ -23,32 +22,60 @@ from spatialsir.io.files import (
     unicode_encoding,
 )
 from spatialsir.io.formats import gmsh, plain, vtk, xdmf
-from spatialsir.io.formats.raw import RawMesh
+from spatialsir.io.formats.raw import Notes, RawMesh
 from spatialsir.space.assembly import signed_areas
 from spatialsir.space.mesh import Mesh, mesh_grid
+from spatialsir.space.projection import CRSLike
 
 FORMATS = (
     "Gmsh 2.2 and 4.1 (.msh), FreeFEM (.msh), Medit (.mesh), Triangle (.node with .ele), "
     "VTK (.vtk), VTU (.vtu) and XDMF (.xdmf)"
 )
-_DAMAGE = (ValueError, LookupError, TypeError, OverflowError, SyntaxError, OSError, RecursionError)
+# What parsing a damaged file can raise.
+_DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    OverflowError,
+    SyntaxError,
+    OSError,
+    RecursionError,
+    zlib.error,
+    lzma.LZMAError,
+)
+_LARGEST_COORDINATE = 1e100  # Products of coordinates must not overflow.
+_ANGLE_ROUND_OFF = 1e-9  # So that a rectangle, whose diagonals tie, is always cut the same way.
+_FLAT_RELIEF = 1e-6  # Height over width that is only round-off.
+# Less is gentle terrain. Far more is height in another unit, as metres over degrees.
+_LEAST_STEEP_RELIEF, _MOST_STEEP_RELIEF = 0.2, 5
 
 
-def read_mesh(path: PathLike, *, crs: Any = None, unit: str | None = None) -> Mesh:
+def read_mesh(path: PathLike, *, crs: CRSLike | None = None, unit: str | None = None) -> Mesh:
     """Read a mesh from Gmsh, FreeFEM, Medit, Triangle, VTK, VTU or XDMF.
 
-    The names "mallorca" and "gran-canaria" give the bundled islands.
+    Quadrilaterals are split, higher-order cells keep their corners, and unused nodes and repeated
+    cells are dropped. Coordinates stay as written unless the file or the caller gives a `crs` or a
+    `unit`.
 
-    Coordinates stay as written unless the file or the caller gives a `crs` or a `unit`, which mean
-    what they do for `Mesh`. Quadrilaterals are split, higher-order cells keep their corners, and
-    unused nodes and repeated cells are dropped.
+    Args:
+        path: the file, or "mallorca" or "gran-canaria" for a bundled island.
+        crs: the coordinate system of the nodes, as for `Mesh`, in place of the file's.
+        unit: their unit, as for `Mesh`, in place of the file's.
+
+    Returns:
+        The mesh. One that `write_mesh` wrote has its districts and towns.
+
+    Example:
+        >>> island = ss.read_mesh("gran-canaria")
+        >>> island.crs, len(island.districts)
+        ('EPSG:32628', 21)
     """
     path = bundled("meshes", f"{path}.msh") if is_island(path) else existing(path)
     try:
         return _as_mesh(_parsed(path), crs, unit)
     except InputError as error:
         raise InputError(f"Cannot use the mesh in {path}. {error}") from None
-    except (*_DAMAGE, zlib.error, lzma.LZMAError) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"Cannot read the mesh in {path}, which is damaged or cut short: {str(error)[:200]}. "
             "Save or download it again."
@@ -56,18 +83,30 @@ def read_mesh(path: PathLike, *, crs: Any = None, unit: str | None = None) -> Me
 
 
 def write_mesh(mesh: Mesh, path: PathLike) -> None:
-    """Write a mesh as a Gmsh .msh file in km, with its CRS, districts and towns."""
+    """Write a mesh as a Gmsh .msh file in km, with its CRS, districts and towns.
+
+    Args:
+        mesh: what to write.
+        path: a name that ends in .msh. A file that is there is replaced.
+
+    Example:
+        >>> triangle = ss.Mesh([(0, 0), (2, 0), (0, 2)], [(0, 1, 2)], towns={"Port": (1, 0)})
+        >>> ss.write_mesh(triangle, "triangle.msh")
+        >>> ss.read_mesh("triangle.msh").towns
+        {'Port': (1.0, 0.0)}
+    """
     if Path(path).suffix.lower() != ".msh":
         raise InputError(
             f"Cannot write {path}: only Gmsh's format keeps a CRS and districts. Use .msh."
         )
-    notes: dict[str, Any] = {
+    notes: Notes = {
         "crs": mesh.crs,
         "unit": None if mesh_grid(mesh).doubt_about_unit else "km",
         "towns": mesh.towns,
     }
     if mesh.districts:
-        notes |= {"districts": mesh.districts, "district_of_node": mesh.district_of.tolist()}
+        notes["districts"] = mesh.districts
+        notes["district_of_node"] = mesh.district_of.tolist()
     with replacing(path) as draft:
         draft.write_bytes(gmsh.as_text(mesh.points, mesh.triangles, notes).encode())
 
@@ -79,9 +118,9 @@ def _content(path: Path) -> bytes:
 
 def _parsed(path: Path) -> RawMesh:
     if path.suffix.lower() in (".node", ".ele"):
-        return plain.read_triangle(
-            *(_content(path.with_suffix(each)) for each in (".node", ".ele"))
-        )
+        nodes = _content(path.with_suffix(".node"))
+        elements = _content(path.with_suffix(".ele"))
+        return plain.read_triangle(nodes, elements)
     content = _content(path)
     head = content[:4000]
     if b"$MeshFormat" in head:
@@ -99,13 +138,12 @@ def _parsed(path: Path) -> RawMesh:
     raise InputError(f"It is in none of the formats that spatialsir reads: {FORMATS}. Convert it.")
 
 
-def _triangles(points: Array, polygons: Array) -> Array:
+def _triangles(points: Array, polygons: Integers) -> Integers:
     """Polygons cut into fans, and a quadrilateral along its better diagonal."""
     corners = polygons.shape[1]
     if corners == 4:
-        polygons = np.where(
-            _cut_other_way(points, polygons)[:, None], np.roll(polygons, 1, axis=1), polygons
-        )
+        turned = np.roll(polygons, 1, axis=1)
+        polygons = np.where(_cut_other_way(points, polygons)[:, None], turned, polygons)
     fans = np.concatenate([polygons[:, [0, k, k + 1]] for k in range(1, corners - 1)])
     signs = np.sign(signed_areas(points, fans)).reshape(corners - 2, -1)
     if (np.ptp(signs, axis=0) == 2).any():
@@ -114,15 +152,18 @@ def _triangles(points: Array, polygons: Array) -> Array:
     return fans[~repeats_a_node] if corners > 3 else fans
 
 
-def _cut_other_way(points: Array, quads: Array) -> Array:
-    at = points[quads] @ [1, 1j]
-    turn = np.angle((np.roll(at, 1, axis=1) - at) * np.conj(np.roll(at, -1, axis=1) - at))
+def _cut_other_way(points: Array, quads: Integers) -> Mask:
+    """Where the diagonal from corner 0 is not Delaunay: the angles that face it sum to over π."""
+    corners = points[quads] @ [1, 1j]
+    to_previous = np.roll(corners, 1, axis=1) - corners
+    to_next = np.roll(corners, -1, axis=1) - corners
+    turn = np.angle(to_previous * np.conj(to_next))
     area = signed_areas(points, quads[:, :3]) + signed_areas(points, quads[:, [0, 2, 3]])
     angles = (turn * np.sign(area)[:, None]) % (2 * np.pi)
-    return np.asarray(angles[:, 1] + angles[:, 3] > np.pi + 1e-9)
+    return angles[:, 1] + angles[:, 3] > np.pi + _ANGLE_ROUND_OFF
 
 
-def _as_mesh(raw: RawMesh, crs: Any, unit: str | None) -> Mesh:
+def _checked_polygons(raw: RawMesh) -> list[Integers]:
     if raw.has_volumes:
         raise InputError("It is a 3-D volume mesh. Give a 2-D mesh of a flat region.")
     polygons = [cells for cells in raw.polygons if cells.size]
@@ -132,36 +173,50 @@ def _as_mesh(raw: RawMesh, crs: Any, unit: str | None) -> Mesh:
         )
     if any(cells.min() < 0 or cells.max() >= len(raw.points) for cells in polygons):
         raise ValueError("a cell refers to a node that is not there")
-    if not (np.abs(raw.points) < 1e100).all():
+    if not (np.abs(raw.points) < _LARGEST_COORDINATE).all():
         raise ValueError("a coordinate is not a finite number")
+    return polygons
+
+
+def _districts(notes: Notes, used: Integers) -> list[str] | None:
+    """The name of each used node's district."""
+    if "districts" not in notes:
+        return None
+    labels = np.array(notes["district_of_node"])[used]
+    return np.array(notes["districts"])[labels].tolist()
+
+
+def _relief(points: Array) -> float:
+    """The height of the points over their width."""
+    if points.shape[1] <= 2:
+        return 0.0
+    width = np.ptp(points[:, :2], axis=0).max(initial=1e-300)
+    return float(np.ptp(points[:, 2:]) / width)
+
+
+def _as_mesh(raw: RawMesh, crs: CRSLike | None, unit: str | None) -> Mesh:
+    polygons = _checked_polygons(raw)
     triangles = np.concatenate([_triangles(raw.points[:, :2], cells) for cells in polygons])
     used, triangles = np.unique(triangles, return_inverse=True)
-    notes, points = raw.notes, raw.points[used]
-    districts = None
-    if "districts" in notes:
-        districts = np.array(notes["districts"])[np.array(notes["district_of_node"])[used]].tolist()
-    relief = (
-        np.ptp(points[:, 2:]) / np.ptp(points[:, :2], axis=0).max(initial=1e-300)
-        if points.shape[1] > 2
-        else 0
-    )
-    known = {"crs": notes.get("crs") if crs is None else crs, "unit": unit or notes.get("unit")}
+    points = raw.points[used]
+    relief = _relief(points)
     try:
         mesh = Mesh(
             points[:, :2],
             triangles.reshape(-1, 3),
-            districts=districts,
-            towns=notes.get("towns"),
-            **known,
+            crs=raw.notes.get("crs") if crs is None else crs,
+            unit=unit or raw.notes.get("unit"),
+            districts=_districts(raw.notes, used),
+            towns=raw.notes.get("towns"),
         )
     except InputError as error:
-        if relief > 1e-6 and re.search("overlap|no area", str(error)):
+        if relief > _FLAT_RELIEF and re.search("overlap|no area", str(error)):
             raise InputError(
                 "It is a curved 3-D surface, such as a sphere, not a flat region. "
                 "Project it onto a map first."
             ) from None
         raise
-    if 0.2 < relief < 5:  # Far more than that is height in another unit, as metres over degrees.
+    if _LEAST_STEEP_RELIEF < relief < _MOST_STEEP_RELIEF:
         warn(
             "The mesh is not flat. Its z coordinates are left out, and it is taken as seen from "
             "above."

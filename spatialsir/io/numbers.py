@@ -12,13 +12,15 @@ from spatialsir.arrays import Array
 _GAPS = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n.d.", "#n/a", *"-–—.:?", "..", "..."]
 )
+_GROUPING_MARK = {".": ",", ",": "."}  # By decimal mark.
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \u00a0\u202f\u2009]*(?:[eE][-+]?\d+)?")
 _EITHER = re.compile(r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$", re.MULTILINE)
 
 
 def _grammar(decimal: str) -> str:
-    mark, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    mark = re.escape(decimal)
+    group = re.escape(_GROUPING_MARK[decimal])
     whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d+)"
     return rf"[-+]?(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?"
 
@@ -40,7 +42,8 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     marks: set[str] = set()
     for cell in {_tidy(cell) for cell in cells if "." in cell or "," in cell}:
         fitting = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(cell)]
-        marks.update(fitting if len(fitting) == 1 else ())
+        if len(fitting) == 1:
+            marks.add(fitting[0])
     return marks
 
 
@@ -52,10 +55,12 @@ def first_ambiguous(cells: Sequence[str]) -> str | None:
 
 def parse_numbers(cells: Sequence[str], decimal: str) -> Array:
     """The cells' values, with NaN for whatever is not a finite number."""
-    grammar, group = _GRAMMARS[decimal], "," if decimal == "." else "."
+    grammar = _GRAMMARS[decimal]
+    group = _GROUPING_MARK[decimal]
 
     def value(cell: str) -> float:
-        if not grammar.fullmatch(cell := _tidy(cell)):
+        cell = _tidy(cell)
+        if not grammar.fullmatch(cell):
             return np.nan
         return float(cell.replace(group, "").replace(decimal, "."))
 

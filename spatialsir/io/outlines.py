@@ -2,40 +2,72 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import shapely
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Objects
 from spatialsir.errors import InputError, listed, one_of, optional_module, warn
 from spatialsir.io.files import PathLike, decoded, existing, read_bytes
-from spatialsir.io.tables import conditions, rows_with
+from spatialsir.io.tables import Where, conditions, rows_with
 from spatialsir.names import matching, plain
 
 # What each kind of file starts with. GDAL goes by content, and some of its formats fetch addresses.
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3", ".zip": b"PK"}
 _NAME_FIELDS = ("name", "nombre", "nom", "nome", "nameunit", "shapename", "municipio", "district")
+# What parsing a damaged GeoJSON file can raise.
+_DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    OverflowError,
+    RecursionError,
+    shapely.errors.ShapelyError,
+)
 
 
 class Outline(NamedTuple):
-    """Features as shapely geometries, their names if they have any, and the file's
-    CRS if it says.
-    """
+    """Features as shapely geometries, with their names and their CRS where those are known."""
 
-    shapes: Array
-    names: list[str] | None
-    crs: Any
+    shapes: Objects
+    names: list[str] | None = None
+    crs: str | None = None
     lon_lat_by_default: bool = False
     from_file: bool = False
 
 
+class _Layer(NamedTuple):
+    """All the features of a file, and by field each one's value as text."""
+
+    shapes: Objects
+    fields: dict[str, list[str]]
+    crs: str | None
+
+
+class _Feature(NamedTuple):
+    shape: shapely.Geometry
+    properties: dict[str, object]
+
+
+class _GeoJSON(TypedDict, total=False):
+    """A collection, a feature or a geometry."""
+
+    type: str
+    features: list[_GeoJSON]
+    geometry: _GeoJSON | None
+    properties: dict[str, object] | None
+
+
 def read_outline(
-    path: PathLike, where: Mapping[str, Any] | None, name: str | None, layer: str | None
+    path: PathLike, where: Where | None, name: str | None, layer: str | None
 ) -> Outline:
     """The polygon features that `where` picks, named by the field `name` or by a likely one."""
     path = existing(path)
@@ -52,13 +84,22 @@ def read_outline(
     for key, wanted in conditions(where).items():
         field = matching("field", key, fields, str(path))
         keep &= rows_with(fields[field], wanted, field, str(path))
-    fields = {key: [cells[i] for i in np.flatnonzero(keep)] for key, cells in fields.items()}
-    field = matching("field", name, fields, str(path)) if name else _name_field(fields)  # type: ignore[assignment]
-    names = [cell or f"feature {i}" for i, cell in enumerate(fields[field], 1)] if field else None
-    return Outline(shapes[keep], names, crs, suffix not in _SIGNATURES, from_file=True)
+    fields = {key: list(itertools.compress(cells, keep)) for key, cells in fields.items()}
+    names = _feature_names(fields, name, path)
+    is_geojson = suffix not in _SIGNATURES
+    return Outline(shapes[keep], names, crs, lon_lat_by_default=is_geojson, from_file=True)
+
+
+def _feature_names(fields: dict[str, list[str]], name: str | None, path: Path) -> list[str] | None:
+    field = matching("field", name, fields, str(path)) if name else _name_field(fields)
+    if not field:
+        return None
+    return [cell or f"feature {number}" for number, cell in enumerate(fields[field], 1)]
 
 
 def _name_field(fields: dict[str, list[str]]) -> str | None:
+    """The field of text that has a usual name, or else that tells most features apart."""
+
     def rank(field: str) -> tuple[bool, int, bool]:
         return plain(field) in _NAME_FIELDS, len(set(fields[field])), "nam" in plain(field)
 
@@ -66,19 +107,23 @@ def _name_field(fields: dict[str, list[str]]) -> str | None:
     return max(worded, key=rank, default=None)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _features(item: dict[str, Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _features(item: _GeoJSON) -> Iterator[_Feature]:
     if item["type"] == "FeatureCollection":
         for feature in item["features"]:
             yield from _features(feature)
-    elif geometry := item["geometry"] if item["type"] == "Feature" else item:
-        yield shapely.force_2d(shapely.geometry.shape(geometry)), dict(item.get("properties") or {})
+        return
+    geometry = item["geometry"] if item["type"] == "Feature" else item
+    if geometry:
+        shape = shapely.force_2d(shapely.geometry.shape(geometry))
+        yield _Feature(shape, dict(item.get("properties") or {}))
 
 
-def _from_geojson(path: Path) -> tuple[Array, dict[str, list[str]], Any]:
+def _from_geojson(path: Path) -> _Layer:
+    """GDAL reads GeoJSON too, but it is a large extra that this format can do without."""
     text = decoded(read_bytes(path), path)
     try:
         document = json.loads(text)
@@ -88,41 +133,41 @@ def _from_geojson(path: Path) -> tuple[Array, dict[str, list[str]], Any]:
             features = list(_features(document))
         # RFC 7946 has longitude and latitude only, but older files name another CRS.
         crs = document["crs"]["properties"]["name"] if document.get("crs") else None
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-        shapely.errors.ShapelyError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"Cannot read {path} as GeoJSON; it may be cut short or damaged ({error}). "
             f"Export it again."
         ) from error
-    keys = dict.fromkeys(key for _, properties in features for key in properties)
-    fields = {key: [_text(properties.get(key)) for _, properties in features] for key in keys}
-    return np.array([shape for shape, _ in features], object), fields, crs
+    keys = dict.fromkeys(key for feature in features for key in feature.properties)
+    fields = {}
+    for key in keys:
+        fields[key] = [_text(feature.properties.get(key)) for feature in features]
+    return _Layer(np.array([feature.shape for feature in features], object), fields, crs)
 
 
-def _from_gdal(path: Path, layer: str | None) -> tuple[Array, dict[str, list[str]], Any]:
-    pyogrio = optional_module("pyogrio", "gis", f"Reading {path.name}")
+def _gdal_source(path: Path) -> str:
+    """GDAL's name for a file that is of the kind that its suffix says."""
     with path.open("rb") as file:
         if not file.read(16).startswith(_SIGNATURES[path.suffix.lower()]):
             raise InputError(
                 f"{path} is not the {path.suffix} file that its name says. Export it again."
             )
-    source = _inside_archive(path) if path.suffix.lower() == ".zip" else str(path.resolve())
+    return _inside_archive(path) if path.suffix.lower() == ".zip" else str(path.resolve())
+
+
+def _chosen_layer(kinds: Objects, layer: str | None, path: Path) -> str | None:
+    """The layer to read, given each one's name and type of geometry."""
+    layers = [name for name, kind in kinds if kind and "Point" not in kind and "Line" not in kind]
+    if layer is None and len(layers) > 1:
+        raise InputError(f"{path} has the layers {listed(layers)}. Pick one with layer=.")
+    return one_of("layer", layer, layers, str(path)) if layer else next(iter(layers), None)
+
+
+def _from_gdal(path: Path, layer: str | None) -> _Layer:
+    pyogrio = optional_module("pyogrio", "gis", f"Reading {path.name}")
+    source = _gdal_source(path)
     try:
-        layers = [
-            name
-            for name, kind in pyogrio.list_layers(source)
-            if kind and "Point" not in kind and "Line" not in kind
-        ]
-        if layer is None and len(layers) > 1:
-            raise InputError(f"{path} has the layers {listed(layers)}. Pick one with layer=.")
-        chosen = one_of("layer", layer, layers, str(path)) if layer else next(iter(layers), None)
+        chosen = _chosen_layer(pyogrio.list_layers(source), layer, path)
         about, _, geometries, columns = pyogrio.raw.read(source, layer=chosen, force_2d=True)
     except RuntimeError as error:
         raise InputError(
@@ -139,12 +184,10 @@ def _from_gdal(path: Path, layer: str | None) -> tuple[Array, dict[str, list[str
     fields = {
         key: [*map(_text, column)] for key, column in zip(about["fields"], columns, strict=True)
     }
-    return shapely.from_wkb(geometries), fields, about["crs"]
+    return _Layer(shapely.from_wkb(geometries), fields, about["crs"])
 
 
 def _inside_archive(path: Path) -> str:
-    import zipfile
-
     try:
         with zipfile.ZipFile(path) as archive:
             names = [

@@ -1,4 +1,9 @@
-"""Tables as they are published, with their columns as text or as numbers."""
+"""Tables as they are published, with their columns as text or as numbers.
+
+They are read by hand because `pandas.read_csv` must be told where the header and the footnotes are,
+and which decimal mark is used. Left to itself it takes a Spanish 1.234 for a fraction, without a
+word. Here the file settles these, and what it leaves in doubt is refused.
+"""
 
 from __future__ import annotations
 
@@ -6,17 +11,19 @@ import collections
 import copy
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.errors import InputError, one_of, shown, unknown
 from spatialsir.io import numbers
 from spatialsir.io.files import PathLike, existing
 from spatialsir.io.headers import header_and_body
 from spatialsir.io.rows import read_rows
 from spatialsir.names import matching, plain
+
+Where: TypeAlias = Mapping[str, object]  # By field, a value or a list of values.
 
 _TOTAL = re.compile(r"\b(?:total[e]?|totals|suma?|summe|gesamt|insgesamt)\b", re.IGNORECASE)
 LONGITUDE = ("lon", "longitude", "long", "lng", "longitud")
@@ -48,7 +55,7 @@ class Table:
             if name or any(cells):
                 unique = name if name and name not in self._all else f"{name} ({place + 1})"
                 self._all[unique.strip()] = cells
-        self.rows = np.arange(len(next(iter(self._all.values()))))
+        self.rows: Integers = np.arange(len(next(iter(self._all.values()))))
 
     @property
     def names(self) -> list[str]:
@@ -102,22 +109,20 @@ class Table:
 
     def _decimal_mark(self, name: str, fractional: bool) -> str:
         cells = self._all[name]
-        if len(marks := numbers.decimal_marks(cells)) > 1:
+        marks = numbers.decimal_marks(cells)
+        if len(marks) > 1:
             raise InputError(f"In {self.where}, {name!r} mixes decimal points and commas. Use one.")
-        if marks or not (doubtful := numbers.first_ambiguous(cells)):
-            return next(iter(marks), ".")
+        if marks:
+            return marks.pop()
+        doubtful = numbers.first_ambiguous(cells)
+        if not doubtful:
+            return "."
+        its_mark = doubtful[-4]  # Three digits follow it.
         if fractional:
-            return doubtful[-4]
+            return its_mark
         if self._decimal:
             return self._decimal
-        # Coordinates are often pasted in from elsewhere, so they cannot vouch for a decimal mark.
-        pasted = {self.find([alias]) for alias in LONGITUDE + LATITUDE}
-        marks = {
-            mark
-            for other, cells in self._all.items()
-            for mark in numbers.decimal_marks([cell for cell in cells if "e" not in cell])
-            if other not in pasted or mark != doubtful[-4]
-        }
+        marks = self._marks_elsewhere(its_mark)
         if len(marks) == 1:
             return marks.pop()
         raise InputError(
@@ -125,13 +130,26 @@ class Table:
             f"decimal mark or group the thousands. Give decimal='.' or decimal=','."
         )
 
-    def picked(self, keep: Array) -> Table:
+    def _marks_elsewhere(self, doubtful_mark: str) -> set[str]:
+        """The decimal marks that the table's columns show beyond doubt."""
+        coordinates = {self.find([alias]) for alias in LONGITUDE + LATITUDE}
+        marks: set[str] = set()
+        for name, cells in self._all.items():
+            # A workbook's own numbers arrive with an exponent, and say nothing about its text.
+            found = numbers.decimal_marks([cell for cell in cells if "e" not in cell])
+            # Coordinates are often pasted in from elsewhere, so they cannot vouch for a mark.
+            if name in coordinates:
+                found.discard(doubtful_mark)
+            marks |= found
+        return marks
+
+    def picked(self, keep: Mask) -> Table:
         """The table with some of its rows."""
         table = copy.copy(self)
         table.rows = self.rows[keep]
         return table
 
-    def matching(self, where: Mapping[str, Any] | None) -> Table:
+    def matching(self, where: object) -> Table:
         """The rows in which each named column has the given value, or one of a list."""
         table = self
         for key, wanted in conditions(where).items():
@@ -145,24 +163,27 @@ def _comparable(value: object) -> str:
     return repr(float(text)) if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]*)?", text) else text
 
 
-def conditions(where: Any) -> dict[str, list[Any]]:
+def _as_list(value: object) -> list[object]:
+    if isinstance(value, Iterable) and (isinstance(value, set) or np.asarray(value).ndim):
+        return list(value)
+    return [value]
+
+
+def conditions(where: object) -> dict[str, list[object]]:
     """A `where` as the list of values that each field may have."""
-    lists = (
-        {key: list(v) if np.ndim(v) or isinstance(v, set) else [v] for key, v in where.items()}
-        if isinstance(where, Mapping)
-        else {}
-    )
-    if where is not None and not (isinstance(where, Mapping) and all(lists.values())):
-        raise InputError(f"`where` is {shown(where)}. Give fields and values, as {{'CCAA': 'IB'}}.")
-    return lists
+    if where is None:
+        return {}
+    if isinstance(where, Mapping):
+        lists = {key: _as_list(value) for key, value in where.items()}
+        if all(lists.values()):
+            return lists
+    raise InputError(f"`where` is {shown(where)}. Give fields and values, as {{'CCAA': 'IB'}}.")
 
 
-def rows_with(cells: Sequence[str], values: list[Any], column: str, where: str) -> Array:
+def rows_with(cells: Sequence[str], values: list[object], column: str, where: str) -> Mask:
     """Which cells are one of the values, apart from case, accents and leading zeros."""
-    forms, wanted = (
-        {cell: _comparable(cell) for cell in dict.fromkeys(cells)},
-        {*map(_comparable, values)},
-    )
+    forms = {cell: _comparable(cell) for cell in dict.fromkeys(cells)}
+    wanted = {_comparable(value) for value in values}
     for value in values:
         if _comparable(value) not in forms.values():
             raise unknown(f"value of {column}", value, forms, where)

@@ -6,13 +6,13 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError
-from spatialsir.io.formats.raw import Numbers, RawMesh, integers, renumbered
+from spatialsir.io.formats.raw import Notes, Numbers, RawMesh, integers, renumbered
 
 NOTES_VERSION = 1
 # The number of nodes of each element type. Corners always come first.
@@ -23,14 +23,34 @@ _VOLUMES |= {30: 35, 31: 56, 92: 64, 93: 125}
 _POINTS_AND_LINES = {15: 1, 1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9}
 _NODES = _TRIANGLES | _QUADRILATERALS | _VOLUMES | _POINTS_AND_LINES
 
-Blocks = Iterator[tuple[int, Array]]
+_NO_NODES = "Its $Nodes section is empty. Save the mesh with its coordinates."
+
+
+class _Format(NamedTuple):
+    version: float
+    byte_order: str | None  # None for text.
+    size_type: str  # Of counts and tags in format 4.
+
+
+class _Nodes(NamedTuple):
+    tags: Integers
+    points: Array
+
+
+class _Block(NamedTuple):
+    """Elements of one type, as rows of node tags."""
+
+    kind: int
+    cells: Integers
 
 
 def _section(content: bytes, name: str) -> bytes:
     opening = re.search(rb"\$%b[ \t]*(?:\r\n|\n|\r)" % name.encode(), content)
-    end = content.find(b"$End" + name.encode(), opening.end()) if opening else -1
-    if not opening or end < 0:
-        raise ValueError(f"its ${name} section is {'cut short' if opening else 'missing'}")
+    if not opening:
+        raise ValueError(f"its ${name} section is missing")
+    end = content.find(b"$End" + name.encode(), opening.end())
+    if end < 0:
+        raise ValueError(f"its ${name} section is cut short")
     return content[opening.end() : end]
 
 
@@ -49,95 +69,120 @@ def _counted(section: bytes, order: str | None) -> tuple[int, Numbers]:
     return int(count), Numbers(rest, order)
 
 
-def _nodes_2(section: bytes, order: str | None) -> tuple[Array, Array]:
-    count, numbers = _counted(section, order)
-    rows = (
-        numbers.take(count, [("tag", "i4"), ("at", "f8", 3)]) if order else numbers.table(count, 4)
-    )
-    numbers.finish()
-    return (integers(rows["tag"]), rows["at"]) if order else (integers(rows[:, 0]), rows[:, 1:])
-
-
-def _elements_2(section: bytes, order: str | None) -> Blocks:
+def _nodes_2(section: bytes, order: str | None) -> _Nodes:
     count, numbers = _counted(section, order)
     if order is None:
-        yield from _text_elements_2(integers(np.array(section.split()[1:], float)).tolist(), count)
+        rows = numbers.table(count, 4)
+        numbers.finish()
+        return _Nodes(integers(rows[:, 0]), rows[:, 1:])
+    records = numbers.records(count, np.dtype([("tag", f"{order}i4"), ("at", f"{order}f8", 3)]))
+    numbers.finish()
+    return _Nodes(integers(records["tag"]), records["at"])
+
+
+def _elements_2(section: bytes, order: str | None) -> Iterator[_Block]:
+    count, numbers = _counted(section, order)
+    if order is None:
+        words = integers(np.array(section.split()[1:], float))
+        yield from _text_elements_2(words.tolist(), count)
         return
     while count > 0:
-        kind, following, tags = numbers.take(3, "i4").tolist()
-        yield kind, numbers.table(following, 1 + tags + _node_count(kind), "i4")[:, 1 + tags :]
+        kind, following, tags = numbers.whole(3).tolist()
+        rows = numbers.whole_table(following, 1 + tags + _node_count(kind))
+        yield _Block(kind, rows[:, 1 + tags :])
         count -= following
     numbers.finish()
 
 
-def _text_elements_2(words: list[int], count: int) -> Blocks:
-    by_kind, at = defaultdict(list), 0
+def _text_elements_2(words: list[int], count: int) -> Iterator[_Block]:
+    """Each element is its number, its type, a count of tags, the tags, and its nodes."""
+    by_kind = defaultdict(list)
+    at = 0
     for _ in range(count):
-        kind, first = words[at + 1], at + 3 + abs(words[at + 2])
-        at = first + _node_count(kind)
-        by_kind[kind].append(words[first:at])
+        kind = words[at + 1]
+        first_node = at + 3 + abs(words[at + 2])
+        at = first_node + _node_count(kind)
+        by_kind[kind].append(words[first_node:at])
     if at != len(words):
         raise ValueError("its elements do not match their count")
-    return ((kind, np.array(cells)) for kind, cells in by_kind.items())
+    return (_Block(kind, np.array(cells)) for kind, cells in by_kind.items())
 
 
-def _nodes_4(numbers: Numbers, size: str) -> tuple[Array, Array]:
-    tags, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
-    for _ in range(numbers.take(4, size)[0]):
-        dimension, _, parametric = numbers.take(3, "i4")
-        tags.append(numbers.take(numbers.one(size), size))
-        points.append(numbers.table(len(tags[-1]), 3 + dimension * parametric)[:, :3])
+def _nodes_4(numbers: Numbers, size_type: str) -> _Nodes:
+    tags: list[Integers] = [np.zeros(0, np.int64)]
+    points: list[Array] = [np.zeros((0, 3))]
+    blocks = numbers.whole(4, size_type)[0]
+    for _ in range(blocks):
+        dimension, _, parametric = numbers.whole(3)
+        count = numbers.one(size_type)
+        tags.append(numbers.whole(count, size_type))
+        points.append(numbers.table(count, 3 + dimension * parametric)[:, :3])
     numbers.finish()
-    return np.concatenate(tags), np.concatenate(points)
+    return _Nodes(np.concatenate(tags), np.concatenate(points))
 
 
-def _elements_4(numbers: Numbers, size: str) -> Blocks:
-    for _ in range(numbers.take(4, size)[0]):
-        kind = int(numbers.take(3, "i4")[2])
-        yield kind, numbers.table(numbers.one(size), 1 + _node_count(kind), size)[:, 1:]
+def _elements_4(numbers: Numbers, size_type: str) -> Iterator[_Block]:
+    blocks = numbers.whole(4, size_type)[0]
+    for _ in range(blocks):
+        kind = int(numbers.whole(3)[2])
+        count = numbers.one(size_type)
+        rows = numbers.whole_table(count, 1 + _node_count(kind), size_type)
+        yield _Block(kind, rows[:, 1:])
     numbers.finish()
 
 
-def read(content: bytes) -> RawMesh:
-    """Read either format."""
+def _checked_format(content: bytes) -> _Format:
     header = _section(content, "MeshFormat")
     version, binary, width = (float(word) for word in header.split()[:3])
-    order = ("<" if b"\1\0\0\0" in header else ">") if binary else None
     if not (2 <= version < 3 or version == 4.1):
         raise InputError(f"It is in Gmsh's format {version:g}. Save it in format 4.1 or 2.2.")
     if b"$ParametricNodes" in content or content.count(b"$EndElements") > 1:
         raise InputError(
             "It has parametric nodes or repeated sections. Save it again, in Gmsh's format 4.1."
         )
-    nodes, elements = _section(content, "Nodes"), _section(content, "Elements")
-    if not nodes.strip():
-        raise InputError("Its $Nodes section is empty. Save the mesh with its coordinates.")
+    # A binary file has the integer 1 in its header, to show the byte order.
+    order = "<" if b"\1\0\0\0" in header else ">"
+    return _Format(version, order if binary else None, f"u{width:.0f}")
+
+
+def read(content: bytes) -> RawMesh:
+    """Read either format."""
+    version, order, size_type = _checked_format(content)
+    node_section = _section(content, "Nodes")
+    element_section = _section(content, "Elements")
+    if not node_section.strip():
+        raise InputError(_NO_NODES)
     if version < 3:
-        (tags, points), blocks = _nodes_2(nodes, order), _elements_2(elements, order)
+        nodes = _nodes_2(node_section, order)
+        blocks = _elements_2(element_section, order)
     else:
-        tags, points = _nodes_4(Numbers(nodes, order), f"u{width:.0f}")
-        blocks = _elements_4(Numbers(elements, order), f"u{width:.0f}")
-    if not len(tags):
-        raise InputError("Its $Nodes section is empty. Save the mesh with its coordinates.")
-    mesh, by_corners = RawMesh(points.astype(float), notes=_notes(content)), defaultdict(list)
+        nodes = _nodes_4(Numbers(node_section, order), size_type)
+        blocks = _elements_4(Numbers(element_section, order), size_type)
+    if not len(nodes.tags):
+        raise InputError(_NO_NODES)
+    mesh = RawMesh(nodes.points.astype(float), notes=_notes(content))
+    by_corners = defaultdict(list)
     for kind, cells in blocks:
-        mesh.has_volumes |= kind in _VOLUMES
-        if corners := 3 * (kind in _TRIANGLES) + 4 * (kind in _QUADRILATERALS):
-            by_corners[corners].append(cells[:, :corners])
-    mesh.polygons = [renumbered(np.concatenate(cells), tags) for cells in by_corners.values()]
+        if kind in _TRIANGLES:
+            by_corners[3].append(cells[:, :3])
+        elif kind in _QUADRILATERALS:
+            by_corners[4].append(cells[:, :4])
+        elif kind in _VOLUMES:
+            mesh.has_volumes = True
+    mesh.polygons = [renumbered(np.concatenate(cells), nodes.tags) for cells in by_corners.values()]
     return mesh
 
 
-def _notes(content: bytes) -> dict[str, Any]:
+def _notes(content: bytes) -> Notes:
     if b"$SpatialSIR" not in content:
         return {}
-    notes = dict(json.loads(_section(content, "SpatialSIR")))
+    notes: Notes = json.loads(_section(content, "SpatialSIR"))
     if notes["version"] > NOTES_VERSION:
         raise InputError(f"It has mesh format version {notes['version']}. Upgrade spatialsir.")
     return notes
 
 
-def as_text(points: Array, triangles: Array, notes: dict[str, Any]) -> str:
+def as_text(points: Array, triangles: Integers, notes: Notes) -> str:
     """Format 2.2, which every tool reads. Gmsh passes over sections that it does not know.
 
     Ours comes first, so that a file cut short cannot pass for one that never had it.
@@ -147,7 +192,7 @@ def as_text(points: Array, triangles: Array, notes: dict[str, Any]) -> str:
     cells = [f"{i} 2 2 1 1 {a} {b} {c}" for i, (a, b, c) in enumerate((triangles + 1).tolist(), 1)]
     sections = {
         "MeshFormat": ["2.2 0 8"],
-        "SpatialSIR": [own.replace("$", "\\u0024")],
+        "SpatialSIR": [own.replace("$", "\\u0024")],  # A name must not open a section.
         "Nodes": [str(len(nodes)), *nodes],
         "Elements": [str(len(cells)), *cells],
     }

@@ -2,12 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers, Slice
+
+_LARGEST_EXACT_INTEGER = 2**53  # In a double, as which text is read.
+
+
+class Notes(TypedDict, total=False):
+    """What `write_mesh` stores besides nodes and triangles."""
+
+    version: int
+    crs: str | None
+    unit: str | None
+    towns: Mapping[str, Sequence[float]]
+    districts: Sequence[str]
+    district_of_node: Sequence[int]
+
+
+class CellType(NamedTuple):
+    """The nodes of a cell, and how many of them are corners. The corners come first."""
+
+    nodes: int
+    corners: int
 
 
 @dataclass
@@ -15,54 +37,76 @@ class RawMesh:
     """Nodes and two-dimensional cells as a file gives them, with corners only, numbered from 0."""
 
     points: Array
-    polygons: list[Array] = field(default_factory=list)
+    polygons: list[Integers] = field(default_factory=list)
     has_volumes: bool = False
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: Notes = field(default_factory=Notes)
 
 
-def integers(values: Array) -> Array:
+def integers(values: Array | Integers) -> Integers:
     """Numbers that must be whole."""
-    if (
-        values.dtype.kind == "f"
-        and not ((np.abs(values) < 2**53) & (values == np.floor(values))).all()
-    ):
-        raise ValueError("a count or a node number is not a whole number")
+    if values.dtype.kind == "f":
+        exact = np.abs(values) < _LARGEST_EXACT_INTEGER
+        if not (exact & (values == np.floor(values))).all():
+            raise ValueError("a count or a node number is not a whole number")
     return values.astype(np.int64)
 
 
-def renumbered(cells: Array, tags: Array) -> Array:
+def renumbered(cells: Integers, tags: Integers) -> Integers:
     """Cells that refer to nodes by tag, as cells that refer to them by position."""
     order = np.argsort(tags)
     if (np.diff(tags[order]) == 0).any():
         raise ValueError("two nodes have the same number")
-    found = order[np.minimum(np.searchsorted(tags, cells, sorter=order), len(tags) - 1)]
-    if (tags[found] != cells).any():
-        raise ValueError(
-            f"a cell refers to node {cells[tags[found] != cells][0]}, which is not there"
-        )
-    return np.asarray(found)
+    ranks = np.searchsorted(tags, cells, sorter=order)
+    found = order[np.minimum(ranks, len(tags) - 1)]
+    missing = cells[tags[found] != cells]
+    if missing.size:
+        raise ValueError(f"a cell refers to node {missing[0]}, which is not there")
+    return found
 
 
 class Numbers:
-    """Reads numbers in turn from text, or from binary data in a byte order, "<" or ">"."""
+    """Reads numbers in turn from text, or from binary data in a byte order, "<" or ">".
+
+    A `kind`, such as "i4", is NumPy's code for the type of the numbers in binary data.
+    """
 
     def __init__(self, data: bytes, byte_order: str | None = None) -> None:
-        self.byte_order, self.position = byte_order, 0
-        self._data: Any = data if byte_order else np.array(data.split(), dtype=float)
+        self.byte_order = byte_order
+        self.position = 0  # In bytes, or for text in numbers.
+        self._bytes = data if byte_order else b""
+        self._words = np.array([] if byte_order else data.split(), dtype=float)
 
-    def take(self, count: int, kind: Any = "f8") -> Array:
-        """The next numbers, which in binary data are of the type `kind`."""
-        dtype = np.dtype(kind).newbyteorder(self.byte_order or "=")
-        end = self.position + int(count) * (dtype.itemsize if self.byte_order else 1)
-        if not self.position <= end <= len(self._data):
+    def _advance(self, length: int) -> Slice:
+        start = self.position
+        end = start + int(length)
+        available = len(self._bytes) if self.byte_order else len(self._words)
+        if not start <= end <= available:
             raise ValueError("it ends before all the numbers that it announces")
-        piece, self.position = self._data[self.position : end], end
-        values = np.frombuffer(piece, dtype) if self.byte_order else piece
-        return integers(values) if dtype.kind in "iu" else values
+        self.position = end
+        return slice(start, end)
+
+    def raw(self, count: int) -> bytes:
+        """The next bytes of binary data."""
+        return self._bytes[self._advance(count)]
+
+    def records(self, count: int, dtype: np.dtype[np.void]) -> NDArray[np.void]:
+        """The next records of binary data, whose type has the byte order."""
+        return np.frombuffer(self.raw(count * dtype.itemsize), dtype)
+
+    def take(self, count: int, kind: str = "f8") -> Array:
+        """The next numbers."""
+        dtype = np.dtype((self.byte_order or "=") + kind)
+        if not self.byte_order:
+            return self._words[self._advance(count)]
+        return np.frombuffer(self.raw(int(count) * dtype.itemsize), dtype)
+
+    def whole(self, count: int, kind: str = "i4") -> Integers:
+        """The next whole numbers."""
+        return integers(self.take(count, kind))
 
     def one(self, kind: str = "i4") -> int:
         """The next whole number."""
-        return int(self.take(1, kind)[0])
+        return int(self.whole(1, kind)[0])
 
     def table(self, rows: int, columns: int, kind: str = "f8") -> Array:
         """The next numbers, as rows."""
@@ -70,8 +114,11 @@ class Numbers:
             raise ValueError("a count is negative")
         return self.take(int(rows) * int(columns), kind).reshape(rows, columns)
 
+    def whole_table(self, rows: int, columns: int, kind: str = "i4") -> Integers:
+        """The next whole numbers, as rows."""
+        return integers(self.table(rows, columns, kind))
+
     def finish(self) -> None:
         """Check that nothing is left over, which would mean that a count was wrong."""
-        rest = self._data[self.position :]
-        if len(rest.strip() if self.byte_order else rest):
+        if self._bytes[self.position :].strip() or self.position < len(self._words):
             raise ValueError("it holds more numbers than it announces")

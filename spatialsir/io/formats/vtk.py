@@ -6,15 +6,17 @@ import base64
 import lzma
 import re
 import zlib
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
 from spatialsir import limits
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError
 from spatialsir.io.formats.raw import Numbers, RawMesh, integers
 
+# VTK's codes for cell types.
 _STRIP, _POLYGON, _PIXEL = 6, 7, 8
 _CORNERS = {5: 3, 22: 3, 34: 3, 69: 3, 76: 3, 8: 4, 9: 4, 23: 4, 28: 4, 30: 4, 70: 4, 77: 4}
 _POINTS_AND_LINES = (0, 1, 2, 3, 4, 21, 35, 68, 75)
@@ -22,18 +24,25 @@ _LEGACY_TYPES = {"float": "f4", "double": "f8", "int": "i4", "long": "i8", "vtki
 _LEGACY_TYPES |= {"vtktypeint64": "i8", "vtktypeint32": "i4"}
 
 
-def _add_cells(mesh: RawMesh, kinds: Array, offsets: Array, nodes: Array, shift: int = 0) -> None:
-    """Add cells, of which number i is `nodes[offsets[i]:offsets[i + 1]]`."""
+class _Cells(NamedTuple):
+    """Cells, of which number i is `nodes[offsets[i]:offsets[i + 1]]`."""
+
+    offsets: Integers
+    nodes: Integers
+
+
+def _add_cells(mesh: RawMesh, kinds: Integers, listing: _Cells, shift: int = 0) -> None:
+    """Add cells of the given types, whose nodes are numbered from `shift` in the mesh."""
+    offsets, nodes = listing
     sizes = np.diff(offsets)
     if len(sizes) != len(kinds) or (sizes < 0).any() or offsets[0] or offsets[-1] != len(nodes):
         raise ValueError("its cells do not match their offsets")
     for kind, size in np.unique(np.column_stack([kinds, sizes]), axis=0).tolist():
-        cells = (
-            nodes[offsets[:-1][(kinds == kind) & (sizes == size), None] + np.arange(size)] + shift
-        )
+        starts = offsets[:-1][(kinds == kind) & (sizes == size)]
+        cells = nodes[starts[:, None] + np.arange(size)] + shift
         if kind == _STRIP:
             mesh.polygons += [cells[:, k : k + 3] for k in range(size - 2)]
-        elif kind == _PIXEL:
+        elif kind == _PIXEL:  # Its corners go row by row, not round it.
             mesh.polygons.append(cells[:, [0, 1, 3, 2]])
         elif kind == _POLYGON or kind in _CORNERS:
             mesh.polygons.append(cells[:, : _CORNERS.get(kind, size)])
@@ -42,8 +51,11 @@ def _add_cells(mesh: RawMesh, kinds: Array, offsets: Array, nodes: Array, shift:
 
 
 class _Legacy:
+    """A legacy file, read in order. Its first lines are a version, a title and the encoding."""
+
     def __init__(self, content: bytes) -> None:
-        self.content, lines = content, content[:1000].splitlines()
+        self.content = content
+        lines = content[:1000].splitlines()
         self.binary = lines[2].strip().upper() == b"BINARY"
         self.has_offsets = float(lines[0].split()[-1]) >= 5
         self.position = content.find(lines[2], len(lines[0]) + len(lines[1]))
@@ -51,13 +63,15 @@ class _Legacy:
     def heading(self, keyword: str) -> list[str] | None:
         """Move past the next line that starts with a keyword, and return its other words."""
         pattern = re.compile(rb"\b%b[ \t]+([ -~]*)(?:\r\n|\n|\r)" % keyword.encode(), re.IGNORECASE)
-        if not (match := pattern.search(self.content, self.position)):
+        match = pattern.search(self.content, self.position)
+        if not match:
             return None
         self.position = match.end()
         return match[1].decode().lower().split()
 
     def required(self, keyword: str) -> list[str]:
-        if (words := self.heading(keyword)) is None:
+        words = self.heading(keyword)
+        if words is None:
             raise ValueError(f"it has no {keyword}")
         return words
 
@@ -68,36 +82,46 @@ class _Legacy:
             values = numbers.take(count, _LEGACY_TYPES[kind])
             self.position += numbers.position
             return values
-        numbers = Numbers(re.split(rb"\s[A-Za-z]", rest, maxsplit=1)[0])
+        before_next_keyword = re.split(rb"\s[A-Za-z]", rest, maxsplit=1)[0]
+        numbers = Numbers(before_next_keyword)
         values = numbers.take(count, _LEGACY_TYPES[kind])
         numbers.finish()
         return values
 
-    def cells(self, heading: list[str]) -> tuple[Array, Array]:
+    def whole(self, count: int, kind: str = "int") -> Integers:
+        return integers(self.array(count, kind))
+
+    def cells(self, heading: list[str]) -> _Cells:
         count, size = map(int, heading)
         if self.has_offsets:
-            offsets = self.array(count, self.required("OFFSETS")[0])
-            return offsets, self.array(size, self.required("CONNECTIVITY")[0])
-        words, starts = self.array(size, "int"), [0]
+            offsets = self.whole(count, self.required("OFFSETS")[0])
+            return _Cells(offsets, self.whole(size, self.required("CONNECTIVITY")[0]))
+        # Before version 5, each cell is its number of nodes and then the nodes.
+        words = self.whole(size)
+        starts = [0]
         for _ in range(min(count, size)):
             starts.append(starts[-1] + 1 + abs(int(words[starts[-1]])))
-        return np.array(starts) - np.arange(len(starts)), np.delete(words, starts[:-1])
+        offsets = np.array(starts) - np.arange(len(starts))
+        return _Cells(offsets, np.delete(words, starts[:-1]))
 
 
 def read_legacy(content: bytes) -> RawMesh:
     """An unstructured grid or polygonal data, as text or binary."""
     file = _Legacy(content)
-    if (dataset := file.required("DATASET")[0]) not in ("unstructured_grid", "polydata"):
+    dataset = file.required("DATASET")[0]
+    if dataset not in ("unstructured_grid", "polydata"):
         raise InputError(f"It holds VTK {dataset} data. Save it as an unstructured grid.")
     count, kind = file.required("POINTS")
     mesh = RawMesh(file.array(3 * int(count), kind).reshape(-1, 3).astype(float))
     if dataset == "unstructured_grid":
         cells = file.cells(file.required("CELLS"))
-        _add_cells(mesh, file.array(int(file.required("CELL_TYPES")[0]), "int"), *cells)
+        kinds = file.whole(int(file.required("CELL_TYPES")[0]))
+        _add_cells(mesh, kinds, cells)
+        return mesh
     for keyword, code in [("POLYGONS", _POLYGON), ("TRIANGLE_STRIPS", _STRIP)]:
-        if dataset == "polydata" and (heading := file.heading(keyword)):
-            offsets, nodes = file.cells(heading)
-            _add_cells(mesh, np.full(len(offsets) - 1, code), offsets, nodes)
+        if heading := file.heading(keyword):
+            cells = file.cells(heading)
+            _add_cells(mesh, np.full(len(cells.offsets) - 1, code), cells)
     return mesh
 
 
@@ -116,36 +140,44 @@ class _XmlArrays:
         tag, _, self.appended = tail.partition(b"_")
         self.raw = b"raw" in tag
         self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
-        self.word = 8 if self.root.get("header_type") == "UInt64" else 4
+        self.header_type = "u8" if self.root.get("header_type") == "UInt64" else "u4"
 
     def read(self, array: ElementTree.Element | None) -> Array:
         if array is None:
             raise ValueError("an array of points or cells is missing")
-        kind = np.dtype(array.attrib["type"].lower()).newbyteorder(self.order)  # type: ignore[arg-type]
-        if array.get("format") == "appended":
-            data, raw = self.appended[int(array.attrib["offset"]) :], self.raw
+        dtype = np.dtype(self.order + np.dtype(array.attrib["type"].lower()).str[1:])
+        storage = array.get("format", "ascii")
+        if storage == "ascii":
+            return np.array(_own_text(array).split(), float)
+        if storage == "appended":
+            appended = self.appended[int(array.attrib["offset"]) :]
+            data = appended if self.raw else _from_base64(appended)
         else:
-            data, raw = (
-                " ".join([array.text or "", *(child.tail or "" for child in array)]).encode(),
-                False,
-            )
-        if array.get("format", "ascii") == "ascii":
-            return np.array(data.split(), float)
-        return np.frombuffer(self._payload(data if raw else _from_base64(data)), kind)
+            data = _from_base64(_own_text(array))
+        return np.frombuffer(self._payload(data), dtype)
 
     def _payload(self, data: bytes) -> bytes:
-        numbers, word = Numbers(data, self.order), f"u{self.word}"
-        if not (compressor := self.root.get("compressor")):
-            return numbers.take(numbers.one(word), "V1").tobytes()
+        """The bytes of an array, which follow a header of their length or of their blocks'."""
+        numbers = Numbers(data, self.order)
+        compressor = self.root.get("compressor")
+        if not compressor:
+            return numbers.raw(numbers.one(self.header_type))
         if "LZ4" in compressor:
             raise InputError(
                 "It is compressed with LZ4. Save it with zlib, LZMA or no compression."
             )
-        blocks, size, _ = numbers.take(3, word).tolist()
+        blocks, size, _ = numbers.whole(3, self.header_type).tolist()
         limits.check("bytes of mesh data", blocks * size, limits.FILE_BYTES, "Use a smaller mesh.")
         unpacker = lzma.LZMADecompressor if "LZMA" in compressor else zlib.decompressobj
-        pieces = [numbers.take(length, "V1").tobytes() for length in numbers.take(blocks, word)]
+        pieces = [numbers.raw(length) for length in numbers.whole(blocks, self.header_type)]
+        # No block may unpack to much more than it announces, or the limit above could be passed.
         return b"".join(unpacker().decompress(piece, size + 1) for piece in pieces)
+
+
+def _own_text(element: ElementTree.Element) -> bytes:
+    """An element's text, without that of the elements inside it."""
+    pieces = [element.text, *(child.tail for child in element)]
+    return " ".join(piece or "" for piece in pieces).encode()
 
 
 def _from_base64(text: bytes) -> bytes:
@@ -156,17 +188,17 @@ def _from_base64(text: bytes) -> bytes:
 
 def read_xml(content: bytes) -> RawMesh:
     """A .vtu file, with all its pieces."""
-    arrays, mesh = _XmlArrays(content), RawMesh(np.zeros((0, 3)))
+    arrays = _XmlArrays(content)
+    mesh = RawMesh(np.zeros((0, 3)))
     for piece in arrays.root.iterfind("UnstructuredGrid/Piece"):
-        points = arrays.read(piece.find("Points/DataArray")).reshape(
-            int(piece.attrib["NumberOfPoints"]), 3
-        )
+        coordinates = arrays.read(piece.find("Points/DataArray"))
+        points = coordinates.reshape(int(piece.attrib["NumberOfPoints"]), 3)
         kinds, ends, nodes = (
             integers(arrays.read(piece.find(f"Cells/DataArray[@Name='{name}']")))
             for name in ("types", "offsets", "connectivity")
         )
         if ((nodes < 0) | (nodes >= len(points))).any():
             raise ValueError("a cell refers to a node that is not there")
-        _add_cells(mesh, kinds, np.append(0, ends), nodes, shift=len(mesh.points))
+        _add_cells(mesh, kinds, _Cells(np.append(0, ends), nodes), shift=len(mesh.points))
         mesh.points = np.concatenate([mesh.points, points])
     return mesh

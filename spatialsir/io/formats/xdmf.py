@@ -11,26 +11,28 @@ from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.io.files import existing
-from spatialsir.io.formats.raw import RawMesh, integers
+from spatialsir.io.formats.raw import CellType, RawMesh, integers
 from spatialsir.io.formats.vtk import parsed_xml
 
-# For each code in a mixed topology, the cell's nodes and corners. 0 nodes: their number comes next.
-_MIXED = {
-    1: (0, 0),
-    2: (0, 0),
-    3: (0, -1),
-    4: (3, 3),
-    5: (4, 4),
-    34: (3, 0),
-    35: (9, 4),
-    36: (6, 3),
-    37: (8, 4),
+# The codes of a mixed topology. Points, lines and polygons give their own number of nodes.
+_POLYVERTEX, _POLYLINE, _POLYGON = 1, 2, 3
+_FIXED_CELLS = {
+    4: CellType(3, 3),
+    5: CellType(4, 4),
+    34: CellType(3, 0),
+    35: CellType(9, 4),
+    36: CellType(6, 3),
+    37: CellType(8, 4),
 }
+# By the first three letters of a topology's name.
+_CORNERS = {"tri": 3, "qua": 4}
+_VOLUMES = ("tet", "hex", "wed", "pyr")
 
 
 def _data(parent: ElementTree.Element, folder: Path) -> Array:
     item = parent.findall("DataItem")[0]
-    text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
+    text = (item.text or "").strip()
+    storage = item.get("Format", "XML").upper()
     shape = [int(each) for each in item.attrib["Dimensions"].split()]
     if storage == "XML":
         return np.array(text.split(), float).reshape(shape)
@@ -50,12 +52,18 @@ def _add_mixed(mesh: RawMesh, words: list[int]) -> None:
     by_corners: dict[int, list[list[int]]] = {}
     at = 0
     while at < len(words):
-        if words[at] not in _MIXED:
+        code = words[at]
+        if code in _FIXED_CELLS:
+            nodes, corners = _FIXED_CELLS[code]
+            first = at + 1
+        elif code in (_POLYVERTEX, _POLYLINE, _POLYGON):
+            nodes = abs(words[at + 1])
+            corners = nodes if code == _POLYGON else 0
+            first = at + 2
+        else:
             mesh.has_volumes = True
             return
-        nodes, corners = _MIXED[words[at]]
-        first, nodes = (at + 1, nodes) if nodes else (at + 2, abs(words[at + 1]))
-        if corners := nodes if corners < 0 else corners:
+        if corners:
             by_corners.setdefault(corners, []).append(words[first : first + corners])
         at = first + nodes
     mesh.polygons += [np.array(cells) for cells in by_corners.values()]
@@ -67,18 +75,20 @@ def read(content: bytes, folder: Path) -> RawMesh:
     if len(root.findall(".//Grid[@CollectionType='Spatial']/Grid")) > 1:
         raise InputError("It holds the mesh in several grids. Merge them into one.")
     grid = root.findall(".//Grid[Geometry][Topology]")[0]
-    geometry, topology = grid.findall("Geometry")[0], grid.findall("Topology")[0]
-    axes = ["XY", "XYZ"].index(geometry.get("GeometryType") or geometry.get("Type", "XYZ")) + 2
+    geometry = grid.findall("Geometry")[0]
+    topology = grid.findall("Topology")[0]
+    layout = geometry.get("GeometryType") or geometry.get("Type", "XYZ")
+    axes = 2 + ["XY", "XYZ"].index(layout)
     mesh = RawMesh(_data(geometry, folder).reshape(-1, axes).astype(float))
     kind = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
     cells = integers(_data(topology, folder)) - int(topology.get("BaseOffset", 0))
     if kind == "mixed":
         _add_mixed(mesh, cells.ravel().tolist())
-    elif corners := {"tri": 3, "qua": 4}.get(kind[:3]):
-        nodes = int(kind.partition("_")[2] or corners)
-        mesh.polygons.append(
-            cells.reshape(-1, cells.shape[1] if cells.ndim == 2 else nodes)[:, :corners]
-        )
+    elif kind[:3] in _CORNERS:
+        corners = _CORNERS[kind[:3]]
+        named_nodes = int(kind.partition("_")[2] or corners)  # As in "Triangle_6".
+        nodes = cells.shape[1] if cells.ndim == 2 else named_nodes
+        mesh.polygons.append(cells.reshape(-1, nodes)[:, :corners])
     else:
-        mesh.has_volumes = kind[:3] in ("tet", "hex", "wed", "pyr")
+        mesh.has_volumes = kind[:3] in _VOLUMES
     return mesh
