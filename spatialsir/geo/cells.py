@@ -14,16 +14,28 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError
-from spatialsir.io.rasters import Grid
+from spatialsir.io.rasters import Counts, Grid
 from spatialsir.space import projection
 from spatialsir.space.assembly import signed_areas
 from spatialsir.space.domain import grid_of
 from spatialsir.space.mesh import Mesh, mesh_grid
 
 _SAMPLES_ALONG_A_CELL = 4
-_SAMPLES_AT_ONCE = 500_000
+_FEWEST_CUTS, _MOST_CUTS = 3, 700  # Of a triangle's side. The most give about a batch of samples.
+_SAMPLES_AT_ONCE = 500_000  # Bounds the working memory.
+FAR_AWAY = 1e9  # Stands for a position that a projection cannot reach, and so makes infinite.
+# A census and a coastline never quite agree. The allowance is in km, and less for a small region.
+_MOST_OFFSHORE = 2.0
+_OFFSHORE_SHARE_OF_WIDTH = 0.05
+# Cells are merged only while this many stay over the region, in all and for each node.
+_FEWEST_BLOCKS = 100_000
+_FEWEST_BLOCKS_PER_NODE = 6
+_WHOLLY_COVERED = 0.95  # Sampling measures a cell's land only roughly.
+_MOST_CROWDING = 2  # A sliver of land takes at most this many times its cell's density.
+_ROUND_OFF = 1e-14
+_SHORE_DEPTH = 0.7  # In cells: about half a diagonal beyond the nearest node.
 
 
 class Spread(NamedTuple):
@@ -35,36 +47,40 @@ class Spread(NamedTuple):
 
 def offshore_reach(mesh: Mesh) -> float:
     """How far from the nearest node, in km, someone can be and still belong to the coast."""
-    return float(min(2.0, 0.05 * np.sqrt(mesh.area)) + grid_of(mesh).spacing)
+    allowance = min(_MOST_OFFSHORE, _OFFSHORE_SHARE_OF_WIDTH * np.sqrt(mesh.area))
+    return float(allowance + grid_of(mesh).spacing)
 
 
-def check_placeable(mesh: Mesh, what: object = "the population") -> None:
-    """Refuse to put something that has a CRS on a mesh that has none."""
+def crs_for_placing(mesh: Mesh, what: object = "the population") -> str:
+    """The mesh's CRS, without which nothing that has one can be put on it."""
     if mesh.crs is None:
         raise InputError(
             f"The mesh has no CRS, so {what} cannot be placed on it. Give the mesh a crs."
         )
+    return mesh.crs
 
 
 def node_indices(mesh: Mesh, grid: Grid) -> Array:
     """Where the nodes are, in cells from the grid's origin."""
     if grid.crs is None:
         return grid.indices(mesh.points)
-    check_placeable(mesh)
-    positions = projection.from_km(mesh.points, mesh.crs, grid.crs)
+    positions = projection.from_km(mesh.points, crs_for_placing(mesh), grid.crs)
     if projection.as_crs(grid.crs).is_geographic and grid.origin[0] >= 0:  # It may run to 360°.
         positions[:, 0] += 360 * (positions[:, 0] < grid.origin[0] - 180)
-    return grid.indices(np.nan_to_num(positions, posinf=1e9, neginf=-1e9))
+    return grid.indices(np.nan_to_num(positions, posinf=FAR_AWAY, neginf=-FAR_AWAY))
 
 
 def cell_width(mesh: Mesh, nodes: Array) -> float:
     """The side, in km, of a square as large as a cell."""
-    return float(np.sqrt(mesh.area / max(np.abs(signed_areas(nodes, mesh.triangles)).sum(), 1e-9)))
+    area_in_cells = np.abs(signed_areas(nodes, mesh.triangles)).sum()
+    return float(np.sqrt(mesh.area / max(area_in_cells, 1e-9)))
 
 
 def block_size(mesh: Mesh, width: float) -> int:
     """How many cells along each side can be merged, because the mesh could not tell them apart."""
-    return max(1, int(np.sqrt(mesh.area / width**2 / max(100_000, 6 * mesh.size))))
+    cells = mesh.area / width**2
+    blocks = max(_FEWEST_BLOCKS, _FEWEST_BLOCKS_PER_NODE * mesh.size)
+    return max(1, int(np.sqrt(cells / blocks)))
 
 
 @functools.cache
@@ -72,25 +88,28 @@ def _sample_weights(cuts: int) -> Array:
     """The barycentric centres of the cuts² equal parts of a triangle."""
     i, j = np.indices((cuts, cuts)).reshape(2, -1)
     centres = np.column_stack([i + 1 / 3, j + 1 / 3]) / cuts
-    centres[i + j >= cuts] = 1 - centres[i + j >= cuts]
+    # The half of the square that lies outside the triangle folds onto its upside-down parts.
+    outside = i + j >= cuts
+    centres[outside] = 1 - centres[outside]
     return np.column_stack([centres, 1 - centres.sum(axis=1)])
 
 
-def _keys(indices: Array) -> Array:
+def _keys(indices: Array | Integers) -> Integers:
+    """Each cell's pair of indices as one integer, which can be sorted and searched for."""
     return np.asarray((indices[..., 0].astype(np.int64) << 32) + indices[..., 1].astype(np.int64))
 
 
-def _samples(mesh: Mesh, nodes: Array) -> Iterator[tuple[Array, Array]]:
+def _samples(mesh: Mesh, nodes: Array) -> Iterator[tuple[Integers, Array]]:
     """Groups of triangles, each with the barycentric weights at which to sample them."""
     longest = np.ptp(nodes[mesh.triangles], axis=1).max(axis=1)
-    cuts = np.clip(np.ceil(_SAMPLES_ALONG_A_CELL * longest), 3, 700).astype(int)
+    cuts = np.clip(np.ceil(_SAMPLES_ALONG_A_CELL * longest), _FEWEST_CUTS, _MOST_CUTS).astype(int)
     for count in np.unique(cuts).tolist():
         triangles = np.flatnonzero(cuts == count)
         for group in np.array_split(triangles, 1 + len(triangles) * count**2 // _SAMPLES_AT_ONCE):
             yield group, _sample_weights(count)
 
 
-def _overlaps(mesh: Mesh, nodes: Array, keys: Array) -> sparse.csr_array:
+def _overlaps(mesh: Mesh, nodes: Array, keys: Integers) -> sparse.csr_array:
     """For each cell, in rows, the area in cells that each node has in it."""
     areas = np.abs(signed_areas(nodes, mesh.triangles))
     result = sparse.csr_array((len(keys), mesh.size))
@@ -99,44 +118,59 @@ def _overlaps(mesh: Mesh, nodes: Array, keys: Array) -> sparse.csr_array:
         cell = np.minimum(np.searchsorted(keys, sampled), len(keys) - 1)
         triangle, sample = np.nonzero(keys[cell] == sampled)
         shares = weights[sample] * areas[group[triangle], None] / len(weights)
-        at = np.repeat(cell[triangle, sample], 3), mesh.triangles[group[triangle]].ravel()
-        result += sparse.csr_array((shares.ravel(), at), result.shape)
+        rows = np.repeat(cell[triangle, sample], 3)
+        columns = mesh.triangles[group[triangle]].ravel()
+        result += sparse.csr_array((shares.ravel(), (rows, columns)), result.shape)
     return result
 
 
-def spread_cells(mesh: Mesh, nodes: Array, cells: Array, people: Array) -> Spread:
-    """Spread the people of `cells`, whose indices are in the same units as those of the `nodes`.
+def spread_cells(mesh: Mesh, nodes: Array, counts: Counts) -> Spread:
+    """Spread the people of cells whose indices are in the same units as those of the `nodes`.
 
     A cell that the boundary cuts or just misses belongs to the region whole, as on a coast. Where
     people also live well beyond it, the boundary is on land, and the cell is shared by area.
     """
-    keys, first, repeats = np.unique(_keys(cells), return_index=True, return_inverse=True)
+    keys, first, repeats = np.unique(_keys(counts.cells), return_index=True, return_inverse=True)
     if not len(keys):
         return Spread(np.zeros(mesh.size), 0.0)
-    centres, people = cells[first] + 0.5, np.bincount(repeats, people)
+    centres = counts.cells[first].astype(float) + 0.5
+    people = np.bincount(repeats, counts.people)
     overlaps = _overlaps(mesh, nodes, keys)
     covered = np.asarray(overlaps.sum(axis=1))
-    reach = offshore_reach(mesh) / cell_width(mesh, nodes) + np.sqrt(0.5)
     tree = KDTree(nodes)
     distance = tree.query(centres)[0]
-    beyond = (covered == 0) & (distance > reach)
-    share = np.where(beyond, 0.0, 1.0)
-    if beyond.any():
-        coast = KDTree(
-            np.concatenate(
-                [nodes[grid_of(mesh).boundary_nodes], nodes[mesh_grid(mesh).coast].mean(axis=1)]
-            )
-        )
-        cut = np.flatnonzero(
-            ~beyond & ((covered == 0) | ((covered < 0.95) & (coast.query(centres)[0] < reach)))
-        )
-        inland = cut[KDTree(centres[beyond]).query(centres[cut])[0] < reach + 2]
-        share[inland] = covered[inland]
-    kept = people * share
-    # A sliver of land takes at most twice its cell's density, and the shore nearby takes the rest.
-    density = np.minimum(kept / np.maximum(covered, 1e-300), 2 * people)
-    at_nodes, rest = overlaps.T @ density, kept - density * covered
-    for cell in np.flatnonzero(rest > 1e-14 * people):
-        near = tree.query_ball_point(centres[cell], distance[cell] + 0.7)
+    kept = people * _shares_kept(mesh, nodes, centres, covered, distance)
+    density = np.minimum(kept / np.maximum(covered, 1e-300), _MOST_CROWDING * people)
+    at_nodes = overlaps.T @ density
+    # Those for whom their cell has too little land go to the shore nearby.
+    rest = kept - density * covered
+    for cell in np.flatnonzero(rest > _ROUND_OFF * people):
+        near = tree.query_ball_point(centres[cell], distance[cell] + _SHORE_DEPTH)
         at_nodes[near] += rest[cell] * mesh.mass[near] / mesh.mass[near].sum()
     return Spread(at_nodes, float((people - kept).sum()))
+
+
+def _shares_kept(
+    mesh: Mesh, nodes: Array, centres: Array, covered: Array, distance: Array
+) -> Array:
+    """The share of each cell's people who belong to the region. Lengths are in cells."""
+    half_diagonal = np.sqrt(0.5)
+    reach = offshore_reach(mesh) / cell_width(mesh, nodes) + half_diagonal
+    beyond = (covered == 0) & (distance > reach)
+    shares = np.where(beyond, 0.0, 1.0)
+    if beyond.any():
+        near_boundary = _boundary_tree(mesh, nodes).query(centres)[0] < reach
+        partly_covered = near_boundary & (covered < _WHOLLY_COVERED)
+        cut = np.flatnonzero(~beyond & ((covered == 0) | partly_covered))
+        # The nearest cells beyond the reach lie a cell or two past it.
+        to_outsiders = KDTree(centres[beyond]).query(centres[cut])[0]
+        inland = cut[to_outsiders < reach + 2]
+        shares[inland] = covered[inland]
+    return shares
+
+
+def _boundary_tree(mesh: Mesh, nodes: Array) -> KDTree:
+    """The ends and the middles of the boundary's edges."""
+    grid = mesh_grid(mesh)
+    middles = nodes[grid.coast].mean(axis=1)
+    return KDTree(np.concatenate([nodes[grid.boundary_nodes], middles]))

@@ -4,61 +4,69 @@ from __future__ import annotations
 
 import collections
 import re
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatialsir.arrays import Array
-from spatialsir.errors import InputError, listed, one_of, warn
-from spatialsir.geo.cells import (
-    Spread,
-    block_size,
-    cell_width,
-    check_placeable,
-    node_indices,
-    offshore_reach,
-    spread_cells,
-)
-from spatialsir.io.rasters import Grid
+from spatialsir.arrays import Array, Integers
+from spatialsir.errors import InputError, listed, warn
+from spatialsir.geo.cells import FAR_AWAY, Spread, crs_for_placing, offshore_reach
 from spatialsir.io.tables import LATITUDE, LONGITUDE, Table, says_total
 from spatialsir.names import words_of
 from spatialsir.space import projection
 from spatialsir.space.mesh import Mesh
+from spatialsir.space.projection import CRSLike
 
 _PEOPLE = (
     *("population", "people", "pop", "inhabitants", "residents", "habitantes"),
     *("poblacion", "poblacio", "populacao", "t", "tot_p", "tot_p_2021", "obs_value", "total"),
 )
 _NOT_PEOPLE = re.compile(r"cod|\bid\b|_id|fips|dens|area|km|year", re.IGNORECASE)
-_X, _Y = ("x", "x_llc", "easting"), ("y", "y_llc", "northing")
+_X = ("x", "x_llc", "easting")
+_Y = ("y", "y_llc", "northing")
 _NAMES = ("name", "place", "town", "city", "nombre", "nom")
-_GRID_ID = re.compile(r"CRS(\d+)RES(\d+)mN(\d+)E(\d+)", re.IGNORECASE)
 _EUROSTAT_CRS = "EPSG:3035"
-_TOWN_DENSITY, _LEAST_RADIUS = 10_000.0, 0.8  # People per km² at a town's centre, and km.
+# A table of places does not say how wide they are, so these two are estimates.
+_TOWN_DENSITY = 10_000.0  # People per km² at a town's centre.
+_LEAST_RADIUS = 0.8  # The least standard deviation, in km.
+_RADII_SPREAD = 6  # A Gaussian is down to 1.5e-8 of its peak there.
+
+
+class Positions(NamedTuple):
+    """The rows' coordinates and their CRS, which is None for the mesh's own km."""
+
+    points: Array
+    crs: CRSLike | None
 
 
 def position_columns(table: Table) -> tuple[str, str] | None:
     """The columns of longitude and latitude, or of x and y."""
-    for east, north in [(LONGITUDE, LATITUDE), (_X, _Y)]:
-        if (first := table.find(east)) and (second := table.find(north)):
-            return first, second
+    for east_names, north_names in [(LONGITUDE, LATITUDE), (_X, _Y)]:
+        east = table.find(east_names)
+        north = table.find(north_names)
+        if east and north:
+            return east, north
     return None
+
+
+def _is_total(label: str, position: str) -> bool:
+    """A place's name may hold such a word, but then it has other words too, and a position."""
+    if not says_total(label):
+        return False
+    return " " not in label or not any(map(str.isdigit, position))
 
 
 def each_place_once(table: Table) -> Table:
     """A table of places or cells without its row of totals. Nobody may be counted twice."""
     ids = table.find(["grd_id"])
-    if not (columns := [ids] if ids else list(position_columns(table) or ())):
+    columns = [ids] if ids else list(position_columns(table) or ())
+    if not columns:
         return table
     # A cell on a border is listed once for each country, and places may share a position.
     columns += filter(None, [table.find(["cntr_id", "cntr_code", "country"]), table.find(_NAMES)])
     labels = table.text(table.find(_NAMES) or table.names[0])
-    placed = (any(map(str.isdigit, cell)) for cell in table.text(columns[0]))
-    totals = [
-        says_total(label) and (not at or " " not in label)
-        for label, at in zip(labels, placed, strict=True)
-    ]
+    totals = list(map(_is_total, labels, table.text(columns[0])))
     table = table.picked(~np.array(totals))
     rows = collections.Counter(zip(*map(table.text, columns), strict=True)).most_common(1)
     if not rows or rows[0][1] > 1:
@@ -74,11 +82,8 @@ def people_in(table: Table, column: str | None) -> Array:
     """The head counts."""
     column = table.name(column) if column else table.find(_PEOPLE)
     if column is None:
-        others = [
-            n
-            for n in table.names
-            if n not in (position_columns(table) or ()) and table.is_numeric(n)
-        ]
+        positions = position_columns(table) or ()
+        others = [name for name in table.names if name not in positions and table.is_numeric(name)]
         if len(others) != 1 or _NOT_PEOPLE.search(others[0]):
             raise InputError(
                 f"Cannot tell which of the columns {listed(table.names)} of {table.where} counts "
@@ -93,26 +98,31 @@ def people_in(table: Table, column: str | None) -> Array:
     return people
 
 
-def _in_km(points: Array, crs: Any, mesh: Mesh) -> Array:
+def _in_km(points: Array, crs: CRSLike | None, mesh: Mesh) -> Array:
     if crs is None:
         return points
-    check_placeable(mesh)
-    return np.nan_to_num(projection.to_km(points, crs, mesh.crs), posinf=1e9, neginf=-1e9, nan=1e9)
+    placed = projection.to_km(points, crs, crs_for_placing(mesh))
+    return np.nan_to_num(placed, posinf=FAR_AWAY, neginf=-FAR_AWAY, nan=FAR_AWAY)
 
 
-def _meets(points: Array, crs: Any, mesh: Mesh) -> bool:
-    placed, margin = _in_km(points, crs, mesh), offshore_reach(mesh)
-    low, high = mesh.points.min(axis=0) - margin, mesh.points.max(axis=0) + margin
+def _meets(points: Array, crs: CRSLike | None, mesh: Mesh) -> bool:
+    """Whether any of the points is in the mesh's bounding box, or just off it."""
+    placed = _in_km(points, crs, mesh)
+    margin = offshore_reach(mesh)
+    low = mesh.points.min(axis=0) - margin
+    high = mesh.points.max(axis=0) + margin
     return bool(((placed > low) & (placed < high)).all(axis=1).any())
 
 
-def positions_in(table: Table, columns: tuple[str, str], mesh: Mesh, crs: Any) -> tuple[Array, Any]:
-    """The rows' coordinates and their CRS, which is None for the mesh's own km."""
+def positions_in(
+    table: Table, columns: tuple[str, str], mesh: Mesh, crs: CRSLike | None
+) -> Positions:
+    """Where the rows are. Without a `crs`, the columns' names or the mesh must settle it."""
     points = np.column_stack([table.complete_numbers(name, fractional=True) for name in columns])
     if crs is None and columns[0] == table.find(LONGITUDE):
         crs = projection.LON_LAT
     elif crs is None and mesh.crs and not _meets(points, None, mesh):
-        return points, _only_fitting_crs(points, mesh, table.where)
+        return Positions(points, _only_fitting_crs(points, mesh, table.where))
     if crs is not None and projection.as_crs(crs).is_geographic:
         projection.check_degrees(points, table.where)
     if not _meets(points, crs, mesh) and _meets(points[:, ::-1], crs, mesh):
@@ -120,10 +130,10 @@ def positions_in(table: Table, columns: tuple[str, str], mesh: Mesh, crs: Any) -
             f"In {table.where}, {columns[0]!r} and {columns[1]!r} (longitude and latitude) look "
             "swapped: the rows lie on the mesh only the other way round. Swap the two headers."
         )
-    return points, crs
+    return Positions(points, crs)
 
 
-def _only_fitting_crs(points: Array, mesh: Mesh, where: str) -> Any:
+def _only_fitting_crs(points: Array, mesh: Mesh, where: str) -> str | None:
     fitting = [
         crs
         for crs in dict.fromkeys([mesh.crs, _EUROSTAT_CRS, projection.LON_LAT])
@@ -140,90 +150,33 @@ def _only_fitting_crs(points: Array, mesh: Mesh, where: str) -> Any:
     return fitting[0]
 
 
-def lattice(
-    points: Array, crs: Any, cell: float | None, anchor: str | None
-) -> tuple[Grid, Array] | None:
-    """The grid that points lie on and their cells in it, or None if they are scattered places."""
-    gaps = [np.diff(np.unique(axis)) for axis in points.T]
-    step = cell or min((each.min() for each in gaps if len(each)), default=0)
-    if not step:
-        return None
-    if not cell:  # Rounded coordinates give a better step over many cells than over one.
-        span = np.ptp(points, axis=0).max()
-        step = span / max(
-            np.round(each / np.median(each[each < 1.5 * step].tolist() or [step])).sum()
-            for each in gaps
-        )
-    indices = (points - points.min(axis=0)) / step
-    regular = np.abs(indices - np.round(indices)).max() < 0.02
-    if cell and not regular:
-        raise InputError(
-            f"The rows are not on a grid of cells {cell:g} wide. Give `cell` in their CRS's unit."
-        )
-    if not cell and not (regular and len(points) >= 4 and _mostly_adjacent(indices)):
-        return None
-    on_corners = np.abs(points[0] / step - np.round(points[0] / step)).max() < 1e-3
-    anchor = one_of(
-        "anchor", anchor or ("corner" if on_corners else "centre"), ("corner", "centre")
-    )
-    origin = points.min(axis=0) - (step / 2 if anchor == "centre" else 0)
-    return Grid(origin, step * np.eye(2), crs), np.round(indices)
-
-
-def _mostly_adjacent(indices: Array) -> bool:
-    return bool(np.mean(KDTree(indices).query(indices[:2000], k=2)[0][:, 1] < 1.5) > 0.5)
-
-
-def grid_of_ids(table: Table, column: str) -> tuple[Grid, Array]:
-    """The grid and cells that Eurostat's codes name."""
-    matches = [(_GRID_ID.search(cell), cell) for cell in table.text(column)]
-    if wrong := [cell for match, cell in matches if not match]:
-        raise InputError(
-            f"In {table.where}, {wrong[0]!r} is not a cell like CRS3035RES1000mN1827000E3719000. "
-            f"Remove that row."
-        )
-    codes = np.array([match.groups() for match, _ in matches if match], float)
-    if np.ptp(codes[:, :2], axis=0).any() or not codes[0, 1]:
-        raise InputError(f"{table.where} mixes grids of several sizes or CRSs. Keep one.")
-    grid = Grid(np.zeros(2), codes[0, 1] * np.eye(2), f"EPSG:{codes[0, 0]:.0f}")
-    return grid, np.round(codes[:, [3, 2]] / codes[0, 1])
-
-
-def spread_grid(mesh: Mesh, grid: Grid, cells: Array, people: Array) -> Spread:
-    """Spread the cells of a table."""
-    nodes = node_indices(mesh, grid)
-    block = block_size(mesh, cell_width(mesh, nodes))
-    return spread_cells(mesh, nodes / block, cells[people > 0] // block, people[people > 0])
-
-
-def spread_places(mesh: Mesh, points: Array, crs: Any, people: Array, countryside: float) -> Spread:
+def spread_places(mesh: Mesh, positions: Positions, people: Array, countryside: float) -> Spread:
     """Spread each place as a Gaussian over land, and a share of everyone evenly."""
-    points, tree = _in_km(points, crs, mesh), KDTree(mesh.points)
+    points = _in_km(positions.points, positions.crs, mesh)
+    tree = KDTree(mesh.points)
     distances = tree.query(points)[0]
     inside = distances <= offshore_reach(mesh)
     at_nodes = countryside * people[inside].sum() * mesh.mass / mesh.area
-    for point, count, distance in zip(
-        points[inside], people[inside], distances[inside], strict=True
-    ):
-        radius = max(_LEAST_RADIUS, np.sqrt(count / (2 * np.pi * _TOWN_DENSITY)))
-        near = np.array(tree.query_ball_point(point, distance + 6 * radius))
-        squares = ((mesh.points[near] - point) ** 2).sum(axis=1)
+    for row in np.flatnonzero(inside):
+        radius = max(_LEAST_RADIUS, np.sqrt(people[row] / (2 * np.pi * _TOWN_DENSITY)))
+        near = np.array(tree.query_ball_point(points[row], distances[row] + _RADII_SPREAD * radius))
+        squares = ((mesh.points[near] - points[row]) ** 2).sum(axis=1)
+        # Taken from the nearest node, so that the weights cannot all underflow on a coarse mesh.
         weights = mesh.mass[near] * np.exp((squares.min() - squares) / (2 * radius**2))
-        at_nodes[near] += (1 - countryside) * count * weights / weights.sum()
+        at_nodes[near] += (1 - countryside) * people[row] * weights / weights.sum()
     return Spread(at_nodes, float(people[~inside].sum()))
 
 
 def towns_in(
-    table: Table, mesh: Mesh, crs: Any, column: str | None
+    table: Table, mesh: Mesh, crs: CRSLike | None, column: str | None
 ) -> dict[str, tuple[float, float]]:
     """The named places of a table that lie on the mesh, the largest first."""
-    columns, names = (
-        position_columns(table),
-        table.find(_NAMES),
-    )
+    columns = position_columns(table)
+    names = table.find(_NAMES)
     if not columns or not names:
         return {}
-    points = _in_km(*positions_in(table, columns, mesh, crs), mesh)
+    positions = positions_in(table, columns, mesh, crs)
+    points = _in_km(positions.points, positions.crs, mesh)
     inside = KDTree(mesh.points).query(points)[0] <= offshore_reach(mesh)
     towns: dict[str, tuple[float, float]] = {}
     labels = table.text(names)
@@ -238,29 +191,38 @@ def _district_words(label: str) -> str:
     return words_of(re.sub(r"^\d+\W+(?=\D)", "", label))
 
 
+def _district_indices(mesh: Mesh, table: Table) -> tuple[list[str], Integers]:
+    """The cells of the column that names most districts, and the district of each, or -1."""
+    index_of = {words_of(name): index for index, name in enumerate(mesh.districts)}
+
+    def districts_named(column: str) -> int:
+        return len({_district_words(cell) for cell in table.text(column)} & index_of.keys())
+
+    def index(name: str) -> int:
+        return index_of.get(words_of(name), index_of.get(_district_words(name), -1))
+
+    names = table.text(max(table.names, key=districts_named))
+    return names, np.array([index(name) for name in names])
+
+
 def spread_districts(mesh: Mesh, table: Table, people: Array) -> Spread:
     """Spread each district's total evenly over it."""
-    index_of = {words_of(name): index for index, name in enumerate(mesh.districts)}
-    column = max(
-        table.names,
-        key=lambda name: len({*map(_district_words, table.text(name))} & index_of.keys()),
-    )
-    names = table.text(column)
-    rows = np.array(
-        [index_of.get(words_of(name), index_of.get(_district_words(name), -1)) for name in names]
-    )
-    if (rows < 0).all():
+    names, districts = _district_indices(mesh, table)
+    matched = districts >= 0
+    if not matched.any():
         raise InputError(
             f"{table.where} has the columns {listed(table.names)}: no lon and lat, x and y or "
             f"GRD_ID, and no names of the mesh's districts ({listed(mesh.districts, 5)}). "
             f"Add one of those."
         )
-    counts = np.bincount(rows[rows >= 0], minlength=len(mesh.districts))
+    counts = np.bincount(districts[matched], minlength=len(mesh.districts))
+    unmatched = {names[row]: people[row] for row in np.flatnonzero(~matched)}
+    # A row of totals may be known only by its sum, as when it bears the region's name.
+    everyone = people[matched].sum()
     strangers = {
-        name: count for name, count, row in zip(names, people, rows, strict=True) if row < 0
-    }
-    strangers = {
-        k: v for k, v in strangers.items() if not says_total(k) and v != people[rows >= 0].sum()
+        name: count
+        for name, count in unmatched.items()
+        if not says_total(name) and count != everyone
     }
     if (counts != 1).any():
         wrong = [name for name, count in zip(mesh.districts, counts, strict=True) if count != 1]
@@ -269,6 +231,6 @@ def spread_districts(mesh: Mesh, table: Table, people: Array) -> Spread:
             f"{listed(wrong, 20)}. Rows that match no district: {listed(strangers, 20)}. "
             f"Correct the names, or pick rows with where=."
         )
-    totals = np.bincount(rows[rows >= 0], people[rows >= 0])
+    totals = np.bincount(districts[matched], people[matched])
     density = totals / mesh.integrate(1.0, by_district=True)
     return Spread(density[mesh.district_of] * mesh.mass, sum(strangers.values()))
