@@ -16,6 +16,10 @@ from spatialsir.space.mesh_grid import MeshGrid
 from spatialsir.space.projection import CRSLike
 from spatialsir.space.sites import Districts
 
+LARGEST_COORDINATE = 1e12  # Far beyond the Earth in any unit of a map.
+_FLAT_AREA = 1e-14  # Of a triangle's squared size: an area that round-off alone could give.
+_LEAST_AREA = 1e-200  # Assembly divides by the area, which must not overflow.
+
 
 class Mesh(Domain):
     """Triangles on a plane, for linear finite elements. The state is in people per km².
@@ -28,6 +32,13 @@ class Mesh(Domain):
         unit: "km", "m", "ft", "mi" or "degrees". The default is that of `crs`, or else km.
         districts: the name of each node's district.
         towns: (x, y) in km by name, the most important first.
+
+    Attributes:
+        points: the nodes in km, shaped (nodes, 2).
+        triangles: the three nodes of each, anticlockwise and without repeated triangles.
+        crs: the projected coordinate system that the points are in, or None.
+        area: in km².
+        towns: (x, y) in km by name.
 
     Example:
         >>> square = ss.Mesh([(0, 0), (2, 0), (2, 2), (0, 2)], [(0, 1, 2), (0, 2, 3)])
@@ -67,6 +78,10 @@ class Mesh(Domain):
 
         Returns:
             The (x, y) of each in km, along a last axis.
+
+        Example:
+            >>> ss.read_mesh("gran-canaria").project(lon=-15.43, lat=28.12).round().tolist()
+            [458.0, 3111.0]
         """
         if self.crs is None:
             raise InputError(
@@ -87,8 +102,9 @@ class Mesh(Domain):
         lengths = grid.edge_lengths()
         a, b, c = np.sort(lengths[grid.sides.facing], axis=1).T
         # By the law of cosines. The smallest angle faces the shortest side.
-        cosines = (b**2 + c**2 - a**2) / (2 * b * c), (a**2 + b**2 - c**2) / (2 * a * b)
-        angles = np.degrees(np.arccos(np.clip(cosines, -1, 1)))
+        of_smallest = (b**2 + c**2 - a**2) / (2 * b * c)
+        of_largest = (a**2 + b**2 - c**2) / (2 * a * b)
+        angles = np.degrees(np.arccos(np.clip([of_smallest, of_largest], -1, 1)))
         return {
             "nodes": self.size,
             "triangles": len(self.triangles),
@@ -139,7 +155,7 @@ def _numbers(what: str, values: ArrayLike, columns: int) -> Array:
 def _checked_points(points: ArrayLike) -> Array:
     array = _numbers("points", points, 2)
     limits.check("nodes", len(array), limits.NODES, "Use a coarser mesh.")
-    if np.abs(array).max() > 1e12:
+    if np.abs(array).max() > LARGEST_COORDINATE:
         raise InputError(f"A coordinate is {np.abs(array).max():g}, which is on no map. Check it.")
     return array
 
@@ -153,30 +169,42 @@ def _checked_triangles(triangles: ArrayLike, nodes: int) -> Integers:
             "Number them from 0."
         )
     corners = array.astype(np.int64)
-    if (unused := np.flatnonzero(np.bincount(corners.ravel(), minlength=nodes) == 0)).size:
+    unused = np.flatnonzero(np.bincount(corners.ravel(), minlength=nodes) == 0)
+    if unused.size:
         raise InputError(
             f"{unused.size} nodes, the first being {unused[0]}, are in no triangle. Remove them."
         )
+    return _without_repeats(corners)
+
+
+def _without_repeats(corners: Integers) -> Integers:
+    """The first of each set of triangles that have the same nodes."""
     ordered = np.sort(corners, axis=1)
     order = np.lexsort(ordered.T)
-    repeats = order[1:][(ordered[order[1:]] == ordered[order[:-1]]).all(axis=1)]
-    return np.delete(corners, repeats, axis=0)
+    same_as_previous = (ordered[order[1:]] == ordered[order[:-1]]).all(axis=1)
+    return np.delete(corners, order[1:][same_as_previous], axis=0)
 
 
 def _anticlockwise(points: Array, triangles: Integers) -> Integers:
     areas = assembly.signed_areas(points, triangles)
     reach = np.abs(points[triangles[:, 1:]] - points[triangles[:, :1]]).max(axis=(1, 2))
-    if (flat := np.flatnonzero(np.abs(areas) <= 1e-14 * reach**2 + 1e-200)).size:
+    flat = np.flatnonzero(np.abs(areas) <= _FLAT_AREA * reach**2 + _LEAST_AREA)
+    if flat.size:
         raise InputError(
             f"Triangle {flat[0]}, with nodes {triangles[flat[0]].tolist()}, has no area. "
             "Remove it, or mesh the region again."
         )
     triangles[areas < 0] = triangles[areas < 0, ::-1]
+    _refuse_overlap(triangles)
+    return triangles
+
+
+def _refuse_overlap(triangles: Integers) -> None:
     # In a flat region each directed edge belongs to one triangle. A pair of nodes is one integer.
     directed = np.sort((triangles << 32 | triangles[:, [1, 2, 0]]).ravel())
-    if (twice := directed[1:][directed[1:] == directed[:-1]]).size:
+    twice = directed[1:][directed[1:] == directed[:-1]]
+    if twice.size:
         raise InputError(
             f"Triangles overlap along the edge from node {twice[0] >> 32} to "
             f"{twice[0] & 0xFFFFFFFF}, so this is not a flat region. Mesh it again."
         )
-    return triangles
