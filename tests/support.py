@@ -70,3 +70,21 @@ def python(code, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+# Functions return these. Their members are promised, and their constructors are not.
+RETURNED = {
+    "Assimilation",
+    "Curves",
+    "DiscRuns",
+    "EmpiricalRates",
+    "Equilibrium",
+    "Fit",
+    "Goodness",
+    "Origin",
+    "Peak",
+    "Run",
+    "Scenario",
+    "Stats",
+    "Wave",
+}

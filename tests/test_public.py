@@ -6,27 +6,12 @@ import re
 from pathlib import Path
 
 import typer
+from support import RETURNED
 
 import spatialsir as ss
 from spatialsir.cli import app
 
 HERE = Path(__file__).parent
-# Functions return these. Their members are promised, and their constructors are not.
-RETURNED = {
-    "Assimilation",
-    "Curves",
-    "DiscRuns",
-    "EmpiricalRates",
-    "Equilibrium",
-    "Fit",
-    "Goodness",
-    "Origin",
-    "Peak",
-    "Run",
-    "Scenario",
-    "Stats",
-    "Wave",
-}
 
 
 def signature(function):
