@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import kernels, peers, report, runs, scaling
+from benchmarks import beside, kernels, peers, report, runs, scaling
 from benchmarks.harness import measure
 
 RATIOS = {
@@ -38,9 +38,21 @@ def main() -> None:
     parser.add_argument(
         "--only", nargs="+", choices=[*RATIOS, *FIGURES], default=[*RATIOS, *FIGURES]
     )
+    parser.add_argument(
+        "--beside", metavar="COMMIT", help="time the checkout beside a commit, not the baselines"
+    )
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     options = parser.parse_args()
     sys.stdout.reconfigure(errors="replace")
+    if options.beside:
+        print(report.machine(), end="\n\n")
+        for line in beside.table(options.beside, options.quick):
+            print(line, flush=True)
+    else:
+        against_baselines(options)
+
+
+def against_baselines(options: argparse.Namespace) -> None:
     rows, figures, skipped = [], [], []
     print(report.machine(), report.HEADER, sep="\n\n")
     for group in filter(RATIOS.get, options.only):

@@ -1,0 +1,110 @@
+"""Timing the checkout beside a commit of this repository.
+
+Two versions of a package cannot share a process, so each has a worker, and the two take turns.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import workloads
+from benchmarks.harness import difference
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+HEADER = (
+    "| Work | Checkout | Commit | Times as fast | Quartiles | Results differ by |\n"
+    "|---|---|---|---|---|---|"
+)
+_LEAST_TURNS = 5
+_QUICK = ("one SIR solve", "wave, split")
+
+
+class Timing(NamedTuple):
+    seconds: float
+    answer: np.ndarray
+
+
+class Worker:
+    """A process that imports spatialsir from one folder."""
+
+    def __init__(self, process: subprocess.Popen[str], tree: Path) -> None:
+        self._process = process
+        self._tree = tree
+        imported = Path(self._reply())
+        if not imported.is_relative_to(tree):
+            raise SystemExit(f"The worker for {tree} imported {imported} instead.")
+
+    def time(self, name: str) -> Timing:
+        print(name, file=self._process.stdin, flush=True)
+        seconds, answer = self._reply()
+        return Timing(seconds, np.array(answer))
+
+    def _reply(self) -> object:
+        line = self._process.stdout.readline()
+        if not line:
+            raise SystemExit(f"The code in {self._tree} failed. Its error is above.")
+        return json.loads(line)
+
+
+@contextlib.contextmanager
+def _worker(tree: Path) -> Iterator[Worker]:
+    # -P keeps the script's folder off the path, where `kernels.py` and others could hide a package.
+    command = [sys.executable, "-P", workloads.__file__]
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True) as process:
+        yield Worker(process, tree)
+
+
+@contextlib.contextmanager
+def _tree_of(commit: str) -> Iterator[Path]:
+    """A commit's files in a temporary folder. The checkout is left as it is."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name).resolve()
+        archive = folder / "commit.zip"
+        command = ["git", "archive", f"--output={archive}", "--end-of-options", commit]
+        if subprocess.run(command, cwd=CHECKOUT, check=False).returncode:
+            raise SystemExit(f"{commit!r} is no commit of this repository. See `git log`.")
+        with zipfile.ZipFile(archive) as files:
+            files.extractall(folder / "tree")
+        yield folder / "tree"
+
+
+def _row(name: str, ours: Worker, theirs: Worker, seconds: float) -> str:
+    gap = difference(ours.time(name).answer, theirs.time(name).answer)  # This compiles, too.
+    our_times, their_times = [], []
+    began = time.perf_counter()
+    while len(our_times) < _LEAST_TURNS or time.perf_counter() - began < seconds:
+        for worker, times in [(ours, our_times), (theirs, their_times)]:
+            worker.time(name)  # The other worker has just emptied the processor's caches.
+            times.append(worker.time(name).seconds)
+    low, ratio, high = np.percentile(np.divide(their_times, our_times), [25, 50, 75])
+    cells = [
+        name,
+        f"{1e3 * np.median(our_times):.3g} ms",
+        f"{1e3 * np.median(their_times):.3g} ms",
+        f"{ratio:.2f}",
+        f"{low:.2f} to {high:.2f}",
+        f"{gap:.1g}",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def table(commit: str, quick: bool) -> Iterator[str]:
+    """The lines of a Markdown table, as they are measured."""
+    with _tree_of(commit) as tree, _worker(CHECKOUT) as ours, _worker(tree) as theirs:
+        yield HEADER
+        for name in _QUICK if quick else workloads.WORKLOADS:
+            yield _row(name, ours, theirs, 0 if quick else 6)
