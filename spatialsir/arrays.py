@@ -12,7 +12,8 @@ Integers: TypeAlias = NDArray[np.integer]
 Mask: TypeAlias = NDArray[np.bool_]
 Objects: TypeAlias = NDArray[np.object_]  # Of text, mostly.
 Number: TypeAlias = Array | float  # One for each site or member, or one for all.
-Slice: TypeAlias = slice  # Type checkers read a bare `slice` as one of Any.
+# Type checkers read a bare `slice` as one of Any, and Python cannot subscript it yet.
+Slice: TypeAlias = "slice[int | None, int | None, int | None]"
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 

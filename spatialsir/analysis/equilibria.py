@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spatialsir.arrays import Array, Mask
 from spatialsir.errors import InputError
@@ -37,7 +38,7 @@ class Equilibrium:
     endemic: bool
     stable: bool
     isolated: bool
-    eigenvalues: Array
+    eigenvalues: NDArray[np.float64 | np.complex128]
 
 
 def equilibria(problem: Problem) -> list[Equilibrium]:
@@ -200,5 +201,5 @@ def _classified(setup: Setup, state: Array, free: Array, endemic: bool) -> Equil
         endemic=endemic,
         stable=bool((eigenvalues.real <= round_off).all()),
         isolated=bool((np.abs(eigenvalues) > round_off).all()),
-        eigenvalues=eigenvalues,
+        eigenvalues=np.asarray(eigenvalues),
     )

@@ -113,7 +113,7 @@ def reproduction_number(run: Run) -> Array:
     Example:
         >>> run = ss.solve(ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10}), until=60)
         >>> ss.reproduction_number(run)[[0, 60]].round(2).tolist()
-        [2.97, 0.21]
+        [2.97, 0.2]
     """
     if not isinstance(run, Run):
         raise InputError(f"{shown(run)} is not a Run. Give what `solve` returns, or use r0.")

@@ -36,7 +36,7 @@ def secant(tree: Node, variables: Sequence[str], values: Mapping[str, Number]) -
             value = evaluate(node, values)
             return Secant(value, value, {})
         if node.op == "name":
-            return Secant(values[node.value], 0.0, {node.value: 1.0})
+            return Secant(values[node.name], 0.0, {node.name: 1.0})
         args = [visit(arg) for arg in node.args]
         value = OPERATIONS[node.op](*(arg.value for arg in args))
         if node.op == "where":  # A switch is taken to stay as it is.

@@ -102,7 +102,7 @@ class Writer:
         if tree.op == "number":
             return f"({float(tree.value)!r})"
         if tree.op == "name":
-            return self._name(tree.value)
+            return self._name(tree.name)
         args = [self._code(arg) for arg in tree.args]
         if tree.op in _INFIX:
             code = f" {tree.op} ".join(args)

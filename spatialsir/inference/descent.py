@@ -102,7 +102,8 @@ def _search(
         jac=lambda at: linearised(at.tobytes())[1],
         bounds=(coordinates.of(bounds[0]), coordinates.of(bounds[1])),
         xtol=tolerance,
-        ftol=max(1e-4 * tolerance, enough / max(start.cost, 1e-300)),
+        # A gain of this share of the cost moves an estimate by far less than its standard error.
+        ftol=max(tolerance, enough / max(start.cost, 1e-300)),
         # The gradient has the units of the data, so only one that all but vanishes may stop it.
         gtol=1e-15 if start.cost > 1e-6 else None,
         max_nfev=_MOST_TRIALS,

@@ -121,7 +121,7 @@ def state_of(result: Assimilation) -> FilterState:
         raise InputError(
             f"`resume` is {shown(result)}. Give an earlier result, or open_ensemble(path)."
         )
-    return result._state
+    return result._state  # noqa: SLF001
 
 
 def open_ensemble(path: PathLike) -> Assimilation:

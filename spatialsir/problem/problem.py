@@ -191,7 +191,7 @@ class Problem:
             one_of("argument", key, kept)
         if "domain" in changes and not _same_nodes(self.domain, changes["domain"]):
             self._check_movable(changes)
-        return Problem(**(kept | changes))
+        return Problem(**{**kept, **changes})
 
     def _check_movable(self, changes: Changes) -> None:
         held = {

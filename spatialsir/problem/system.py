@@ -22,7 +22,7 @@ from spatialsir.problem.equations import SHARE, Multiplier, Outline, equations_f
 from spatialsir.problem.inputs import Inputs
 from spatialsir.space.sites import Sites
 
-Selection: TypeAlias = Integers | int | Slice | EllipsisType  # Of sites.
+Selection: TypeAlias = "Integers | int | Slice | EllipsisType"  # Of sites.
 
 
 class Knots(NamedTuple):

@@ -68,7 +68,7 @@ def to_geotiff(run: Run, path: Path, name: str, pixel: float | None) -> None:
     grid, shape = _covering(mesh.points, positive("The pixel size", pixel), mesh.crs)
     limits.check("bands", len(run.t), _MOST_BANDS, "Save less often with `every`.")
     centres = np.indices(shape).reshape(2, -1).T[:, ::-1] + 0.5
-    inside, weights = interpolation(mesh, grid.positions(centres))
+    inside, weights = interpolation(mesh, grid.positions(centres.astype(float)))
 
     def bands() -> Iterator[Array]:
         for frame in range(len(run.t)):

@@ -14,7 +14,7 @@ from spatialsir.models.calendar import When, as_day
 from spatialsir.problem.state import over_groups
 
 # From a row and some frames to values by [group, frame, site]. One frame has no such axis.
-FieldReader: TypeAlias = Callable[[int, int | Slice], Array]
+FieldReader: TypeAlias = Callable[[int, "int | Slice"], Array]
 _NUMBERS_IN_A_PIECE = 1_000_000
 
 

@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Slice
 from spatialsir.errors import InputError, warn
 from spatialsir.io.files import PathLike, located
 from spatialsir.io.netcdf import NetCDF
@@ -118,7 +118,7 @@ def stored_frames(file: NetCDF, contents: Mapping[str, object], problem: Problem
     )
 
 
-def _read_field(file: NetCDF, keys: list[str], row: int, frames: int | slice) -> Array:
+def _read_field(file: NetCDF, keys: list[str], row: int, frames: int | Slice) -> Array:
     return file.read(keys[row], frames)[None]
 
 

@@ -115,7 +115,7 @@ class Run(Curves):
     Example:
         >>> run = ss.solve(ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10}), until=100)
         >>> run["I"].shape, round(run.at("I", 30))
-        ((101,), 289)
+        ((101,), 290)
     """
 
     def __init__(self, problem: Problem, frames: Frames, stats: Stats) -> None:
@@ -154,9 +154,13 @@ class Run(Curves):
         if by is None:
             return super().total(name)
         one_of("`by`", by, ["district"])
-        grid = self._sites.as_grid("Totals by district")
-        pieces = self._frames.pieces([name], grid.size)
-        return np.concatenate([grid.integrate_by_district(piece) for piece in pieces])
+        sites = self._sites
+        if not sites.shape:
+            raise InputError(
+                "Totals by district need a run on a domain, and this one is well mixed."
+            )
+        pieces = self._frames.pieces([name], sites.size)
+        return np.concatenate([sites.integrate_by_district(piece) for piece in pieces])
 
     def cumulative(self, name: str, *, by: str | None = None) -> Array:
         """The people who have passed along the flows of a name since day 0.

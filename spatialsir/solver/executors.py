@@ -24,13 +24,13 @@ def on_executor(
     results.totals.fill(np.nan)
     together = batch.together(values, count, times[-1])
     size = together * (1 + count // (_TASKS * together))
-    waiting = [slice(first, min(first + size, count)) for first in range(0, count, size)][::-1]
-    running: dict[Future[Results], slice] = {}
+    waiting = [range(first, min(first + size, count)) for first in range(0, count, size)][::-1]
+    running: dict[Future[Results], range] = {}
     try:
         while waiting or running:
             while waiting and len(running) < _TASKS_IN_FLIGHT:
                 part = waiting.pop()
-                own = {key: column[part] for key, column in values.items()}
+                own = {key: column[part.start : part.stop] for key, column in values.items()}
                 running[executor.submit(_solve_part, batch.setup, own, times, batch.method)] = part
             done, _ = wait(running, 0.1, FIRST_COMPLETED)  # The time limit lets Ctrl-C through.
             for future in done:
@@ -46,9 +46,9 @@ def _solve_part(setup: Setup, values: dict[str, Array], times: Array, method: Me
     return Batch(setup, method, threads=1).run(values, count, times)
 
 
-def _collect(future: Future[Results], part: slice, results: Results) -> None:
+def _collect(future: Future[Results], part: range, results: Results) -> None:
     try:
-        results.totals[:, :, part], errors = future.result()
+        results.totals[:, :, part.start : part.stop], errors = future.result()
     except Exception as error:  # A lost worker costs its own members only.
-        errors = dict.fromkeys(range(part.stop - part.start), f"Its worker failed: {error!r}")
+        errors = dict.fromkeys(range(len(part)), f"Its worker failed: {error!r}")
     results.errors.update({part.start + index: text for index, text in errors.items()})

@@ -16,27 +16,27 @@ class Domain:
     """Nodes with a length or area each, joined by edges, and perhaps grouped into districts."""
 
     points: Array
-    _grid: Grid
+    _sites: Sites
 
     @property
     def size(self) -> int:
         """The number of nodes."""
-        return self._grid.size
+        return self._sites.size
 
     @property
     def mass(self) -> Array:
         """The length or area that each node stands for."""
-        return self._grid.mass
+        return self._sites.mass
 
     @property
     def districts(self) -> tuple[str, ...]:
         """The names of the districts, if there are any."""
-        return self._grid.district_names
+        return self._sites.district_names
 
     @property
     def district_of(self) -> Integers:
         """Each node's index into `districts`."""
-        return self._grid.district_of
+        return self._sites.district_of
 
     def integrate(self, values: ArrayLike, *, by_district: bool = False) -> Array:
         """The integral of values at the nodes: of a density, its people.
@@ -56,15 +56,15 @@ class Domain:
                 f"There are {array.shape[-1]} values for {self.size} nodes. Give one for each node."
             )
         if by_district:
-            return self._grid.integrate_by_district(array)
+            return self._sites.integrate_by_district(array)
         return array @ self.mass
 
 
 def grid_of(domain: Domain) -> Grid:
-    """A domain's inner side."""
-    return domain._grid  # noqa: SLF001
+    """The nodes and edges of a line or a mesh."""
+    return sites_of(domain).as_grid("This")
 
 
 def sites_of(domain: Domain | None) -> Sites:
-    """The sites of a problem's domain. Without one it is well mixed, which is one site."""
-    return grid_of(domain) if domain else _WELL_MIXED
+    """A domain's inner side. Without a domain a problem is well mixed, which is one site."""
+    return domain._sites if domain else _WELL_MIXED  # noqa: SLF001

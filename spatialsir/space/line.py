@@ -43,7 +43,7 @@ class Line(Domain):
             )
         self.spacing = length / count
         self.points = frozen(np.linspace(self.start, self.stop, count + 1))
-        self._grid = LineGrid(self.points, self.spacing)
+        self._sites = LineGrid(self.points, self.spacing)
 
     def __repr__(self) -> str:
         return f"Line({self.start:g}, {self.stop:g}, spacing={self.spacing:g})"

@@ -67,7 +67,7 @@ class Mesh(Domain):
         labels = None if districts is None else _checked_districts(districts, len(kilometres))
         grid = MeshGrid(self.points, self.triangles, labels, self.crs, unit is not None)
         self.area = grid.area
-        self._grid = grid
+        self._sites = grid
 
     def project(self, lon: ArrayLike, lat: ArrayLike) -> Array:
         """Place longitudes and latitudes on the mesh.

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Number
 from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.printing import as_text
 from spatialsir.problem.system import System
 
-_CLOSE = 1e-5
+_CLOSE = 1e-5  # Far above the solver's error, and far below any gap that a model means.
 
 
 def sliding_switch(system: System, day: float, state: Array) -> str | None:
@@ -19,14 +19,19 @@ def sliding_switch(system: System, day: float, state: Array) -> str | None:
     equations, values = system.equations, system.values(day, state)
     for flow, rate in zip(equations.flows, equations.rates, strict=True):
         for comparison in _comparisons(rate, equations.compartments):
-            low, high = (evaluate(side, values) for side in comparison.args)
             involved = comparison.names.intersection(equations.compartments)
             nudged = values | {each: values[each] * (1 + _CLOSE) for each in involved}
-            sides = [evaluate(side, nudged) for side in comparison.args]
-            reach = _CLOSE * (abs(low) + abs(high)) + abs(sides[0] - low) + abs(sides[1] - high)
-            if np.any(abs(high - low) < reach):
+            sides = _sides(comparison, values)
+            moved = np.abs(_sides(comparison, nudged) - sides)
+            reach = (_CLOSE * np.abs(sides) + moved).sum(axis=0)
+            if np.any(np.abs(sides[1] - sides[0]) < reach):
                 return _message(str(flow), comparison, day, float(np.max(reach)) / _CLOSE)
     return None
+
+
+def _sides(comparison: Node, values: Mapping[str, Number]) -> Array:
+    left, right = (evaluate(side, values) for side in comparison.args)
+    return np.array(np.broadcast_arrays(left, right), float)
 
 
 def _comparisons(tree: Node, state: Collection[str]) -> Iterator[Node]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialsir.arrays import Array, Integers, Number
+from spatialsir.arrays import Array, Integers, Number, Slice
 from spatialsir.errors import warn
 from spatialsir.models.expression import evaluate
 from spatialsir.problem.samples import sample_sites
@@ -86,7 +86,7 @@ def _narrowest(setup: Setup, state: Array, day: float) -> _Front:
 
 
 def _linearised(
-    setup: Setup, state: Array, t: Number, nodes: Integers | slice
+    setup: Setup, state: Array, t: Number, nodes: Integers | Slice
 ) -> tuple[Array, Array]:
     """The infected's Jacobian, in the first two axes, and the most growth that the grid follows."""
     equations, infected = setup.equations, setup.model.infected
