@@ -11,18 +11,10 @@ import numpy as np
 
 from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.errors import InputError, warn
-from spatialsir.io.files import (
-    PathLike,
-    bundled,
-    decoded,
-    existing,
-    is_island,
-    read_bytes,
-    replacing,
-    unicode_encoding,
-)
+from spatialsir.io.files import PathLike, bundled, existing, is_island, replacing
 from spatialsir.io.formats import gmsh, plain, vtk, xdmf
 from spatialsir.io.formats.raw import Notes, RawMesh
+from spatialsir.io.text import decoded, read_bytes, unicode_encoding
 from spatialsir.space.assembly import signed_areas
 from spatialsir.space.mesh import Mesh, mesh_grid
 from spatialsir.space.projection import CRSLike

@@ -15,8 +15,9 @@ import shapely
 
 from spatialsir.arrays import Objects
 from spatialsir.errors import InputError, listed, one_of, optional_module, warn
-from spatialsir.io.files import PathLike, decoded, existing, read_bytes
+from spatialsir.io.files import PathLike, existing
 from spatialsir.io.tables import Where, conditions, rows_with
+from spatialsir.io.text import decoded, read_bytes
 from spatialsir.names import matching, plain
 
 # What each kind of file starts with. GDAL goes by content, and some of its formats fetch addresses.

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from spatialsir import limits
 from spatialsir.errors import InputError, listed, one_of
-from spatialsir.io.files import decoded, read_bytes
+from spatialsir.io.text import decoded, read_bytes
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet

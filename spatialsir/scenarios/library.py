@@ -9,7 +9,8 @@ from typing import TypeAlias
 
 from spatialsir import limits
 from spatialsir.errors import InputError, one_of, shown, unknown
-from spatialsir.io.files import PathLike, bundled, decoded, located, read_bytes
+from spatialsir.io.files import PathLike, bundled, located
+from spatialsir.io.text import decoded, read_bytes
 
 FORMAT_VERSION = 1
 Table: TypeAlias = dict[str, object]  # TOML whose values have not been checked.

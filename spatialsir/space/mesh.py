@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from spatialsir import limits
 from spatialsir.arrays import Array, Integers, frozen
-from spatialsir.errors import InputError, finite, shown
+from spatialsir.errors import InputError, finite, one_of, shown
 from spatialsir.space import assembly, projection
 from spatialsir.space.domain import Domain, grid_of
 from spatialsir.space.mesh_grid import MeshGrid
@@ -32,6 +32,8 @@ class Mesh(Domain):
         unit: "km", "m", "ft", "mi" or "degrees". The default is that of `crs`, or else km.
         districts: the name of each node's district.
         towns: (x, y) in km by name, the most important first.
+        borders: by district, the closed rings of its true outline, each shaped (corners, 2) in km.
+            A ring inside another is a hole.
 
     Attributes:
         points: the nodes in km, shaped (nodes, 2).
@@ -39,6 +41,7 @@ class Mesh(Domain):
         crs: the projected coordinate system that the points are in, or None.
         area: in km².
         towns: (x, y) in km by name.
+        borders: each district's rings in km. It is empty if they are not known.
 
     Example:
         >>> square = ss.Mesh([(0, 0), (2, 0), (2, 2), (0, 2)], [(0, 1, 2), (0, 2, 3)])
@@ -55,6 +58,7 @@ class Mesh(Domain):
         unit: str | None = None,
         districts: Sequence[str] | None = None,
         towns: Mapping[str, Sequence[float]] | None = None,
+        borders: Mapping[str, Sequence[ArrayLike]] | None = None,
     ) -> None:
         kilometres, self.crs = projection.in_kilometres(_checked_points(points), crs, unit)
         self.points = frozen(kilometres)
@@ -68,6 +72,7 @@ class Mesh(Domain):
         grid = MeshGrid(self.points, self.triangles, labels, self.crs, unit is not None)
         self.area = grid.area
         self._sites = grid
+        self.borders = _checked_borders(borders or {}, self.districts)
 
     def project(self, lon: ArrayLike, lat: ArrayLike) -> Array:
         """Place longitudes and latitudes on the mesh.
@@ -127,6 +132,40 @@ def mesh_grid(mesh: Mesh) -> MeshGrid:
     grid = grid_of(mesh)
     assert isinstance(grid, MeshGrid)
     return grid
+
+
+def relabelled(
+    mesh: Mesh,
+    districts: Sequence[str] | None,
+    towns: Mapping[str, Sequence[float]],
+    borders: Mapping[str, Sequence[ArrayLike]],
+) -> Mesh:
+    """The same triangles with other districts, towns and borders."""
+    unit = None if mesh_grid(mesh).doubt_about_unit else "km"  # A copy keeps any doubt.
+    return Mesh(
+        mesh.points,
+        mesh.triangles,
+        crs=mesh.crs,
+        unit=unit,
+        districts=districts,
+        towns=towns,
+        borders=borders,
+    )
+
+
+def node_districts(mesh: Mesh) -> list[str] | None:
+    """The name of each node's district, as the constructor takes them."""
+    return np.array(mesh.districts)[mesh.district_of].tolist() if mesh.districts else None
+
+
+def _checked_borders(
+    borders: Mapping[str, Sequence[ArrayLike]], districts: Sequence[str]
+) -> dict[str, tuple[Array, ...]]:
+    checked = {}
+    for name, rings in borders.items():
+        one_of("district", name, districts, "`borders`")
+        checked[name] = tuple(frozen(_numbers(f"corners of {name}", ring, 2)) for ring in rings)
+    return checked
 
 
 def _checked_districts(districts: Sequence[str], nodes: int) -> Districts:
