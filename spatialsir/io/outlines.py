@@ -68,7 +68,11 @@ class _GeoJSON(TypedDict, total=False):
 
 
 def read_outline(
-    path: PathLike, where: Where | None, name: str | None, layer: str | None
+    path: PathLike,
+    where: Where | None,
+    name: str | None,
+    layer: str | None,
+    encoding: str | None = None,
 ) -> Outline:
     """The polygon features that `where` picks, named by the field `name` or by a likely one."""
     path = existing(path)
@@ -78,7 +82,31 @@ def read_outline(
             f"Cannot read an outline from {path}. Give GeoJSON (.geojson, .json), a shapefile "
             "(.shp, .zip) or a GeoPackage (.gpkg)."
         )
-    shapes, fields, crs = _from_gdal(path, layer) if suffix in _SIGNATURES else _from_geojson(path)
+    is_geojson = suffix not in _SIGNATURES
+    features = _from_geojson(path, encoding) if is_geojson else _from_gdal(path, layer)
+    outline = _picked(features, where, name, str(path))
+    return outline._replace(lon_lat_by_default=is_geojson, from_file=True)
+
+
+def outline_of(collection: object, where: Where | None, name: str | None) -> Outline:
+    """As `read_outline`, from a FeatureCollection, a GeoDataFrame or polygons by name."""
+    document = getattr(collection, "__geo_interface__", collection)
+    try:
+        if document.get("type") == "FeatureCollection":
+            features = list(_features(document))
+        else:
+            features = [
+                _Feature(shapely.force_2d(shapely.geometry.shape(shape)), {"name": key})
+                for key, shape in document.items()
+            ]
+    except _DAMAGE as error:
+        raise InputError(f"The outline is not a collection of polygons ({error}).") from error
+    crs = getattr(collection, "crs", None)
+    return _picked(_as_layer(features, crs and str(crs)), where, name, "the outline")
+
+
+def _picked(layer: _Layer, where: Where | None, name: str | None, path: str) -> Outline:
+    shapes, fields, crs = layer
     keep = shapely.get_dimensions(shapes) == 2
     if not keep.any():
         raise InputError(f"{path} holds no polygons. Give the region's area, not lines or points.")
@@ -87,11 +115,10 @@ def read_outline(
         keep &= rows_with(fields[field], wanted, field, str(path))
     fields = {key: list(itertools.compress(cells, keep)) for key, cells in fields.items()}
     names = _feature_names(fields, name, path)
-    is_geojson = suffix not in _SIGNATURES
-    return Outline(shapes[keep], names, crs, lon_lat_by_default=is_geojson, from_file=True)
+    return Outline(shapes[keep], names, crs)
 
 
-def _feature_names(fields: dict[str, list[str]], name: str | None, path: Path) -> list[str] | None:
+def _feature_names(fields: dict[str, list[str]], name: str | None, path: str) -> list[str] | None:
     field = matching("field", name, fields, str(path)) if name else _name_field(fields)
     if not field:
         return None
@@ -123,9 +150,9 @@ def _features(item: _GeoJSON) -> Iterator[_Feature]:
         yield _Feature(shape, dict(item.get("properties") or {}))
 
 
-def _from_geojson(path: Path) -> _Layer:
+def _from_geojson(path: Path, encoding: str | None) -> _Layer:
     """GDAL reads GeoJSON too, but it is a large extra that this format can do without."""
-    text = decoded(read_bytes(path), path)
+    text = decoded(read_bytes(path), path, encoding)
     try:
         document = json.loads(text)
         if document["type"] == "Topology":
@@ -139,6 +166,10 @@ def _from_geojson(path: Path) -> _Layer:
             f"Cannot read {path} as GeoJSON; it may be cut short or damaged ({error}). "
             f"Export it again."
         ) from error
+    return _as_layer(features, crs)
+
+
+def _as_layer(features: list[_Feature], crs: str | None) -> _Layer:
     keys = dict.fromkeys(key for feature in features for key in feature.properties)
     fields = {}
     for key in keys:
