@@ -90,7 +90,8 @@ def _check_quotes(rows: Rows, text: str, separator: str, path: Path) -> None:
             )
 
 
-def _cell(value: object) -> str:
+def cell_text(value: object) -> str:
+    """A number, date or label of a workbook or a DataFrame, as text that reads back exactly."""
     if isinstance(value, float):  # In a form whose decimal mark is beyond doubt.
         return str(int(value)) if value.is_integer() else f"{value:.17e}"
     if isinstance(value, datetime.date):
@@ -140,7 +141,7 @@ def _cells_of(sheet: Worksheet) -> Rows:
         limits.SHEET_CELLS,
         "Save it as CSV.",
     )
-    rows = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+    rows = [[cell_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
     for merged in sheet.merged_cells.ranges:  # A label merged down several rows is that of each.
         if merged.min_col != merged.max_col:
             continue

@@ -14,11 +14,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.errors import InputError, one_of, shown, unknown
 from spatialsir.io import numbers
 from spatialsir.io.files import PathLike, existing
+from spatialsir.io.frames import frame_columns
 from spatialsir.io.headers import header_and_body
 from spatialsir.io.rows import read_rows
 from spatialsir.names import matching, plain
@@ -40,17 +42,21 @@ class Table:
 
     def __init__(
         self,
-        path: PathLike,
+        source: PathLike | pd.DataFrame,
         *,
         encoding: str | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
     ) -> None:
-        self.where = str(path)
+        self.where = "the DataFrame" if isinstance(source, pd.DataFrame) else str(source)
         self._decimal = decimal and one_of("decimal mark", decimal, (".", ","))
-        header, body = header_and_body(read_rows(existing(path), encoding, sheet), self.where)
+        if isinstance(source, pd.DataFrame):
+            header, columns = frame_columns(source)
+        else:
+            header, body = header_and_body(read_rows(existing(source), encoding, sheet), self.where)
+            columns = list(zip(*body, strict=True))
         self._all: dict[str, Sequence[str]] = {}
-        for place, cells in enumerate(zip(*body, strict=True)):
+        for place, cells in enumerate(columns):
             name = " ".join(header[place].split())
             if name or any(cells):
                 unique = name if name and name not in self._all else f"{name} ({place + 1})"
