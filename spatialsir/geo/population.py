@@ -1,9 +1,14 @@
-"""`read_population`: a census in any common form, as a density on a mesh."""
+"""`read_population`: a census in any common form, as a density on a mesh.
+
+`read_census` parses a source once, with the `READING_OPTIONS`. `density_on` and `towns_on` then put
+it on any number of meshes; the first takes the `SPREADING_OPTIONS`. `read_population` takes both.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,9 +33,27 @@ from spatialsir.space.projection import CRSLike
 
 _ROUND_OFF = 1e-9  # A smaller share of the people outside is not worth a warning.
 
+READING_OPTIONS = (
+    *("crs", "column", "where", "density", "cell", "anchor"),
+    *("decimal", "encoding", "sheet"),
+)
+SPREADING_OPTIONS = ("countryside",)
+
+
+class Census(NamedTuple):
+    """A source of people that has been read, but not yet put on a mesh."""
+
+    path: Path
+    rows: tuple[Table, Array] | None
+    crs: CRSLike | None
+    column: str | None
+    density: bool
+    cell: float | None
+    anchor: str | None
+
 
 def read_population(
-    path: PathLike,
+    path: PathLike | Census,
     mesh: Mesh,
     *,
     crs: CRSLike | None = None,
@@ -78,21 +101,67 @@ def read_population(
         >>> round(float(mesh.integrate(density)))
         5800
     """
-    path = _located(path)
+    if not isinstance(path, Census):
+        path = read_census(
+            path,
+            crs=crs,
+            column=column,
+            where=where,
+            density=density,
+            cell=cell,
+            anchor=anchor,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+        )
+    return density_on(path, mesh, countryside=countryside)
+
+
+def read_census(
+    source: PathLike,
+    *,
+    crs: CRSLike | None = None,
+    column: str | None = None,
+    where: Where | None = None,
+    density: bool = False,
+    cell: float | None = None,
+    anchor: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Census:
+    """Parse a table. A raster is only found, as each mesh reads its own window of it."""
+    path = _located(source)
+    if is_tiff(path):
+        return Census(path, None, crs, column, density, cell, anchor)
+    if density:
+        raise InputError(f"{path} is a table, and density=True is for rasters. Give head counts.")
+    table = _census_table(path, where, encoding, sheet, decimal)
+    width = None if cell is None else positive("`cell`", cell)
+    rows = (table, census.people_in(table, column))
+    return Census(path, rows, crs, column, density, width, anchor)
+
+
+def density_on(source: Census, mesh: Mesh, *, countryside: float = 0.08) -> Array:
+    """The people per km² at each node."""
     if not isinstance(mesh, Mesh):
         raise InputError(f"{shown(mesh)} is not a Mesh. Get one from read_mesh or mesh_outline.")
-    if is_tiff(path):
-        spread = _from_raster(path, mesh, crs, density)
-    elif density:
-        raise InputError(f"{path} is a table, and density=True is for rasters. Give head counts.")
+    if source.rows is None:
+        spread = _from_raster(source.path, mesh, source.crs, source.density)
     else:
-        table = _census_table(path, where, encoding, sheet, decimal)
-        width = None if cell is None else positive("`cell`", cell)
         countryside = share("`countryside`", countryside)
-        people = census.people_in(table, column)
-        spread = _from_table(table, people, mesh, crs, width, anchor, countryside)
-    _check_inside(spread, path)
+        spread = _from_table(
+            *source.rows, mesh, source.crs, source.cell, source.anchor, countryside
+        )
+    _check_inside(spread, source.path)
     return spread.people / mesh.mass
+
+
+def towns_on(source: Census, mesh: Mesh) -> dict[str, tuple[float, float]]:
+    """The named places on the region, if there are any, the largest first."""
+    if source.rows is None:
+        return {}
+    return census.towns_in(source.rows[0], mesh, source.crs, source.column)
 
 
 def _check_inside(spread: Spread, path: Path) -> None:
