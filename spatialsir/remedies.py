@@ -7,18 +7,24 @@ command line. The scenario reader and the commands say which holds while they ca
 from __future__ import annotations
 
 import contextlib
+import datetime
 import json
 import shlex
+import tomllib
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from typing import NamedTuple
 
 
 class _Interface(NamedTuple):
-    """The section being read, if any, and the flag for each "section.key" on the command line."""
+    """The section being read, if any, and the flag for each "section.key" on the command line.
+
+    A `place` names a table that is no section, and so has no flags.
+    """
 
     section: str | None = None
     flags: Mapping[str, str] | None = None
+    place: str | None = None
 
 
 _PYTHON = _Interface()
@@ -36,7 +42,12 @@ def _using(interface: _Interface) -> Iterator[None]:
 
 def as_keys_of(section: str) -> contextlib.AbstractContextManager[None]:
     """Within this, options are the keys of a scenario's section, such as "data"."""
-    return _using(_interface.get()._replace(section=section))
+    return _using(_interface.get()._replace(section=section, place=None))
+
+
+def as_keys_in(place: str) -> contextlib.AbstractContextManager[None]:
+    """Within this, options are the keys of a lesser table, such as "the schedule"."""
+    return _using(_Interface(section="", place=place))
 
 
 def as_flags(flags: Mapping[str, str]) -> contextlib.AbstractContextManager[None]:
@@ -52,22 +63,41 @@ def option(name: str, value: object = ..., *, section: str | None = None) -> str
     interface = _interface.get()
     if interface.section is None:
         return f"`{name}`" if value is ... else f"{name}={value!r}"
-    section = section or interface.section
     if interface.flags is not None:
-        return _flag(f"{section}.{name}", value, interface.flags)
+        return _flag(f"{section or interface.section}.{name}", value, interface.flags)
     key = f"`{name}`" if value is ... else f"{name} = {_as_toml(value)}"
-    return f"{key} in [{section}]"
+    if interface.place and not section:
+        return f"{key} in {interface.place}"
+    return f"{key} in [{section or interface.section}]"
+
+
+def in_python() -> bool:
+    """Whether the user called the library directly, and so can be told to call a function."""
+    return _interface.get().section is None
+
+
+def value_of(text: str) -> object:
+    """What --with makes of a value: that of TOML if it is one, and else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
 
 
 def _flag(key: str, value: object, flags: Mapping[str, str]) -> str:
     if key not in flags:
-        written = "..." if value is ... else value if isinstance(value, str) else _as_toml(value)
-        return f"--with {_quoted(f'{key}={written}')}"
-    if value is ...:
+        return f"--with {_quoted(f'{key}={_for_with(value)}')}"
+    if value is ... or value is True:
         return flags[key]
     if isinstance(value, Mapping):
         return " ".join(f"{flags[key]} {_quoted(f'{k}={v}')}" for k, v in value.items())
     return f"{flags[key]} {_quoted(str(value))}"
+
+
+def _for_with(value: object) -> str:
+    if value is ...:
+        return "..."
+    return value if isinstance(value, str) and value_of(value) == value else _as_toml(value)
 
 
 def _quoted(text: str) -> str:
@@ -81,4 +111,6 @@ def _as_toml(value: object) -> str:
     if isinstance(value, Mapping):
         pairs = (f"{_as_toml(key)} = {_as_toml(each)}" for key, each in value.items())
         return f"{{{', '.join(pairs)}}}"
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return json.dumps(value, ensure_ascii=False, default=str)

@@ -10,6 +10,7 @@ from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import SolverError, warn
 from spatialsir.problem.problem import setup_of
+from spatialsir.remedies import option
 from spatialsir.results.frames import Frames
 from spatialsir.results.run import Run, frames_of
 from spatialsir.solver.batch import Batch
@@ -76,5 +77,6 @@ def warn_if_sparse(
         return
     warn(
         f"The run is saved only every {spacing:g} days, and changes too fast for {what} to be "
-        "found between those frames to 1%. Save more often, with every=1."
+        "found between those frames to 1%. Save more often, with "
+        f"{option('every', 1, section='solve')}."
     )

@@ -25,6 +25,7 @@ def command(
     changes: options.Set = None,
     resume: options.ResumeEnsemble = False,
     force: options.Force = False,
+    keys: options.With = None,
 ) -> None:
     """Follow case counts day by day with an ensemble Kalman filter, and forecast from there."""
     from spatialsir.inference.assimilation import assimilate
@@ -32,7 +33,7 @@ def command(
     from spatialsir.problem.description import build
     from spatialsir.scenarios.counts import Counts
 
-    scenario = inputs.scenario_from(name, changes)
+    scenario = inputs.scenario_from(name, changes, keys=keys)
     if scenario.sections.assimilate is None:
         raise InputError(
             f"{scenario.name} does not describe an ensemble. Add [assimilate]; balearic-filter is "

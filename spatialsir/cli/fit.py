@@ -30,17 +30,18 @@ def command(
     changes: options.Set = None,
     until: options.Until = None,
     force: options.Force = False,
+    keys: options.With = None,
 ) -> None:
     """Fit a scenario's parameters to case counts, or read its rates off them and forecast."""
     from spatialsir.scenarios.counts import Counts
 
     began = time.perf_counter()
-    scenario = inputs.scenario_from(name, changes, until)
+    scenario = inputs.scenario_from(name, changes, until, keys)
     sections = scenario.sections
     if sections.fit is None and sections.empirical is None:
         raise InputError(
-            f"{scenario.name} does not say what to estimate. Add [fit]; navarro-inverse-sir is an "
-            "example."
+            f"{scenario.name} does not say what to estimate. Add [fit], as in navarro-inverse-sir, "
+            "or write the scenario with `spatialsir new ... --data FILE`."
         )
     folder = outputs.results_folder(out, f"{scenario.name}-fit", force, files=_FILES)
     counts = Counts(scenario, data)
@@ -121,7 +122,7 @@ def _forecast(
     arguments = dict(section)
     for key in ("confirmed", "dead", "recovered"):
         if key in section:
-            arguments[key] = counts.column(section[key])
+            arguments[key] = counts.file.column(section[key])
     rates = build(empirical_rates, arguments, "[empirical]", start=scenario.problem.start)
     say("Rates read from the counts")
     say_rows((key, f"{value:.6g}") for key, value in rates.coefficients.items())

@@ -5,7 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spatialsir.cli.parsing import number_or_text, pairs
+from spatialsir.cli.parsing import by_name, keys_by_section, number_or_text, pairs
+from spatialsir.errors import warn
 from spatialsir.io.files import located
 from spatialsir.scenarios.library import Table, relative_to
 
@@ -14,13 +15,16 @@ if TYPE_CHECKING:
 
 
 def scenario_from(
-    name: str, changes: list[str] | None = None, until: str | None = None
+    name: str,
+    changes: list[str] | None = None,
+    until: str | None = None,
+    keys: list[str] | None = None,
 ) -> Definition:
-    """A scenario with --set and --until applied."""
+    """A scenario with --set, --until and --with applied."""
     from spatialsir.scenarios.definition import read_definition
 
-    values = {pair.name: number_or_text(pair.value) for pair in pairs(changes, "--set")}
-    scenario = read_definition(name).with_parameters(values)
+    values = {key: number_or_text(text) for key, text in by_name(changes, "--set").items()}
+    scenario = read_definition(name).with_parameters(values).with_keys(keys_by_section(keys))
     if until:
         return scenario.changed({"solve": {"until": number_or_text(until)}})
     return scenario
@@ -30,24 +34,18 @@ def domain_section(
     *,
     outline: Path | None = None,
     mesh: Path | None = None,
-    where: list[str] | None = None,
     size: float | None = None,
     crs: str | None = None,
     unit: str | None = None,
-    name: str | None = None,
-    layer: str | None = None,
     folder: Path | None = None,
 ) -> Table:
     """[domain] from the options of the same names. Files are named from `folder`, if given."""
     return _given(
         outline=_file_name(outline, folder),
         mesh=_file_name(mesh, folder),
-        where=_picked(where),
         size=size,
         crs=crs,
         unit=unit,
-        name=name,
-        layer=layer,
     )
 
 
@@ -56,8 +54,35 @@ def population_section(
 ) -> Table | None:
     """[population] from --population and its two companions, if there is such a file."""
     if file is None:
+        _warn_if_unused("--population", {"--population-crs": crs, "--population-column": column})
         return None
     return _given(file=_file_name(file, folder), crs=crs, column=column)
+
+
+def picking(where: list[str] | None, name: str | None, layer: str | None) -> Table:
+    """The keys that pick and name the features of an outline file."""
+    return _given(where=_picked(where), name=name, layer=layer)
+
+
+def districts_section(
+    file: Path | None, picked: Table | None = None, folder: Path | None = None
+) -> Table | None:
+    """[districts] from --districts, if there is such a file."""
+    return None if file is None else {"file": _file_name(file, folder), **(picked or {})}
+
+
+def data_section(file: Path | None, column: str | None, folder: Path) -> Table | None:
+    """The start of [data], from --data and its column."""
+    if file is None:
+        _warn_if_unused("--data", {"--data-column": column})
+        return None
+    return _given(file=_file_name(file, folder), column=column)
+
+
+def _warn_if_unused(needed: str, flags: dict[str, str | None]) -> None:
+    for flag, value in flags.items():
+        if value is not None:
+            warn(f"{flag} does nothing without {needed}.")
 
 
 def _file_name(path: Path | None, folder: Path | None) -> str | None:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spatialsir.cli import inputs, options, outputs
+from spatialsir.cli import inputs, options, outputs, parsing
 from spatialsir.cli.console import say, say_rows, say_written
+from spatialsir.errors import one_of
 
 if TYPE_CHECKING:
     from spatialsir.space.mesh import Mesh
@@ -24,6 +25,7 @@ def command(
     population_crs: options.PopulationCrs = None,
     population_column: options.PopulationColumn = None,
     force: options.Force = False,
+    keys: options.With = None,
 ) -> None:
     """Mesh an outline, report the mesh's quality and draw it."""
     from spatialsir import plot
@@ -36,11 +38,16 @@ def command(
     picture = out.with_suffix(".png")
     outputs.check_free(out, force)
     outputs.check_free(picture, force)
-    domain = inputs.domain_section(
-        outline=outline, size=size, where=where, crs=crs, name=name, layer=layer
-    )
+    domain = inputs.domain_section(outline=outline, size=size, crs=crs)
+    domain |= inputs.picking(where, name, layer)
     people = inputs.population_section(population, population_crs, population_column)
     domain["finer_in_towns"] = people is not None
+    extra = parsing.keys_by_section(keys)
+    for section in extra:
+        one_of("section", section, ["domain", "population"] if people else ["domain"], "--with")
+    domain |= extra.get("domain", {})
+    if people:
+        people |= extra.get("population", {})
     mesh, density = Regions(Path()).region(domain, people)
     assert isinstance(mesh, Mesh)
     folder = Folder(out.parent, force)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import time
 from pathlib import Path
 
-from spatialsir.cli import inputs, options, outputs
+from spatialsir.cli import inputs, options, outputs, parsing
 from spatialsir.cli.console import say
 from spatialsir.cli.running import run_scenario
-from spatialsir.errors import InputError
+from spatialsir.errors import InputError, warn
 from spatialsir.io.files import is_taken, located, replacing
-from spatialsir.scenarios.library import Table, bundled_table, without
+from spatialsir.scenarios.library import Table, bundled_table, with_keys, without
+
+_FIRST_PEOPLE = 10
 
 
 def command(
@@ -25,12 +27,21 @@ def command(
     population: options.Population = None,
     population_crs: options.PopulationCrs = None,
     population_column: options.PopulationColumn = None,
-    outbreak: options.Outbreak = None,
+    outbreak: options.Outbreaks = None,
     run: options.AlsoRun = False,
     out: options.Out = None,
     force: options.Force = False,
+    name: options.DistrictField = None,
+    layer: options.Layer = None,
+    districts: options.DistrictsFile = None,
+    data: options.DataToFit = None,
+    data_column: options.DataColumn = None,
+    keys: options.With = None,
 ) -> None:
     """Write a commented scenario file, from a bundled one or for your own region."""
+    from spatialsir.scenarios.definition import Definition
+    from spatialsir.scenarios.regions import Regions
+    from spatialsir.scenarios.templates import for_region
     from spatialsir.scenarios.writing import as_toml
 
     began = time.perf_counter()
@@ -38,41 +49,80 @@ def command(
         file = file.with_suffix(".toml")
     if is_taken(file) and not force:
         raise InputError(f"{file} already exists. Choose another name, or replace it with --force.")
+    _check_one_place(source, outline, mesh)
+    results = outputs.results_folder(out, file.stem, force) if run else None
+    if out and not run:
+        warn("--out does nothing without --run.")
+    folder = file.parent
+    domain = inputs.domain_section(
+        outline=outline, mesh=mesh, size=size, crs=crs, unit=unit, folder=folder
+    )
+    picking = inputs.picking(where, name, layer)
+    sections = {
+        "domain": domain if districts else domain | picking,
+        "districts": inputs.districts_section(districts, picking, folder),
+        "population": inputs.population_section(
+            population, population_crs, population_column, folder
+        ),
+        "data": inputs.data_section(data, data_column, folder),
+    }
+    given = {key: section for key, section in sections.items() if section}
+    extra = parsing.keys_by_section(keys)
+    positions = [parsing.position(text) for text in outbreak or ()]
+    _check_flags_apply(given.get("domain", {}))
+    regions = Regions(located(file).parent)
+    if outline or mesh:
+        regions.folder.mkdir(parents=True, exist_ok=True)  # The sections name files from there.
+        given = {key: section | extra.pop(key, {}) for key, section in given.items()}
+        table, notes = for_region(regions, given, positions)
+    else:
+        table, notes = _copy_of(source or "mallorca", given, positions), []
+    table = with_keys(table, extra)
+    scenario = Definition(located(file), table, regions)  # A wrong key is found before writing.
+    with replacing(file) as draft:
+        draft.write_text(as_toml(table), encoding="utf-8")
+    for note in notes:
+        say(note)
+    say(f"Wrote {file}. Edit it as you like, then: spatialsir {_next_command(table, data)} {file}")
+    if results:
+        run_scenario(scenario, results, movie="gif" if "domain" in table else None, began=began)
+
+
+def _check_one_place(source: str | None, outline: Path | None, mesh: Path | None) -> None:
     if sum(map(bool, (source, outline, mesh))) > 1:
         raise InputError(
             "--from, --outline and --mesh each say where the scenario takes place. Give one."
         )
-    folder = outputs.results_folder(out, file.stem, force) if run else None
-    people = inputs.population_section(population, population_crs, population_column, file.parent)
-    domain = inputs.domain_section(
-        outline=outline, mesh=mesh, where=where, size=size, crs=crs, unit=unit, folder=file.parent
-    )
-    if outline or mesh:
-        table = _for_own_region(located(file).parent, domain, people, outbreak)
-    elif domain:
-        flag = next(iter(domain))
-        raise InputError(f"--{flag} describes your own region. Give --outline or --mesh too.")
-    else:
-        table = _copy_of(source or "mallorca", people, outbreak)
-    with replacing(file) as draft:
-        draft.write_text(as_toml(table), encoding="utf-8")
-    say(f"Wrote {file}. Edit it as you like, then: spatialsir run {file}")
-    if folder:
-        movie = "gif" if "domain" in table else None
-        run_scenario(inputs.scenario_from(str(file)), folder, movie=movie, began=began)
 
 
-def _for_own_region(folder: Path, domain: Table, people: Table | None, place: str | None) -> Table:
-    from spatialsir.scenarios.templates import for_region
+def _check_flags_apply(domain: Table) -> None:
+    """Refuse a flag that describes a file which is not given."""
+    for key in domain.keys() - {"outline", "mesh"}:
+        if "outline" not in domain and "mesh" not in domain:
+            raise InputError(f"--{key} describes your own region. Give --outline or --mesh too.")
+        if "mesh" in domain and key == "size":
+            raise InputError("--size is for --outline, and a mesh has its own. Leave it out.")
+        if "mesh" in domain and key in ("where", "name", "layer"):
+            raise InputError(f"--{key} picks from an outline file. Give one with --districts.")
+        if "outline" in domain and key == "unit":
+            raise InputError("--unit is for --mesh. Give an outline's unit by its --crs.")
 
-    folder.mkdir(parents=True, exist_ok=True)  # The sections name their files from there.
-    return for_region(folder, domain, people, place)
 
-
-def _copy_of(name: str, people: Table | None, place: str | None) -> Table:
-    table = without(bundled_table(name), "group")
-    if people:
-        table["population"] = people
-    if place:
-        table["outbreaks"] = [{"place": place, "people": 10}]
+def _copy_of(name: str, given: dict[str, Table], positions: list[Table]) -> Table:
+    table = without(bundled_table(name), "group") | without(dict(given), "data")
+    if "data" in given:
+        if "observed" not in table and "empirical" not in table:
+            raise InputError(
+                f"{name} observes nothing, so it has no use for --data. Give --outline or --mesh, "
+                "or copy one that does: --from balearic-fit."
+            )
+        table = with_keys(table, {"data": given["data"]})
+    if positions:
+        table["outbreaks"] = [position | {"people": _FIRST_PEOPLE} for position in positions]
     return table
+
+
+def _next_command(table: Table, data: Path | None) -> str:
+    if not data:
+        return "run"
+    return "assimilate" if "assimilate" in table and "fit" not in table else "fit"

@@ -11,7 +11,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-_OUTLINE_FORMATS = "GeoJSON, a shapefile or a GeoPackage."
+_OUTLINE_FORMATS = "GeoJSON, TopoJSON, KML, a shapefile or a GeoPackage."
 
 Version = Annotated[bool, Option("--version", help="Show the version.")]
 
@@ -22,6 +22,14 @@ Name = Annotated[
 Set = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter. Repeatable.")
 ]
+With = Annotated[
+    list[str] | None,
+    Option(
+        "--with",
+        metavar="SECTION.KEY=VALUE",
+        help="Set a key of the scenario, as in data.decimal=, or solve.dt=0.5. Repeatable.",
+    ),
+]
 Until = Annotated[str | None, Option(metavar="DAY", help="The last day or date.")]
 Data = Annotated[Path | None, Option(metavar="FILE", help="The table of case counts.")]
 
@@ -31,18 +39,30 @@ Source = Annotated[
     str | None,
     Option("--from", metavar="NAME", help="The bundled scenario to copy. [default: mallorca]"),
 ]
-Outbreak = Annotated[
-    str | None, Option(metavar="PLACE", help="The town or district of the first cases.")
+Outbreaks = Annotated[
+    list[str] | None,
+    Option(
+        "--outbreak",
+        metavar="PLACE",
+        help="Where the first cases are: a town, a district, LON,LAT or x=X,y=Y. Repeatable.",
+    ),
 ]
+DataToFit = Annotated[
+    Path | None, Option(metavar="FILE", help="A table of case counts, for spatialsir fit.")
+]
+DataColumn = Annotated[str | None, Option(help="The column of that table that counts cases.")]
 AlsoRun = Annotated[bool, Option("--run", help="Also run it, with a movie if it has a map.")]
 
 # The domain.
 Outline = Annotated[Path, Argument(metavar="OUTLINE", help=_OUTLINE_FORMATS)]
 OutlineFile = Annotated[Path | None, Option(metavar="FILE", help=_OUTLINE_FORMATS)]
 MeshFile = Annotated[Path | None, Option(metavar="FILE", help="Run on this mesh.")]
+DistrictsFile = Annotated[
+    Path | None, Option(metavar="FILE", help="An outline file with the districts of --mesh.")
+]
 Size = Annotated[float, Option(help="The edge length in km.")]
 OptionalSize = Annotated[
-    float | None, Option(help="The mesh size in km. [default: for 10,000 nodes]")
+    float | None, Option(help="The mesh size in km. [default: for 10,000 nodes; 2,500 to fit]")
 ]
 Where = Annotated[
     list[str] | None, Option(metavar="FIELD=VALUE", help="Pick features. Repeatable.")
@@ -52,7 +72,7 @@ Unit = Annotated[str | None, Option(help="The unit of the mesh file: km, m, ft, 
 DistrictField = Annotated[
     str | None, Option(metavar="FIELD", help="The field that names the districts.")
 ]
-Layer = Annotated[str | None, Option(help="The GeoPackage's layer.")]
+Layer = Annotated[str | None, Option(help="The layer, if the outline file has several.")]
 
 # The population.
 Population = Annotated[Path | None, Option(metavar="FILE", help="A table or GeoTIFF of people.")]

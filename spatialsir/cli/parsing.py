@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 from spatialsir import limits
-from spatialsir.errors import InputError
+from spatialsir.errors import InputError, one_of, warn
+from spatialsir.remedies import value_of
+from spatialsir.scenarios.library import Table
+from spatialsir.scenarios.schema import SINGLE_SECTIONS
 
 _DIGITS = 15  # One short of a float's, so that a range has 0.3 and not 0.30000000000000004.
 
@@ -20,6 +24,42 @@ class Pair(NamedTuple):
 def pairs(texts: list[str] | None, flag: str) -> list[Pair]:
     """The names and values of a flag that can be repeated."""
     return [_pair(text, flag) for text in texts or ()]
+
+
+def by_name(texts: list[str] | None, flag: str) -> dict[str, str]:
+    """The same for a flag that gives each name one value."""
+    values: dict[str, str] = {}
+    for name, value in pairs(texts, flag):
+        if values.get(name, value) != value:
+            warn(f"{flag} gives {name} twice. Only the last value, {value}, is used.")
+        values[name] = value
+    return values
+
+
+def keys_by_section(texts: list[str] | None) -> dict[str, Table]:
+    """What --with sets."""
+    sections: dict[str, Table] = {}
+    for name, value in by_name(texts, "--with").items():
+        section, _, key = name.partition(".")
+        if not key:
+            raise InputError(f"--with has {name!r}. Write SECTION.KEY=VALUE, as in solve.dt=0.5.")
+        one_of("section", section, SINGLE_SECTIONS, "--with")
+        sections.setdefault(section, {})[key] = value_of(value)
+    return sections
+
+
+def position(text: str) -> Table:
+    """The keys of an outbreak for a name, for LON,LAT, or for keys such as x=3,y=4."""
+    parts = [part.strip() for part in text.split(",")]
+    if all(re.match(r"(lon|lat|x|y)\s*=", part) for part in parts):
+        given = by_name(parts, "--outbreak")
+        return {key: number_or_text(value) for key, value in given.items()}
+    values = [number_or_text(part) for part in parts]
+    if len(values) == 1 or not all(isinstance(value, float) for value in values):
+        return {"place": text}
+    if len(values) > 2:
+        raise InputError(f"--outbreak is {text!r}. Write LON,LAT with decimal points: 9.5,45.3.")
+    return dict(zip(("lon", "lat"), values, strict=True))
 
 
 def _pair(text: str, flag: str) -> Pair:

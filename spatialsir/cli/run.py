@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from typing import TYPE_CHECKING
 
-from spatialsir.cli import inputs, options, outputs
+from spatialsir.cli import inputs, options, outputs, parsing
 from spatialsir.cli.running import run_scenario
 from spatialsir.errors import InputError
 from spatialsir.scenarios.library import Table
@@ -28,20 +28,24 @@ def command(
     movie: options.Movie = None,
     resume: options.ResumeRun = False,
     force: options.Force = False,
+    districts: options.DistrictsFile = None,
+    keys: options.With = None,
 ) -> None:
     """Run a scenario, and write its totals, summary, result file and pictures."""
     began = time.perf_counter()
     scenario = inputs.scenario_from(name, changes, until)
-    if ((crs or unit) and not mesh) or (population_crs and not population):
-        raise InputError(
-            "--crs and --unit describe --mesh, and --population-crs --population. "
-            "Give that file too."
-        )
     if mesh:
         domain = inputs.domain_section(mesh=mesh, crs=crs, unit=unit)
         scenario = scenario.changed({"domain": domain})
+    elif crs or unit:
+        raise InputError("--crs and --unit describe --mesh. Give that file too.")
+    if population_crs and not population:
+        raise InputError("--population-crs describes --population. Give that file too.")
+    if districts:
+        scenario = scenario.changed({"districts": inputs.districts_section(districts)})
     if people := inputs.population_section(population, population_crs, population_column):
         scenario = _with_population(scenario, people)
+    scenario = scenario.with_keys(parsing.keys_by_section(keys))  # Last, as files swap sections.
     folder = outputs.results_folder(out, scenario.name, force, resumable="run.nc", resume=resume)
     run_scenario(scenario, folder, movie=movie, resume=resume, began=began)
 

@@ -20,6 +20,7 @@ from spatialsir.inference.observations import Observations, Observed
 from spatialsir.inference.quantities import constants_among
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
+from spatialsir.remedies import in_python, option
 from spatialsir.solver.batch import Batch
 from spatialsir.solver.integrators import checked_method
 from spatialsir.timing.steps import with_step
@@ -124,9 +125,10 @@ def _check_bounds(name: str, pair: Sequence[float], start: float) -> None:
             f"The bounds of {name} are {shown(pair)}. Give a lower and a higher number."
         )
     if not pair[0] <= start <= pair[1]:
+        where = "with with_parameters" if in_python() else "in [parameters]"
         raise InputError(
             f"{name} starts at {start:g}, outside its bounds {pair[0]:g} to {pair[1]:g}. "
-            "Widen them, or change the start with with_parameters."
+            f"Widen them, or change the start {where}."
         )
 
 
@@ -138,10 +140,12 @@ def _noise(observations: Observations, likelihood: str, error: Mapping[str, floa
         raise InputError(f"The {likelihood} likelihood sets its own errors. Leave out `error`.")
     lowest = observations.values.argmin()
     if counts and observations.values[lowest] < 0:
+        backdate = "daily_counts(..., corrections='backdate')"
+        backdate = backdate if in_python() else "running totals with daily = true in [[observed]]"
         raise InputError(
             f"A count on day {observations.days[lowest]:g} is {observations.values[lowest]:g}, "
-            f"which the {likelihood} likelihood cannot give. "
-            "Use daily_counts(..., corrections='backdate')."
+            f"which the {likelihood} likelihood cannot give. Use {backdate}, or "
+            f"{option('likelihood', 'least-squares')}."
         )
     scales = {}
     for key, value in error.items():

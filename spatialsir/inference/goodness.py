@@ -10,6 +10,7 @@ from scipy import special
 from spatialsir.arrays import Array, Integers
 from spatialsir.inference.likelihood import Noise
 from spatialsir.inference.observations import Observations
+from spatialsir.remedies import option
 
 _BY_CHANCE = 1e-5  # So seldom may a right model draw a warning.
 _OVERDISPERSED = 2.0  # From this χ² for each degree of freedom, intervals are √2 too narrow.
@@ -25,10 +26,6 @@ _POWERS = (0.5, 1.0, 2.0)
 _FEWEST_ROWS = 5  # To judge how a quantity's errors grow.
 _LEAST_SIZE = 1e-3  # As a share of the largest mean, so that no variance is taken to be 0.
 _BEYOND_ROUNDING = 0.3  # A variance over its mean. Rounding leaves 1/4 at most, and Poisson 1.
-_TRY_STARTS = (
-    "It may be in a local minimum: try more starts, such as starts=16. If that fits no better, "
-    "the model lacks something."
-)
 
 
 @dataclass(frozen=True)
@@ -80,25 +77,30 @@ def misfit(
     if np.abs(observed - mean).max() <= _TRIFLING * np.abs(observed).max():
         return None
     untrusted = "so its intervals are too narrow."
+    try_starts = (
+        f"It may be in a local minimum: try more starts, such as {option('starts', 16)}. If that "
+        "fits no better, the model lacks something."
+    )
     poisson = noise.counts and np.isinf(noise.dispersion)
     unlikely = special.chdtrc(freedom, freedom * goodness.chi_square) < _BY_CHANCE
     if poisson and unlikely and goodness.chi_square > _OVERDISPERSED:
         return (
             f"The fit misses the counts by more than Poisson noise does: χ² is "
-            f"{goodness.chi_square:,.1f} for each degree of freedom, {untrusted} {_TRY_STARTS} "
-            "If the counts only scatter more, use likelihood='negative-binomial'."
+            f"{goodness.chi_square:,.1f} for each degree of freedom, {untrusted} {try_starts} "
+            f"If the counts only scatter more, use {option('likelihood', 'negative-binomial')}."
         )
     if _is_systematic(goodness, len(observed)):
         return (
             f"The fit is poor: it explains {max(goodness.explained, 0):.0%} of the variance, and "
             f"its residuals have an autocorrelation of {goodness.autocorrelation:.2f}, {untrusted} "
-            f"{_TRY_STARTS}"
+            f"{try_starts}"
         )
     key = None if noise.counts else _key_with_growing_errors(observations, mean)
     if key:
         return (
             f"The errors of {key!r} grow with its size, as those of counts do, but least squares "
-            f"takes them to be alike, {untrusted} Use likelihood='poisson' or 'negative-binomial'."
+            f"takes them to be alike, {untrusted} Use {option('likelihood', 'poisson')} or "
+            f"{option('likelihood', 'negative-binomial')}."
         )
     return None
 

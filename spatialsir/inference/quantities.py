@@ -14,6 +14,7 @@ from spatialsir.models.parameters import expand
 from spatialsir.models.parser import parse_using
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.system import System
+from spatialsir.remedies import in_python, option
 
 
 @dataclass(frozen=True)
@@ -63,15 +64,17 @@ def constants_among(setup: Setup, names: Iterable[str], purpose: str) -> dict[st
         if name not in parameters:
             message = str(unknown("parameter", name, parameters))
             if name in setup.model.compartments:
-                message += (
-                    f" To {purpose} an initial value, name it: initial={{{name!r}: '{name}0'}}."
-                )
+                example = f"initial={{{name!r}: '{name}0'}}"
+                example = example if in_python() else option(name, f"{name}0", section="initial")
+                message += f" To {purpose} an initial value, name it: {example}."
             raise InputError(message)
         value = parameters[name]
         if not isinstance(value, float):
+            example = "Schedule([0, 50], ['before', 'after'])"
+            example = example if in_python() else '{ days = [0, 50], values = ["before", "after"] }'
             raise InputError(
                 f"Cannot {purpose} {name}, which is not a plain number. Name the numbers in it as "
-                f"parameters, as in Schedule([0, 50], ['before', 'after']), and {purpose} those."
+                f"parameters, as in {example}, and {purpose} those."
             )
         values[name] = value
     return values

@@ -28,6 +28,7 @@ from spatialsir.models.parser import parse, parse_using
 from spatialsir.models.printing import as_latex, as_text, latex_name
 from spatialsir.models.roles import Declared
 from spatialsir.models.schedule import Schedule
+from spatialsir.remedies import option
 
 Susceptible: TypeAlias = str | Sequence[str] | Mapping[str, Sequence[str]]
 
@@ -356,7 +357,7 @@ class Model:
         warn(
             f"The disease passes through {listed(missing)}, which `infected` leaves out, so r0, "
             "the count of infections and interventions on contact will be wrong. "
-            f"Give infected={complete}."
+            f"Give {option('infected', complete, section='model')}."
         )
 
     def _known(self) -> list[str]:

@@ -10,6 +10,7 @@ from spatialsir.errors import InputError
 from spatialsir.models.flow import Flow
 from spatialsir.models.links import Link, links_of
 from spatialsir.models.roles import Declared, Roles, roles_of
+from spatialsir.remedies import option
 
 
 class Network:
@@ -64,9 +65,10 @@ class Network:
         """The susceptible compartments that vaccination into another draws on."""
         sources = roles.origins[into] or (self.declared.main,)
         if into in roles.unlinked and len(sources) > 1 and len(roles.unlinked) > 1:
+            example = self.example(roles, into, sources[0])
             raise InputError(
                 f"No flow tells whether the vaccinated in {into} come from {' or '.join(sources)}. "
-                f"Tell the model, as in susceptible={self.example(roles, into, sources[0])}."
+                f"Tell the model, as in {option('susceptible', example, section='model')}."
             )
         return sources
 

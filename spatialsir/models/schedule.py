@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 from spatialsir.errors import InputError, finite, not_negative, shown
 from spatialsir.models.calendar import When, as_day, day_or_date
+from spatialsir.remedies import option
 
 Level: TypeAlias = float | str
 Table: TypeAlias = list[tuple[float, Level]]  # Linear between its points; a repeated day is a step.
@@ -67,7 +68,8 @@ def table_of(schedule: Schedule, start: datetime.date | None) -> Table:
         if later <= earlier:
             raise InputError(
                 f"A schedule's days must increase, but {schedule.days[index + 1]} follows "
-                f"{schedule.days[index]}. Sort them, and use steps=True for a sudden change."
+                f"{schedule.days[index]}. Sort them, and use {option('steps', True)} for a sudden "
+                "change."
             )
     points = list(zip(days, schedule.values, strict=True))
     if not schedule.steps:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import datetime
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import ParamSpec, TypeAlias, TypeVar, cast
 
@@ -17,6 +19,7 @@ from spatialsir.models.model import Model, network_of
 from spatialsir.models.schedule import Intervention, Schedule
 from spatialsir.problem.outbreak import Outbreak
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.remedies import as_keys_in, as_keys_of
 from spatialsir.space.domain import Domain
 
 Data: TypeAlias = "str | float | Sequence[Data] | Mapping[str, Data] | None"  # What JSON can hold.
@@ -58,11 +61,18 @@ def build(
         raise InputError(f"In {where}, {listed(missing)} is missing. Add it.")
     try:
         # The function checks the values itself, as it does a user's.
-        return function(**given, **fixed)  # type: ignore[arg-type, call-arg]
+        with _words_of(where):
+            return function(**given, **fixed)  # type: ignore[arg-type, call-arg]
     except (TypeError, AttributeError) as error:
         raise InputError(
             f"In {where}, a value is of the wrong kind ({error}). Check it."
         ) from error
+
+
+def _words_of(where: str) -> contextlib.AbstractContextManager[None]:
+    """Messages about a scenario's [section] speak of its keys."""
+    section = re.fullmatch(r"\[(\w+)\]", where)
+    return as_keys_of(section[1]) if section else as_keys_in(where)
 
 
 def describe(problem: Problem) -> tuple[Data, dict[str, Array]]:

@@ -11,6 +11,7 @@ from spatialsir.errors import InputError, listed, warn
 from spatialsir.models.links import joined
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
+from spatialsir.remedies import option
 
 _FEW = 0.01  # The share of the people that may be in doubt, as the first cases often are.
 
@@ -51,7 +52,7 @@ def check_settled(setup: Setup) -> None:
         people = [each for each in setup.model.compartments if each in linked]
         raise InputError(
             f"The flows do not tell whether {listed(unclear)} holds people, who would count as "
-            f"susceptible. Say which compartments do, as in people={people}."
+            f"susceptible. Say which compartments do, as in {_declaring('people', people)}."
         )
     of_several = [each for each, homes in roles.origins.items() if len(homes) > 1]
     if shared := _holding_many(setup, of_several):
@@ -60,17 +61,21 @@ def check_settled(setup: Setup) -> None:
         raise InputError(
             f"Those who start in {first} could belong to {' or '.join(homes)}, so it is open who "
             f"would be susceptible. Give each group its own {first}, or tell the model, as in "
-            f"susceptible={network.example(roles, first, homes[0])}. With state='initial', r0 and "
-            "growth_rate take the population as it is."
+            f"{_declaring('susceptible', network.example(roles, first, homes[0]))}. With "
+            "state='initial', r0 and growth_rate take the population as it is."
         )
     for each in _holding_many(setup, roles.guessed):
         home = roles.origins[each][0]
         example = network.example(roles, each, home)
         warn(
             f"Those who start in {each} are taken to be partly immune, and count as susceptible in "
-            f"{home}. Say so with susceptible={example}, or if {each} is a group of its own with "
-            f"susceptible={[*example, each]}."
+            f"{home}. Say so with {_declaring('susceptible', example)}, or if {each} is a group of "
+            f"its own with {_declaring('susceptible', [*example, each])}."
         )
+
+
+def _declaring(argument: str, value: object) -> str:
+    return option(argument, value, section="model")
 
 
 def _holding_many(setup: Setup, names: Collection[str]) -> list[str]:
@@ -95,7 +100,7 @@ def warn_of_strays(setup: Setup, use: str) -> None:
         warn(
             f"No flow takes anyone from {model.susceptible} to {listed(strays)}, which may be a "
             f"reservoir or a vector, yet all count as people in {use}. Give the model "
-            f"people={others}, or list every compartment if that is meant."
+            f"{_declaring('people', others)}, or list every compartment if that is meant."
         )
 
 

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from spatialsir.errors import InputError, finite
-from spatialsir.inference.series import active_cases, daily_counts
-from spatialsir.io.cases import read_cases
-from spatialsir.models.calendar import When, as_date
+from spatialsir.errors import InputError, finite, listed
+from spatialsir.models.calendar import When
 from spatialsir.names import matching
 from spatialsir.problem.description import build, list_of
+from spatialsir.remedies import as_keys_of, option
+from spatialsir.scenarios.case_file import CaseFile
 from spatialsir.scenarios.definition import Definition
-from spatialsir.scenarios.library import path_in, without
+from spatialsir.scenarios.library import path_in
 
 
 class Observations(NamedTuple):
@@ -43,27 +43,19 @@ class Counts:
         self._path_was_given = path is not None
         if path is None and section.get("file"):
             path = path_in(scenario.path.parent, section["file"], "data's file")
-        self._path = path
-        self._source = section.get("source")
-        self._first = _timestamp(section.get("first"))
-        self._last = _timestamp(section.get("last"))
-        self._places_left_out = section.get("without", [])
-        self._options = without(section, "source", "file", "first", "last", "without")
+        self._file = None if path is None else CaseFile(path, section)
 
-    def column(self, name: object) -> pd.Series | pd.DataFrame:
-        """A series by date, or with `by` a table with a column for each place."""
-        if not self._path:
-            source = f" It is published by {self._source}" if self._source else ""
+    @property
+    def file(self) -> CaseFile:
+        """The file of counts, for whatever cannot do without it."""
+        if not self._file:
+            source = self._scenario.sections.data.get("source")
+            published = f" It is published by {source}" if source else ""
             raise InputError(
-                f"{self._scenario.name} needs a file of counts. Give it with --data FILE.{source}"
+                f"{self._scenario.name} needs a file of counts. "
+                f"Give it with --data FILE.{published}"
             )
-        where = str(self._path)
-        if "by" not in self._options:
-            table = build(read_cases, self._options, "[data]", path=self._path, column=None)
-            return table[matching("column", name, table, where)]
-        table = build(read_cases, self._options, "[data]", path=self._path, column=name)
-        left_out = list_of(self._places_left_out, "[data]'s without")
-        return table.drop(columns=[matching("place", each, table, where) for each in left_out])
+        return self._file
 
     def observations(self) -> Observations:
         """Each [[observed]] quantity's values, and the errors of those that have one."""
@@ -79,7 +71,7 @@ class Counts:
             raise InputError("Two [[observed]] sections have the same quantity. Keep one.")
         if self._path_was_given and not any(entry.is_from_file for entry in entries):
             raise InputError(
-                f"{self._scenario.name} holds its own values, so {self._path} would go unused. "
+                f"{self._scenario.name} holds its own values, so {self.file.path} would go unused. "
                 "Give [[observed]] a column."
             )
         error = {entry.quantity: entry.error for entry in entries if entry.error is not None}
@@ -97,28 +89,39 @@ class Counts:
         error: float | str | None = None,
     ) -> _Entry:
         """Read one [[observed]] section, whose keys are these arguments."""
-        is_from_file = column is not None
-        if is_from_file == bool(values) or len(days) != len(values):
+        is_from_file = not values
+        if (column is not None and values) or len(days) != len(values):
             raise InputError(
                 f"The observed {quantity!r} needs a column, or else equally many days and values."
             )
-        if column is None:
-            data = pd.Series(list(values), list(days))
+        if is_from_file:
+            data = self.file.observed(column, [minus] if isinstance(minus, str) else minus, daily)
+            self._check_places(data)
         else:
-            data = self._from_file(column, [minus] if isinstance(minus, str) else minus, daily)
+            data = pd.Series(list(values), list(days))
         return _Entry(str(quantity), data * finite("The scale", scale), error, is_from_file)
 
-    def _from_file(
-        self, column: str, minus: Sequence[str], daily: bool
-    ) -> pd.Series | pd.DataFrame:
-        data = self.column(column)
-        if minus:
-            data = active_cases(data, *map(self.column, minus))
-        if daily:
-            data = daily_counts(data, corrections="backdate")
-        # The dates are cut last, as the first daily count needs the total of the day before.
-        return data.loc[self._first : self._last]
+    def _check_places(self, data: pd.Series | pd.DataFrame) -> None:
+        domain = self._scenario.region.domain
+        if not isinstance(data, pd.DataFrame) or not domain or not domain.districts:
+            return
+        strangers = not_among(data.columns, domain.districts)
+        if strangers and data.shape[1] > 1:
+            already = list_of(self._scenario.sections.data.get("without", []), "without")
+            with as_keys_of("data"):
+                remedy = option("without", [*already, *strangers])
+            raise InputError(
+                f"{self.file.path} has places that are no districts: {listed(strangers)}. The "
+                f"districts are {listed(domain.districts)}. Spell them alike, or give {remedy}."
+            )
 
 
-def _timestamp(date: object) -> pd.Timestamp | None:
-    return pd.Timestamp(as_date("A date in [data]", date)) if date else None
+def not_among(places: Iterable[str], districts: Sequence[str]) -> list[str]:
+    """The places that match no district."""
+    strangers = []
+    for place in places:
+        try:
+            matching("district", place, districts)
+        except InputError:
+            strangers.append(place)
+    return strangers

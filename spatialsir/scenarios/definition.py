@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,14 +20,22 @@ from spatialsir.models.parser import NAME
 from spatialsir.models.schedule import Schedule
 from spatialsir.problem.description import build, problem_from, table_of, values_from
 from spatialsir.problem.problem import Problem
+from spatialsir.remedies import as_keys_in, as_keys_of
 from spatialsir.results.run import Curves
 from spatialsir.scenarios.building import model_of
-from spatialsir.scenarios.library import Table, locate, merged, path_in, read_table, without
-from spatialsir.scenarios.regions import Regions
+from spatialsir.scenarios.library import (
+    Table,
+    locate,
+    merged,
+    path_in,
+    read_table,
+    with_keys,
+    without,
+)
+from spatialsir.scenarios.regions import Region, Regions
 from spatialsir.scenarios.sections import checked_sections
 from spatialsir.solver.solve import Progress, solve
 
-_SCHEDULE_KEYS = ("days", "values", "steps", "file", "column", "where", "dayfirst", "decimal")
 _DISCS_SOLVE_KEYS = ("runs", "seed")  # They are changed like parameters, but kept in [solve].
 
 
@@ -107,6 +116,12 @@ class Definition:
         """What there is to run: the variants, or else the scenario itself under an empty name."""
         return self.variants or {"": self}
 
+    @property
+    def region(self) -> Region:
+        """The domain, and the people on it."""
+        sections = self.sections
+        return self._regions.region(sections.domain, sections.population, sections.districts)
+
     @functools.cached_property
     def problem(self) -> Problem:
         """The problem, without the changes of any variant."""
@@ -115,7 +130,7 @@ class Definition:
             raise InputError(
                 f"{self.name} is a discrete model, which has no Problem. Use `spatialsir run`."
             )
-        region = self._regions.region(sections.domain, sections.population)
+        region = self.region
         parameters = values_from(sections.parameters, "parameters", self._schedule_from_file)
         if region.density is not None:
             if "population" in parameters:
@@ -143,6 +158,11 @@ class Definition:
         """A copy with some keys laid over the file's."""
         return Definition(self.path, merged(self._table, changes), self._regions, self._siblings)
 
+    def with_keys(self, keys: Mapping[str, Table]) -> Definition:
+        """A copy with some keys of some sections set, and the sections' other keys kept."""
+        table = with_keys(self._table, keys)
+        return Definition(self.path, table, self._regions, self._siblings) if keys else self
+
     def with_parameters(self, values: Mapping[str, object]) -> Definition:
         """A copy with some parameters, or settings of its discs, changed."""
         if not values:
@@ -163,7 +183,9 @@ class Definition:
         # The casts are safe because each function checks the values itself, as it does a user's.
         model = self.model
         if isinstance(model, Model):
-            return solve(self.problem, **cast("_SolveArguments", settings))
+            problem = self.problem
+            with as_keys_of("solve"):
+                return solve(problem, **cast("_SolveArguments", settings))
         steps = cast("int", settings.pop("until"))
         if isinstance(model, Discs):
             return model.run(steps, **cast("_DiscsArguments", settings))
@@ -205,9 +227,14 @@ class Definition:
                 warn(f"Nothing uses the parameter {key}. Is it one of {listed(sorted(used))}?")
 
     def _schedule_from_file(self, table: Table) -> Schedule:
-        from spatialsir.io.cases import read_schedule
+        from spatialsir.io.cases import CaseOptions, read_schedule
 
-        for key in table:
-            one_of("key", key, _SCHEDULE_KEYS, "a schedule")
+        if "file" not in table:
+            for key in table:
+                one_of("key", key, ["days", "values", "steps", "file"], "a schedule")
         path = path_in(self.path.parent, table.get("file"), "file of a schedule without days")
-        return read_schedule(path, **without(table, "file"))  # type: ignore[arg-type]
+        known = {*inspect.signature(read_schedule).parameters, *CaseOptions.__optional_keys__}
+        for key in table:
+            one_of("key", key, sorted(known - {"path", "options"} | {"file"}), "a schedule")
+        with as_keys_in("the schedule"):
+            return read_schedule(path, **without(table, "file"))  # type: ignore[arg-type]

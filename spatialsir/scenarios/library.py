@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,11 +13,12 @@ from spatialsir import limits
 from spatialsir.errors import InputError, one_of, shown, unknown
 from spatialsir.io.files import PathLike, bundled, located
 from spatialsir.io.text import decoded, read_bytes
+from spatialsir.scenarios.mistakes import explained
 
 FORMAT_VERSION = 1
 Table: TypeAlias = dict[str, object]  # TOML whose values have not been checked.
 # Keys of the old value would make no sense beside the new: a line's spacing beside a mesh, say.
-_SWAPPED_WHOLE = ("domain", "population", "diffusion")
+_SWAPPED_WHOLE = ("domain", "districts", "population", "diffusion")
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -53,6 +56,17 @@ def merged(base: Table, changes: Table) -> Table:
     return result
 
 
+def with_keys(table: Table, keys: Mapping[str, Table]) -> Table:
+    """A scenario with some keys of some sections set, and the sections' other keys kept."""
+    result = dict(table)
+    for name, changes in keys.items():
+        old = table.get(name, {})
+        if not isinstance(old, dict):
+            raise InputError(f"{name} is not one section, so its keys can only be set in the file.")
+        result[name] = old | changes
+    return result
+
+
 def without(table: Table, *keys: str) -> Table:
     """A copy of a table that lacks some keys."""
     return {key: value for key, value in table.items() if key not in keys}
@@ -64,9 +78,7 @@ def read_table(path: Path) -> Table:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Correct it; text needs quotation marks."
-        ) from None
+        raise InputError(f"{path} is not valid TOML. {explained(text, error)}") from None
     _check_version(table.get("version"), path)
     if "extends" not in table:
         return table
@@ -91,6 +103,11 @@ def path_in(folder: Path, value: object, what: str) -> Path:
     """A file that a scenario in a folder names."""
     if not isinstance(value, str):
         raise InputError(f"The {what} is {shown(value)}. Give a file name in quotation marks.")
+    if re.search(r"[\b\t\n\f\r]", value):  # What TOML makes of "data\new.csv".
+        raise InputError(
+            f"The {what} is {shown(value)}: in double quotation marks a backslash starts an "
+            "escape. Use / in the path, or single quotation marks."
+        )
     return located(folder / os.path.expanduser(value))
 
 

@@ -33,21 +33,38 @@ class Regions:
     """
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.folder = folder
         self._domains: dict[str, Domain] = {}
-        self._populated: dict[str, Region] = {}
+        self._regions: dict[str, Region] = {}
 
-    def region(self, domain: Table | None, population: Table | None) -> Region:
-        """The domain of [domain], and the density of [population] on it."""
-        bare = None if domain is None else self._domain(domain, population)
-        if population is None:
-            return Region(bare, None)
-        if not isinstance(bare, Mesh):
-            raise InputError("A population file needs a mesh. Give [domain] a mesh or an outline.")
-        key = _key(domain, population)
-        if key not in self._populated:
-            self._populated[key] = self._with_people(bare, population)
-        return self._populated[key]
+    def region(
+        self, domain: Table | None, population: Table | None, districts: Table | None = None
+    ) -> Region:
+        """The domain of [domain] with any [districts], and the density of [population] on it."""
+        key = _key(domain, population, districts)
+        if key not in self._regions:
+            self._regions[key] = self._region(domain, population, districts)
+        return self._regions[key]
+
+    def _region(
+        self, domain: Table | None, population: Table | None, districts: Table | None
+    ) -> Region:
+        found = None if domain is None else self._domain(domain, population)
+        if population is None and districts is None:
+            return Region(found, None)
+        if not isinstance(found, Mesh):
+            needing = "A population file" if districts is None else "A file of districts"
+            raise InputError(f"{needing} needs a mesh. Give [domain] a mesh or an outline.")
+        if districts is not None:
+            found = self._with_districts(found, districts)
+        return Region(found, None) if population is None else self._with_people(found, population)
+
+    def _with_districts(self, mesh: Mesh, section: Table) -> Mesh:
+        from spatialsir.geo.districts import with_districts
+
+        outline = path_in(self.folder, section.get("file"), "file of districts")
+        options = without(section, "file")
+        return build(with_districts, options, "[districts]", mesh=mesh, outline=outline)
 
     def _domain(self, section: Table, population: Table | None) -> Domain:
         key = _key(section, population if section.get("finer_in_towns") else None)
@@ -68,7 +85,7 @@ class Regions:
     def _meshed_outline(self, section: Table, population: Table | None) -> Mesh:
         from spatialsir.geo.meshing import mesh_outline
 
-        outline = path_in(self._folder, section["outline"], "outline")
+        outline = path_in(self.folder, section["outline"], "outline")
         density = None
         if _flag(section, "finer_in_towns"):
             if population is None:
@@ -102,7 +119,7 @@ class Regions:
         return self._island_or_file(section.get("file"), "population's file")
 
     def _island_or_file(self, name: object, what: str) -> PathLike:
-        return str(name) if is_island(name) else path_in(self._folder, name, what)
+        return str(name) if is_island(name) else path_in(self.folder, name, what)
 
 
 def _key(*sections: Table | None) -> str:

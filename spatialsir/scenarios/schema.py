@@ -20,6 +20,7 @@ KEYS = {
     "model": "A catalogue model by name, or your own compartments, infected and flows.",
     "parameters": "Per day. Each is a number, an expression or {days = [...], values = [...]}.",
     "domain": "A line (start, stop, spacing), a mesh, or an outline with a size, in km.",
+    "districts": "An outline file whose features become the districts of the mesh.",
     "population": "A table of places, cells or districts, or a GeoTIFF, relative to this file.",
     "initial": "People on day 0, or on a domain their density. Other compartments start empty.",
     "vaccinated": "The share of the susceptible moved into each compartment before day 0.",
@@ -51,6 +52,7 @@ PROBLEM_KEYS = (
 # Every other key is one section, written [key].
 REPEATED_SECTIONS = ("outbreaks", "interventions", "rules", "observed", "variants")
 PLAIN_VALUES = ("version", "title", "group", "start", "diffusion", "mobility", "boundary")
+SINGLE_SECTIONS = [key for key in KEYS if key not in (*REPEATED_SECTIONS, *PLAIN_VALUES)]
 
 _FIRST_KEYS = ("version", "title", "group")
 _LAST_KEYS = ("solve", "plot", "report", "variants")

@@ -70,6 +70,7 @@ class Sections:
     model: Table  # [model], [markov] or [discs], whichever the kind is.
     parameters: Table
     domain: Table | None
+    districts: Table | None
     population: Table | None
     initial: Table
     problem: Table  # The keys that are arguments of `Problem`, among them `initial`.
@@ -108,6 +109,7 @@ def checked_sections(table: Table, where: str) -> Sections:
         model=section(kind),
         parameters=section("parameters"),
         domain=optional("domain"),
+        districts=optional("districts"),
         population=optional("population"),
         initial=section("initial"),
         problem={key: table[key] for key in PROBLEM_KEYS if key in table},

@@ -3,76 +3,120 @@
 from __future__ import annotations
 
 import math
-import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from spatialsir.arrays import Array
-from spatialsir.errors import SpatialsirWarning
 from spatialsir.geo.meshing import outline_area
 from spatialsir.problem.description import build
-from spatialsir.problem.outbreak import Outbreak, centre_of
+from spatialsir.problem.outbreak import Outbreak, distances_from
+from spatialsir.scenarios.fit_template import FIRST_CASES, fitting, rounded
 from spatialsir.scenarios.library import FORMAT_VERSION, Table
 from spatialsir.scenarios.regions import Regions
+from spatialsir.scenarios.survey import survey
 from spatialsir.space.domain import grid_of
 from spatialsir.space.mesh import Mesh
 
 _NODES = 10_000
+_NODES_TO_FIT = 2_500  # A fit with its intervals solves the problem a thousand times.
 _NODES_PER_SQUARE = 1.2  # A square of one edge length holds 2/√3 nodes of an equilateral mesh.
 _BETA = 0.3
 _GAMMA = 0.1
 _EVEN_DENSITY = 100  # People per km², where there is no population file.
-_FIRST_CASES = 10
+_FIRST_PEOPLE = 10
 _DAYS_TO_TAKE_OFF = 60  # The first cases have to multiply before there is a front.
 _MARGIN = 1.2  # An allowance over the time that a straight crossing would take.
 _ROUND_DAYS = 20
 
 
-def for_region(folder: Path, domain: Table, population: Table | None, place: str | None) -> Table:
-    """An SIR epidemic whose front the mesh resolves, run for as long as it needs to cross."""
+class Template(NamedTuple):
+    """A scenario, and what to tell the user of the choices in it."""
+
+    table: Table
+    notes: list[str]
+
+
+def for_region(regions: Regions, given: dict[str, Table], positions: list[Table]) -> Template:
+    """An SIR epidemic whose front the mesh resolves, run for as long as it needs to cross.
+
+    `given` has [domain], and perhaps [districts], [population] and the [data] to fit to.
+    """
+    domain = given["domain"]
     if "outline" in domain and "size" not in domain:
-        domain = domain | {"size": _mesh_size(folder, domain)}
-    with warnings.catch_warnings(action="ignore", category=SpatialsirWarning):  # The run warns.
-        region = Regions(folder).region(domain, population)
-    mesh = region.domain
+        nodes = _NODES_TO_FIT if "data" in given else _NODES
+        domain = domain | {"size": _mesh_size(regions.folder, domain, nodes)}
+    mesh, people = regions.region(domain, given.get("population"), given.get("districts"))
     assert isinstance(mesh, Mesh)
-    grid = grid_of(mesh)
-    density = region.density
-    if density is None:
-        density = np.full(mesh.size, float(_EVEN_DENSITY))
-
-    position: Table = _default_position(mesh, region.density) if place is None else {"place": place}
-    centre = centre_of(build(Outbreak, position, "outbreaks", people=0), mesh, density)
-    distances = grid.distances(centre)
+    density = np.full(mesh.size, float(_EVEN_DENSITY)) if people is None else people
     # The front is about √(D / (β − γ)) wide, which this makes a little over two edges.
-    diffusion = _rounded(grid.spacing**2)
-
+    diffusion = rounded(grid_of(mesh).spacing ** 2)
+    places = [_on_mesh(each, mesh) for each in positions or [_default_position(mesh, people)]]
+    distances = [_distances(each, mesh, density) for each in places]
     name = Path(str(domain.get("outline") or domain["mesh"])).stem
-    people = {"population": population} if population else {"initial": {"S": _EVEN_DENSITY}}
-    return {
+    table: Table = {
         "version": FORMAT_VERSION,
-        "title": f"An SIR epidemic in {name}",
+        "title": f"An SIR epidemic in {_region_name(domain) or name}",
         "diffusion": "D",
         "mobility": "population-weighted",
         "model": {"name": "sir"},
         "parameters": {"beta": _BETA, "gamma": _GAMMA, "D": diffusion},
+        **given,
         "domain": domain,
-        **people,
-        "outbreaks": [position | _first_cases(mesh, density, distances)],
-        "solve": {"until": _days_to_cross(distances.max(), diffusion), "every": 1},
+        "outbreaks": [
+            place | _first_cases(mesh, density, own)
+            for place, own in zip(places, distances, strict=True)
+        ],
+        "solve": {"until": _days_to_cross(np.min(distances, axis=0).max(), diffusion), "every": 1},
     }
+    if people is None:
+        table["initial"] = {"S": _EVEN_DENSITY}
+    if "data" not in given:
+        return Template(table, [])
+    found = survey(regions.folder, given["data"], mesh.districts)
+    keys, shares = fitting(found, _GAMMA, diffusion)
+    if shares and not positions:
+        places = [{"place": district} for district in shares]
+    else:
+        shares = {str(index): rounded(1 / len(places)) for index in range(len(places))}
+    keys["outbreaks"] = [
+        place | {"people": f"{share} * {FIRST_CASES}", "radius": rounded(_radius(mesh))}
+        for place, share in zip(places, shares.values(), strict=True)
+    ]
+    return Template(table | keys, found.notes)
 
 
-def _rounded(value: float) -> float:
-    """To two digits, for a file that people read."""
-    return float(f"{value:.2g}")
-
-
-def _mesh_size(folder: Path, domain: Table) -> float:
-    options = {key: domain.get(key) for key in ("where", "crs", "layer")}
+def _mesh_size(folder: Path, domain: Table, nodes: int) -> float:
+    options = {key: domain.get(key) for key in ("where", "crs", "layer", "encoding")}
     area = build(outline_area, options, "[domain]", outline=folder / str(domain["outline"]))
-    return _rounded(math.sqrt(_NODES_PER_SQUARE * area / _NODES))
+    return rounded(math.sqrt(_NODES_PER_SQUARE * area / nodes))
+
+
+def _region_name(domain: Table) -> str | None:
+    """The one value by which the features were picked, such as Lombardia."""
+    match domain.get("where"):
+        case dict(where) if len(where) == 1:
+            (values,) = where.values()
+            return str(values[0]) if isinstance(values, list) and len(values) == 1 else None
+    return None
+
+
+def _on_mesh(position: Table, mesh: Mesh) -> Table:
+    """A mesh without a CRS has no longitudes, so two numbers are its own x and y."""
+    if mesh.crs is None and position.keys() == {"lon", "lat"}:
+        return {"x": position["lon"], "y": position["lat"]}
+    return position
+
+
+def _radius(mesh: Mesh) -> float:
+    """Two edges, which the mesh resolves."""
+    return 2 * grid_of(mesh).spacing
+
+
+def _distances(position: Table, mesh: Mesh, density: Array) -> Array:
+    outbreak = build(Outbreak, position, "an outbreak", people=0)
+    return distances_from(outbreak, mesh, density, _radius(mesh))
 
 
 def _default_position(mesh: Mesh, density: Array | None) -> Table:
@@ -86,11 +130,11 @@ def _default_position(mesh: Mesh, density: Array | None) -> Table:
 
 
 def _first_cases(mesh: Mesh, density: Array, distances: Array) -> Table:
-    """An outbreak two edges wide, of at most a tenth of the people there."""
-    radius = 2 * grid_of(mesh).spacing
+    """An outbreak of at most a tenth of the people there."""
+    radius = _radius(mesh)
     weights = np.exp(-((distances / radius) ** 2) / 2)
     people_near = float(mesh.integrate(density * weights))
-    return {"people": min(_FIRST_CASES, _rounded(people_near / 10)), "radius": _rounded(radius)}
+    return {"people": min(_FIRST_PEOPLE, rounded(people_near / 10)), "radius": rounded(radius)}
 
 
 def _days_to_cross(distance: float, diffusion: float) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from spatialsir.arrays import Array, Integers, Mask, Number, frozen
 from spatialsir.errors import InputError
 from spatialsir.names import matching
+from spatialsir.remedies import in_python
 
 
 class Districts(NamedTuple):
@@ -81,9 +82,10 @@ class Sites(ABC):
     def districts(self) -> Districts:
         """The districts, for whatever cannot do without them."""
         if not self._districts:
+            way = "with_districts" if in_python() else "[districts] or --districts"
             raise InputError(
-                "This domain has no districts. Use a mesh that has: a bundled island, or one "
-                "made by mesh_outline from named features."
+                "This domain has no districts. Use a bundled island or an outline with named "
+                f"features, or give a mesh its districts by {way}."
             )
         return self._districts
 

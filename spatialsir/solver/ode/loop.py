@@ -14,6 +14,7 @@ from spatialsir.kernels import runge_kutta as rk
 from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.stage import aligned_zeros
 from spatialsir.problem.system import System
+from spatialsir.remedies import option
 from spatialsir.solver.ode.derivative import bound_derivative
 from spatialsir.solver.ode.sliding import sliding_switch
 from spatialsir.solver.protocol import Output, not_finite
@@ -172,7 +173,7 @@ class Loop:
         return SolverError(
             f"{name} changes faster than any step can follow on day {self._day:.6g}. It may be "
             "growing without bound, or a rate may be switching on and off for ever: smooth the "
-            "switch with tanh, or use scheme='rk4'."
+            f"switch with tanh, or use {option('scheme', 'rk4', section='solve')}."
         )
 
 

@@ -10,6 +10,7 @@ from spatialsir.arrays import Array, Number
 from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.printing import as_text
 from spatialsir.problem.system import System
+from spatialsir.remedies import option
 
 _CLOSE = 1e-5  # Far above the solver's error, and far below any gap that a model means.
 
@@ -49,6 +50,7 @@ def _message(flow: str, comparison: Node, day: float, size: float) -> str:
     smooth = f"(1 + tanh(({as_text(high - low)}) / {size / 3000:.1g})) / 2"
     return (
         f"From day {day:.6g} the switch {condition}, in the flow {flow}, turns on and off without "
-        "end, because each side of it drives the state back to the other. Use scheme='rk4' with a "
-        f"short step such as dt=0.01, or blend the two rates by the share {smooth}."
+        "end, because each side of it drives the state back to the other. Use "
+        f"{option('scheme', 'rk4', section='solve')} with a short step such as "
+        f"{option('dt', 0.01, section='solve')}, or blend the two rates by the share {smooth}."
     )

@@ -1,0 +1,72 @@
+"""The table of counts that a scenario's [data] describes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from spatialsir.errors import InputError
+from spatialsir.inference.series import active_cases, daily_counts
+from spatialsir.io.cases import read_cases
+from spatialsir.models.calendar import as_date
+from spatialsir.names import matching
+from spatialsir.problem.description import build, list_of
+from spatialsir.remedies import as_keys_of
+from spatialsir.scenarios.library import Table, without
+
+_OWN_KEYS = ("source", "file", "first", "last", "without", "column")
+
+
+class CaseFile:
+    """A file, with the section that says how to read it."""
+
+    def __init__(self, path: Path, section: Table) -> None:
+        self.path = path
+        self._section = section
+        self._options = without(section, *_OWN_KEYS)
+        self._read: dict[str | None, pd.DataFrame] = {}
+
+    def column(self, name: object) -> pd.Series | pd.DataFrame:
+        """A series by date, or a table with a column for each place.
+
+        Without a name it is the `column` of [data], or else every column of the file.
+        """
+        name = name or self._section.get("column")
+        where = str(self.path)
+        if name and "by" not in self._options:
+            table = self._table(None)
+            return table[matching("column", name, table, where)]
+        table = self._table(str(name) if name else None)
+        left_out = list_of(self._section.get("without", []), "[data]'s without")
+        return table.drop(columns=[matching("place", each, table, where) for each in left_out])
+
+    def observed(
+        self, column: str | None, minus: Sequence[str] = (), daily: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """A column less some others, perhaps as its changes, from the first date to the last."""
+        data = self.column(column)
+        with as_keys_of("data"):
+            if minus:
+                data = active_cases(data, *map(self.column, minus))
+            if daily:
+                data = daily_counts(data, corrections="backdate")
+        # The dates are cut last, as the first daily count needs the total of the day before.
+        return data.loc[self._limit("first", data) : self._limit("last", data)]
+
+    def _table(self, column: str | None) -> pd.DataFrame:
+        if column not in self._read:
+            table = build(read_cases, self._options, "[data]", path=self.path, column=column)
+            self._read[column] = table
+        return self._read[column]
+
+    def _limit(self, key: str, data: pd.Series | pd.DataFrame) -> pd.Timestamp | float | None:
+        value = self._section.get(key)
+        if value is None or value == "":
+            return None
+        if isinstance(data.index, pd.DatetimeIndex):
+            return pd.Timestamp(as_date(f"[data]'s {key}", value))
+        if not isinstance(value, int | float):
+            raise InputError(f"{self.path} has days, not dates. Give [data]'s {key} as a number.")
+        return float(value)

@@ -1,0 +1,129 @@
+"""A first look at a table of cases: which columns count them and name their districts."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialsir.errors import InputError, listed
+from spatialsir.io import tables
+from spatialsir.names import plain
+from spatialsir.remedies import as_keys_of, option
+from spatialsir.scenarios.case_file import CaseFile
+from spatialsir.scenarios.counts import not_among
+from spatialsir.scenarios.library import Table, path_in
+
+_CASES = r"(?<![a-z])(cases?|cas|casi|casos|falle|faelle|gevallen|confirmed|confirmados)(?![a-z])"
+_NOT_CASES = r"active|activ|attual|rate|100|death|deces|hosp"
+_NEW = r"(?<![a-z])(new|daily|weekly|nuov[io]|nuevos|novos|nouveaux|neue?)(?![a-z])"
+# A running total falls only where it was corrected. Counts of new cases fall about every other row.
+_MOST_FALLS = 0.1
+_MOST_NAMES_TRIED = 200  # Of one column. More would not change which column matches best.
+
+
+class Survey(NamedTuple):
+    """What to write in [data], whether the counts are running totals, and what to tell the user.
+
+    `new_cases` has a column for each district, or else just one.
+    """
+
+    section: Table
+    is_cumulative: bool
+    new_cases: pd.DataFrame
+    by_district: bool
+    notes: list[str]
+
+
+def survey(folder: Path, section: Table, districts: Sequence[str]) -> Survey:
+    """Fill in what the section leaves open."""
+    path = path_in(folder, section["file"], "data's file")
+    options = {key: section[key] for key in ("encoding", "sheet", "decimal") if key in section}
+    with as_keys_of("data"):
+        table = tables.Table(path, **options)  # type: ignore[arg-type]
+        section = _guesses(table.matching(section.get("where")), section, districts) | section
+    counts = pd.DataFrame(CaseFile(path, section).observed(None))
+    strangers = not_among(counts.columns, districts)
+    by_district = len(strangers) < counts.shape[1]
+    if not by_district:
+        _check_one_series(counts, section, path, districts)
+    is_cumulative = _is_cumulative(counts, str(section.get("column", "")))
+    new_cases = counts.ffill().diff() if is_cumulative else counts
+    notes = [_reading(section, is_cumulative, by_district)]
+    if by_district and strangers:
+        share = new_cases[strangers].sum().sum() / max(new_cases.sum().sum(), 1)
+        notes.append(
+            f"No district is called {listed(strangers, 10)}: those {share:.1%} of the cases are "
+            "left out."
+        )
+        earlier = section.get("without", [])
+        section["without"] = [*earlier, *strangers] if isinstance(earlier, list) else strangers
+        new_cases = new_cases.drop(columns=strangers)
+    if not new_cases.sum().sum() > 0:
+        raise InputError(f"{path} holds no new cases to fit to. Check which column counts them.")
+    section = {"file": section["file"]} | section
+    return Survey(section, is_cumulative, new_cases, by_district, notes)
+
+
+def _guesses(table: tables.Table, section: Table, districts: Sequence[str]) -> Table:
+    guesses: Table = {}
+    if by := _district_column(table, districts):
+        guesses["by"] = by
+    counting = [name for name in table.names if _counts_cases(name) and table.is_numeric(name)]
+    if len(counting) == 1 and section.get("aggregate") != "count":
+        guesses["column"] = counting[0]
+    return guesses
+
+
+def _district_column(table: tables.Table, districts: Sequence[str]) -> str | None:
+    """The column that names the most districts, if it names half of them or of its own places."""
+    known = {plain(name) for name in districts}
+    matches = {}
+    for name in table.names:
+        places = list(dict.fromkeys(table.text(name)))
+        unsure = [place for place in places if plain(place) not in known]
+        tried = unsure[:_MOST_NAMES_TRIED] if not table.is_numeric(name) else []
+        count = len(places) - len(unsure) + len(tried) - len(not_among(tried, districts))
+        if count and 2 * count >= min(len(places), len(districts)):
+            matches[name] = count
+    return max(matches, key=matches.__getitem__, default=None)
+
+
+def _counts_cases(name: str) -> bool:
+    return bool(re.search(_CASES, plain(name))) and not re.search(_NOT_CASES, plain(name))
+
+
+def _check_one_series(
+    counts: pd.DataFrame, section: Table, path: Path, districts: Sequence[str]
+) -> None:
+    if counts.shape[1] == 1:
+        return
+    with as_keys_of("data"):
+        if "by" in section:
+            raise InputError(
+                f"The places in {path}, {listed(counts.columns, 10)}, are none of the districts, "
+                f"{listed(districts, 10)}. Name the districts by another field, with "
+                f"{option('name', section='domain')}."
+            )
+        raise InputError(
+            f"{path} has the columns {listed(counts.columns)}. Say which counts the cases, as in "
+            f"{option('column', str(counts.columns[0]))}."
+        )
+
+
+def _is_cumulative(counts: pd.DataFrame, column: str) -> bool:
+    changes = counts.ffill().diff().to_numpy()
+    falls = np.count_nonzero(changes < 0)
+    rises = np.count_nonzero(changes > 0)
+    return bool(falls <= _MOST_FALLS * rises) and not re.search(_NEW, plain(column))
+
+
+def _reading(section: Table, is_cumulative: bool, by_district: bool) -> str:
+    subject = repr(section["column"]) if "column" in section else "the table"
+    kind = "a running total" if is_cumulative else "the new cases since the row before"
+    places = "each district" if by_district else "the whole region"
+    return f"Took {subject} for {kind} in {places}. If it is not, change `daily` in [[observed]]."
