@@ -23,15 +23,13 @@ from spatialsir.cli import (
     view,
     wave,
 )
+from spatialsir.cli.command import Command
 from spatialsir.cli.console import WarningPrinter, complain
 from spatialsir.errors import InputError, SolverError, SpatialsirWarning
 from spatialsir.version import __version__
 
 _BAD_INPUT = 2
 _FAILED = 1
-# The library's advice names an argument of a reader, which a command's user has to put in a file.
-_READERS_ARGUMENT = r"\b(where|by|column|date|dayfirst|decimal|sheet|layer)="
-_IN_A_SCENARIO = " In a scenario file (see spatialsir new) that is a key of the file's section."
 _COMMANDS = {
     "list": listing,
     "run": run,
@@ -53,7 +51,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _name, _module in _COMMANDS.items():
-    app.command(_name)(_module.command)
+    app.command(_name, cls=Command)(_module.command)
 
 
 @app.callback(invoke_without_command=True)
@@ -80,8 +78,7 @@ def _run(arguments: list[str] | None) -> None:
     try:
         app(arguments, prog_name="spatialsir")
     except InputError as error:
-        hint = _IN_A_SCENARIO if re.search(_READERS_ARGUMENT, str(error)) else ""
-        complain(f"{error}{hint}", _BAD_INPUT)
+        complain(str(error), _BAD_INPUT)
     except SolverError as error:
         complain(str(error), _FAILED)
     except OSError as error:

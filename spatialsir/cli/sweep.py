@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 from spatialsir.cli import inputs, options, outputs, parsing
 from spatialsir.cli.console import say, say_written
 from spatialsir.errors import InputError, optional_module
+from spatialsir.io.files import check_not_held
 
 if TYPE_CHECKING:
-    from concurrent.futures import Executor
+    from spatialsir.solver.workers import DaskClient
 
 _ROWS_SHOWN = 20
 _SECONDS_TO_CONNECT = 10
@@ -28,6 +29,7 @@ def command(
     until: options.Until = None,
     scheduler: options.Scheduler = None,
     force: options.Force = False,
+    keys: options.With = None,
 ) -> None:
     """Run a scenario at many values of its parameters, and draw the outcomes against them."""
     from spatialsir import plot
@@ -36,11 +38,14 @@ def command(
     from spatialsir.solver.sweep import sweep
 
     began = time.perf_counter()
-    scenario = inputs.scenario_from(name, changes, until)
-    values = {key: parsing.numbers(text, "--vary") for key, text in parsing.pairs(vary, "--vary")}
+    scenario = inputs.scenario_from(name, changes, until, keys)
+    varied = parsing.by_name(vary, "--vary")
+    values = {key: parsing.numbers(text, "--vary") for key, text in varied.items()}
     folder = outputs.results_folder(out, f"{scenario.name}-sweep", force, files=_FILES)
+    for file in _FILES:
+        check_not_held(folder.path / file)
     problem = scenario.problem  # A mistake in it is found before the wait for a scheduler.
-    with _executor(scheduler) as executor:
+    with _client(scheduler) as client:
         results = build(
             sweep,
             scenario.sections.solve,
@@ -48,7 +53,7 @@ def command(
             problem=problem,
             values=values,
             grid=grid,
-            executor=executor,
+            executor=client,
         )
     table = outcomes(results)
     failed = int((table["error"] != "").sum())
@@ -62,7 +67,7 @@ def command(
 
 
 @contextlib.contextmanager
-def _executor(address: str | None) -> Iterator[Executor | None]:
+def _client(address: str | None) -> Iterator[DaskClient | None]:
     if address is None:
         yield None
         return
@@ -76,4 +81,4 @@ def _executor(address: str | None) -> Iterator[Executor | None]:
     with client:
         if not client.nthreads():
             say("The scheduler has no workers yet. Waiting for one.", error=True)
-        yield client.get_executor(pure=False)
+        yield client

@@ -6,17 +6,21 @@ import copy
 import functools
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, shown
 from spatialsir.io.files import PathLike, is_island
 from spatialsir.io.meshes import read_mesh
 from spatialsir.problem.description import build
+from spatialsir.remedies import as_keys_of
 from spatialsir.scenarios.library import Table, path_in, without
 from spatialsir.space.domain import Domain
 from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
+
+if TYPE_CHECKING:
+    from spatialsir.geo.population import Census
 
 
 class Region(NamedTuple):
@@ -35,6 +39,7 @@ class Regions:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._domains: dict[str, Domain] = {}
+        self._censuses: dict[str, Census] = {}
         self._regions: dict[str, Region] = {}
 
     def region(
@@ -97,26 +102,34 @@ class Regions:
         return build(mesh_outline, options, "[domain]", path_or_polygon=outline, population=density)
 
     def _with_people(self, mesh: Mesh, section: Table) -> Region:
-        from spatialsir.geo.population import read_towns
+        from spatialsir.geo.population import towns_on
 
         density = self._density(mesh, section)
         if not mesh.towns:
             # A shallow copy shares the grid, and keeps these towns from another population.
             mesh = copy.copy(mesh)
-            mesh.towns = read_towns(self._population_file(section), mesh, section)
+            with as_keys_of("population"):
+                mesh.towns = towns_on(self._census(section), mesh)
         return Region(mesh, density)
 
     def _density(self, mesh: Mesh, section: Table) -> Array:
         from spatialsir.geo.population import read_population
 
         relative = _flag(section, "relative")
-        path = self._population_file(section)
+        census = self._census(section)
         options = without(section, "file", "relative")
-        density = build(read_population, options, "[population]", path=path, mesh=mesh)
+        density = build(read_population, options, "[population]", path=census, mesh=mesh)
         return density / density.max() if relative else density
 
-    def _population_file(self, section: Table) -> PathLike:
-        return self._island_or_file(section.get("file"), "population's file")
+    def _census(self, section: Table) -> Census:
+        from spatialsir.geo.population import READING_OPTIONS, read_census
+
+        path = self._island_or_file(section.get("file"), "population's file")
+        options = {key: section[key] for key in READING_OPTIONS if key in section}
+        key = _key({"file": str(path)}, options)
+        if key not in self._censuses:
+            self._censuses[key] = build(read_census, options, "[population]", source=path)
+        return self._censuses[key]
 
     def _island_or_file(self, name: object, what: str) -> PathLike:
         return str(name) if is_island(name) else path_in(self.folder, name, what)

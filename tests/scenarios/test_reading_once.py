@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import json
 from pathlib import Path
 
 import pytest
@@ -35,7 +36,7 @@ name = "slower"
 diffusion = 0.05
 """
 OTHER_PEOPLE = '[[variants]]\nname = "moved"\npopulation = { file = "east.csv" }\n'
-ONCE = {"read_mesh": 1, "read_population": 1}
+ONCE = {"read_mesh": 1, "read_census": 1}
 
 
 @pytest.fixture
@@ -63,7 +64,7 @@ def reads(tmp_path, monkeypatch):
         monkeypatch.setattr(module, name, counted)
 
     count(regions, "read_mesh")
-    count(population, "read_population")
+    count(population, "read_census")
     return calls
 
 
@@ -89,7 +90,7 @@ def test_another_population_shares_the_mesh_but_not_the_towns(reads):
     Path("own.toml").write_text(SCENARIO + OTHER_PEOPLE)
     problems = [each.problem for each in ss.read_scenario("own.toml").variants.values()]
     assert [list(each.domain.towns) for each in problems] == [["West"], ["West"], ["East"]]
-    assert reads == {"read_mesh": 1, "read_population": 2}
+    assert reads == {"read_mesh": 1, "read_census": 2}
 
 
 def test_the_order_of_a_sections_keys_does_not_matter(reads):
@@ -111,3 +112,16 @@ def test_the_order_of_a_sections_keys_does_not_matter(reads):
 def test_a_command_reads_once(reads, cli, command):
     cli(*command.split())
     assert reads == ONCE
+
+
+def test_one_census_serves_a_mesh_that_is_finer_in_towns_and_another(reads):
+    ring = [[0, 0], [0.04, 0], [0.04, 0.04], [0, 0.04], [0, 0]]
+    Path("land.json").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+    Path("west.csv").write_text("name,lon,lat,population\nWest,0.01,0.02,1000\n")
+    text = SCENARIO.replace('mesh = "square.msh"', 'outline = "land.json"\nsize = 1')
+    text = text.replace("x = 2\ny = 2", 'place = "West"')
+    finer = 'domain = { outline = "land.json", size = 1, finer_in_towns = true }\n'
+    Path("own.toml").write_text(text + finer)
+    first, second = ss.read_scenario("own.toml").variants.values()
+    assert first.problem.domain.size < second.problem.domain.size
+    assert reads == {"read_census": 1}
