@@ -65,6 +65,7 @@ __all__ = [
     "solve",
     "sweep",
     "wave_speed",
+    "with_districts",
     "write_mesh",
 ]
 
@@ -79,6 +80,7 @@ if TYPE_CHECKING:
     from spatialsir.discrete.discs import DiscRuns, Discs
     from spatialsir.discrete.markov import MarkovChain, Origin, Rule
     from spatialsir.errors import InputError, SolverError, SpatialsirWarning
+    from spatialsir.geo.districts import with_districts
     from spatialsir.geo.meshing import mesh_outline
     from spatialsir.geo.population import read_population
     from spatialsir.inference.assimilation import assimilate
@@ -113,6 +115,7 @@ else:
         "space.mesh": ["Mesh"],
         "io.meshes": ["read_mesh", "write_mesh"],
         "io.cases": ["read_cases", "read_schedule"],
+        "geo.districts": ["with_districts"],
         "geo.meshing": ["mesh_outline"],
         "geo.population": ["read_population"],
         "problem.outbreak": ["Outbreak"],

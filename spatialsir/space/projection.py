@@ -9,6 +9,7 @@ import numpy as np
 
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, shown
+from spatialsir.remedies import option
 
 if TYPE_CHECKING:
     import pyproj
@@ -87,6 +88,17 @@ def from_km(points: Array, source: CRSLike, target: CRSLike) -> Array:
     return transform(points / km_per_unit(source), source, target)
 
 
+def bounds_from_km(bounds: Array, source: CRSLike, target: CRSLike) -> Array:
+    """The west, south, east and north, in another CRS's units, of a box in a projected one's km.
+
+    Across 180° the east is beyond 180, so that it is always the greater.
+    """
+    transformer = _transformer(as_crs(source), as_crs(target))
+    west, south, east, north = bounds / km_per_unit(source)
+    west, south, east, north = transformer.transform_bounds(west, south, east, north)
+    return np.array([west, south, east + 360 * (east < west), north])
+
+
 def check_degrees(points: Array, what: str) -> None:
     """Refuse coordinates that cannot be longitudes and latitudes."""
     longitude, latitude = np.abs(points).max(axis=0)
@@ -96,7 +108,7 @@ def check_degrees(points: Array, what: str) -> None:
     remedy = (
         "Latitude and longitude look swapped: longitude comes first."
         if swapped
-        else "Give the CRS that they are in, such as crs='EPSG:25831'."
+        else f"Give the CRS that they are in, such as {option('crs', 'EPSG:25831')}."
     )
     raise InputError(
         f"{what} has coordinates up to ({longitude:g}, {latitude:g}), which cannot be degrees of "
@@ -189,15 +201,19 @@ def doubt_about_unit(points: Array, crs: str | None) -> str | None:
     # A region in degrees is small, and lies well away from the origin.
     like_degrees = (farthest <= [360, 90]).all() and extent < 15 and farthest.max() > 2 * extent
     if like_metres:
-        guess = "metres. Give unit='m'"
+        guess = f"metres. Give {_unit('m')}"
     elif like_degrees:
-        guess = "degrees of longitude and latitude. Give unit='degrees'"
+        guess = f"degrees of longitude and latitude. Give {_unit('degrees')}"
     else:
         return None
     return (
         f"The mesh has no unit and is taken to be {extent:.4g} km across, but its coordinates look "
-        f"like {guess} or its CRS, or unit='km' if they are right."
+        f"like {guess} or its CRS, or {_unit('km')} if they are right."
     )
+
+
+def _unit(value: str) -> str:
+    return option("unit", value, section="domain")
 
 
 def _doubt_about_crs(points: Array, crs: str) -> str | None:
@@ -216,7 +232,8 @@ def _doubt_about_crs(points: Array, crs: str) -> str | None:
         return None
     return (
         f"In the unit of {crs} the mesh lies at longitude {longitude:.1f} and latitude "
-        f"{latitude:.1f}, where that CRS is not used. If its coordinates are km, give unit='km'."
+        f"{latitude:.1f}, where that CRS is not used. If its coordinates are km, "
+        f"give {_unit('km')}."
     )
 
 

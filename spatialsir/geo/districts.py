@@ -1,0 +1,256 @@
+"""`with_districts`: giving each node of a mesh a district, and each district a node."""
+
+from __future__ import annotations
+
+import numpy as np
+import shapely
+
+from spatialsir.arrays import Array, Integers, Mask, Objects
+from spatialsir.errors import InputError, listed, shown, warn
+from spatialsir.geo.borders import Territories, borders_of, territories
+from spatialsir.geo.features import OutlineLike, in_km, read_features, source_crs
+from spatialsir.geo.rings import gathered, owned_polygons, polygons_of, rings_of
+from spatialsir.io.outlines import Outline
+from spatialsir.io.tables import Where
+from spatialsir.remedies import option
+from spatialsir.space import projection
+from spatialsir.space.mesh import Mesh, mesh_grid, relabelled
+from spatialsir.space.projection import CRSLike
+
+# Two drawings of one coast or border never quite agree. This is in km, and less in a small region.
+_MOST_DISAGREEMENT = 2.0
+_DISAGREEMENT_OVER_WIDTH = 0.05
+_CLEARLY_ON = 0.5  # The share of a feature, or of an island of the mesh, that the other covers.
+_FARTHEST_LOAN = 2  # In triangles: how far from a district the node that stands for it may be.
+
+
+def with_districts(
+    mesh: Mesh,
+    outline: OutlineLike,
+    *,
+    where: Where | None = None,
+    name: str | None = None,
+    layer: str | None = None,
+    crs: CRSLike | None = None,
+    encoding: str | None = None,
+) -> Mesh:
+    """Divide any mesh into districts.
+
+    A node goes to the district that holds it, or else to the nearest. A district that is too small
+    to hold a node takes the nearest one. Features that lie off the mesh, or that only graze its
+    edge, are passed over.
+
+    Args:
+        mesh: from `read_mesh`, say. Districts that it has are replaced.
+        outline: a file as for `mesh_outline`, a GeoDataFrame, a FeatureCollection as a mapping,
+            or a mapping from name to polygon.
+        where: picks features by their fields, as in {"region": "Lombardia"}.
+        name: the field that names the districts, where the likely one is not right.
+        layer: the layer of a file that has several.
+        crs: what the outline's coordinates are in, if it does not say. Polygons are otherwise in
+            the km of `mesh.points`.
+        encoding: that of the file's text, such as "cp1251", if it does not say.
+
+    Returns:
+        A mesh with the same nodes, triangles and towns, and with districts and their borders.
+
+    Example:
+        >>> import shapely
+        >>> mesh = ss.mesh_outline(shapely.box(0, 0, 10, 5), size=1)
+        >>> halves = {"West": shapely.box(0, 0, 4, 5), "East": shapely.box(4, 0, 10, 5)}
+        >>> ss.with_districts(mesh, halves).districts
+        ('East', 'West')
+    """
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"{shown(mesh)} is not a Mesh. Get one from read_mesh or mesh_outline.")
+    features = read_features(outline, where, name, layer, encoding)
+    districts = _districts_on(mesh, features, crs)
+    reach = _FARTHEST_LOAN * mesh_grid(mesh).node_spacing
+    labels = node_labels(mesh.points, districts.shapes, reach)
+    _report_strays(mesh, districts)
+    has_node = np.isin(np.arange(len(districts.names)), labels)
+    names = np.array(districts.names)
+    if not has_node.all():
+        warn(
+            f"The mesh has too few nodes to give one to {listed(names[~has_node], 10)}, so "
+            f"{(~has_node).sum()} of {len(names)} districts are left out. Use a finer mesh."
+        )
+    kept = Territories(names[has_node].tolist(), districts.shapes[has_node])
+    borders = borders_of(kept, mesh_grid(mesh).spacing)
+    return relabelled(mesh, names[labels].tolist(), mesh.towns, borders)
+
+
+def nearest_shape(points: Array, shapes: Objects) -> Integers:
+    """For each point, the index of the shape that holds it, or else of the nearest."""
+    labels = _holding_shape(points, shapes)
+    outside = np.flatnonzero(labels < 0)
+    labels[outside] = _nearest_edge(points[outside], shapes)[0]
+    return labels
+
+
+def node_labels(points: Array, shapes: Objects, reach: Array | float = np.inf) -> Integers:
+    """As `nearest_shape`, but a shape with no node takes one within `reach` that can be spared."""
+    labels = nearest_shape(points, shapes)
+    counts = np.bincount(labels, minlength=len(shapes))
+    missing = np.flatnonzero(counts == 0)
+    if not missing.size:
+        return labels
+    nodes = shapely.points(points)
+    tree = shapely.STRtree(nodes)
+    for index in missing:
+        near = tree.query(shapes[index], "dwithin", np.max(reach))
+        distances = shapely.distance(nodes[near], shapes[index])
+        free = (counts[labels[near]] > 1) & (distances <= np.broadcast_to(reach, len(nodes))[near])
+        if free.any():
+            node = near[free][distances[free].argmin()]
+            counts[labels[node]] -= 1
+            labels[node] = index
+    return labels
+
+
+def _holding_shape(points: Array, shapes: Objects) -> Integers:
+    """For each point, the index of the shape that holds it, or -1."""
+    labels = np.full(len(points), -1)
+    order = np.argsort(points[:, 0])
+    eastings = points[order, 0]
+    shapely.prepare(shapes)
+    # The largest come first, so that a shape inside another keeps its nodes.
+    for index in np.argsort(-shapely.area(shapes), kind="stable"):
+        west, south, east, north = shapes[index].bounds
+        near = order[slice(*np.searchsorted(eastings, [west, east]))]
+        near = near[(points[near, 1] >= south) & (points[near, 1] <= north)]
+        labels[near[shapely.contains_xy(shapes[index], points[near])]] = index
+    return labels
+
+
+def _nearest_edge(points: Array, shapes: Objects) -> tuple[Integers, Array]:
+    """The shape whose edge is nearest to each point, and the distance.
+
+    The distance to a whole shape would take a pass over all its corners for every point.
+    """
+    polygons, owner = owned_polygons(shapes)
+    rings = rings_of(polygons)
+    tree = shapely.STRtree(shapely.linestrings(rings.edges()))
+    found, distances = tree.query_nearest(
+        shapely.points(points), return_distance=True, all_matches=False
+    )
+    return owner[rings.polygon[rings.ring[found[1]]]], distances
+
+
+def _districts_on(mesh: Mesh, features: Outline, crs: CRSLike | None) -> Territories:
+    """The features that lie on the mesh, in its km."""
+    if features.names is None:
+        raise InputError(
+            "The outline has no names for districts. Give a mapping from name to polygon, or say "
+            f"which field holds them with {option('name')}."
+        )
+    source = _placing_crs(mesh, features, crs)
+    nearby = _near(mesh, features, source)
+    if shapely.is_empty(nearby.shapes).all():
+        raise _apart(mesh, features, source)
+    region = in_km(nearby, source, mesh.crs, mesh_grid(mesh).spacing)
+    names, shapes = territories(features.names, region.shapes)
+    on_mesh = _lie_on(mesh, shapes)
+    if not on_mesh.any():
+        raise _apart(mesh, features, source)
+    if region.repairs:
+        warn(f"Repaired {region.repairs} invalid geometries of the outline.")
+    return Territories(np.array(names)[on_mesh].tolist(), shapes[on_mesh])
+
+
+def _placing_crs(mesh: Mesh, features: Outline, crs: CRSLike | None) -> CRSLike | None:
+    """The CRS of the features, or None if they are in the mesh's own km."""
+    if mesh.crs is None:
+        if features.crs is not None or crs is not None:
+            raise _without_crs()
+        return None
+    source = source_crs(features, crs)
+    if source is not None and projection.as_crs(source).is_geographic:
+        projection.check_degrees(shapely.get_coordinates(features.shapes), "The outline")
+    return source
+
+
+def _without_crs() -> InputError:
+    return InputError(
+        "The mesh has no CRS, so the outline cannot be placed on it. Say what the mesh's "
+        f"coordinates are in, as with {option('crs', 'EPSG:25831', section='domain')} where it is "
+        "read, or give polygons in its own km."
+    )
+
+
+def _extent(mesh: Mesh, source: CRSLike | None, margin: float = 0) -> Array:
+    """West, south, east and north of the mesh in the outline's coordinates."""
+    low = mesh.points.min(axis=0) - margin
+    high = mesh.points.max(axis=0) + margin
+    bounds = np.concatenate([low, high])
+    if source is None or mesh.crs is None:
+        return bounds
+    return projection.bounds_from_km(bounds, mesh.crs, source)
+
+
+def _near(mesh: Mesh, features: Outline, source: CRSLike | None) -> Outline:
+    """Empty the features that are far from the mesh, and that its CRS may not be able to show."""
+    polygons, owner = owned_polygons(features.shapes)
+    west, south, east, north = _extent(mesh, source, np.ptp(mesh.points, axis=0).max())
+    in_degrees = source is not None and projection.as_crs(source).is_geographic
+    left, bottom, right, top = shapely.bounds(polygons).T
+    turns = np.array([[-360], [0], [360]]) if in_degrees else np.zeros((1, 1))
+    level = ((left <= east + turns) & (right >= west + turns)).any(axis=0)
+    level |= in_degrees & (right - left > 180)  # It may lie across 180°, and so outside its bounds.
+    kept = level & (bottom <= north) & (top >= south)
+    return features._replace(shapes=gathered(polygons[kept], owner[kept], len(features.shapes)))
+
+
+def _apart(mesh: Mesh, features: Outline, source: CRSLike | None) -> InputError:
+    """The error for an outline that misses the mesh."""
+    if mesh.crs is None and features.from_file:
+        return _without_crs()
+    spans = "from ({:.7g}, {:.7g}) to ({:.7g}, {:.7g})"
+    remedy = f"Check {option('where')}, and the CRS of each."
+    if source is None and mesh.crs is not None:
+        remedy = f"If it is in degrees, give {option('crs', projection.LON_LAT)}."
+    return InputError(
+        "No feature of the outline lies on the mesh. The outline reaches "
+        f"{spans.format(*shapely.total_bounds(features.shapes))}, and the mesh "
+        f"{spans.format(*_extent(mesh, source))}. {remedy}"
+    )
+
+
+def _disagreement(mesh: Mesh) -> float:
+    """The km by which the mesh's edge and the outline's may differ, and be meant as one."""
+    return float(min(_MOST_DISAGREEMENT, _DISAGREEMENT_OVER_WIDTH * np.sqrt(mesh.area)))
+
+
+def _footprint(mesh: Mesh) -> shapely.Geometry:
+    """The land that the triangles cover."""
+    coast = shapely.linestrings(mesh.points[mesh_grid(mesh).coast])
+    return shapely.make_valid(shapely.build_area(shapely.multilinestrings(coast)))
+
+
+def _lie_on(mesh: Mesh, shapes: Objects) -> Mask:
+    """Which shapes are on the mesh, unlike a neighbour that its straightened edge cuts into."""
+    land = _footprint(mesh)
+    inland = shapely.buffer(land, -mesh_grid(mesh).spacing / 2, quad_segs=2)
+    shapely.prepare([land, inland])
+    on_mesh = shapely.intersects(inland, shapes)
+    islands = polygons_of(land)
+    for index in np.flatnonzero(~on_mesh & shapely.intersects(land, shapes)):
+        common = shapely.area(shapely.intersection(islands, shapes[index]))
+        fills_an_island = (common > _CLEARLY_ON * shapely.area(islands)).any()
+        on_mesh[index] = fills_an_island or common.sum() > _CLEARLY_ON * shapes[index].area
+    return on_mesh
+
+
+def _report_strays(mesh: Mesh, districts: Territories) -> None:
+    """Warn of the nodes that no district is near."""
+    outside = np.flatnonzero(_holding_shape(mesh.points, districts.shapes) < 0)
+    _, distances = _nearest_edge(mesh.points[outside], districts.shapes)
+    allowed = _disagreement(mesh) + mesh_grid(mesh).node_spacing[outside] / 2
+    strays = outside[distances > allowed]
+    if strays.size:
+        share = mesh.mass[strays].sum() / mesh.area
+        warn(
+            f"{strays.size} nodes, with {100 * share:.2g}% of the mesh's area, lie outside every "
+            f"district, by up to {distances.max():.3g} km. Each is given to the nearest. Check "
+            "that the outline covers the mesh."
+        )

@@ -1,0 +1,159 @@
+"""Keeping neighbours joined: through projection, across 180°, and despite rounded coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from spatialsir.arrays import Array, Integers
+from spatialsir.geo.rings import Rings, polygons_of, rings_of, share_along
+
+_WIDEST_ROUNDING = 0.002  # In km. Degrees with five decimals are a metre apart.
+_SIZE_OVER_ROUNDING = 500
+_CUT_MERIDIANS = (180, 360)  # Where longitudes start again, in the two conventions.
+_SHORT_OF_THE_CUT = 0.001  # In degrees. Natural Earth stops its halves up to 80 m short of 180°.
+_MOST_HALVINGS = 14  # Enough for an edge half way round the Earth.
+_LONGEST_UNCHECKED = 50  # In km. A longer edge could bend both ways, and be true in its middle.
+_WIDEST_HAIR = 0.1  # In km.
+_SIZE_OVER_HAIR = 20
+_HAIRS_BETWEEN_PROBES = 5
+_PROBES_IN_A_ROW = 3  # Fewer are found at the head of any narrow bay.
+
+
+def rounding(size: float) -> float:
+    """The km within which two lines are meant to be one."""
+    return min(_WIDEST_ROUNDING, size / _SIZE_OVER_ROUNDING)
+
+
+def closed_at_the_cut(rings: Rings) -> Rings:
+    """Move corners in degrees onto the meridian where the map was cut, if both halves are there."""
+    points = rings.points.copy()
+    longitude = points[:, 0]
+    jumps = np.abs(longitude[rings.following()] - longitude) > 180
+    is_cut = ~np.isin(rings.ring, rings.ring[jumps])
+    for meridian in _CUT_MERIDIANS:
+        west = is_cut & (np.abs(longitude - meridian) < _SHORT_OF_THE_CUT)
+        east = is_cut & (np.abs(longitude + 360 - meridian) < _SHORT_OF_THE_CUT)
+        if west.any() and east.any():
+            longitude[west] = meridian
+            longitude[east] = meridian - 360
+    return rings._replace(points=points)
+
+
+def projected(
+    rings: Rings, to_km: Callable[[Array], Array], in_degrees: bool, tolerance: float
+) -> Rings:
+    """The rings in km, with corners added so that each edge follows the curve that it becomes."""
+    flat = rings._replace(points=to_km(rings.points))
+    if not np.isfinite(flat.points).all():
+        return flat
+    edges = np.arange(len(rings.points))
+    for _ in range(_MOST_HALVINGS):
+        ends = rings.following()[edges]
+        middles = _middles(rings.points[edges], rings.points[ends], in_degrees)
+        on_curve = to_km(middles)
+        first, second = flat.points[edges], flat.points[ends]
+        bent = np.linalg.norm(on_curve - (first + second) / 2, axis=1) > tolerance
+        long = np.linalg.norm(second - first, axis=1) > _LONGEST_UNCHECKED
+        halved = (bent | long) & np.isfinite(on_curve).all(axis=1)
+        if not halved.any():
+            break
+        edges = edges[halved]
+        rings = rings.with_corners(edges, middles[halved])
+        flat = flat.with_corners(edges, on_curve[halved])
+        first_halves = edges + np.arange(len(edges))
+        edges = np.column_stack([first_halves, first_halves + 1]).ravel()
+    return flat
+
+
+def _middles(starts: Array, ends: Array, in_degrees: bool) -> Array:
+    middles = (starts + ends) / 2
+    if in_degrees:  # An edge from 179° to -179° goes the short way round.
+        turns = np.round((ends[:, 0] - starts[:, 0]) / 360)
+        middles[:, 0] -= 180 * turns
+    return middles
+
+
+def welded(rings: Rings, tolerance: float) -> Rings:
+    """Give polygons the same corners wherever their edges run within `tolerance` of each other."""
+    if rings.polygon[-1] == 0:
+        return rings
+    return _with_junctions(_with_corners_merged(rings, tolerance), tolerance)
+
+
+def _distinct(points: Array) -> tuple[Integers, Integers]:
+    """The first corner at each distinct place, and the place of each corner."""
+    _, first, place = np.unique(points @ [1, 1j], return_index=True, return_inverse=True)
+    return first, place
+
+
+def _with_corners_merged(rings: Rings, tolerance: float) -> Rings:
+    """Move each corner onto the nearest one of an earlier polygon, if that is close."""
+    first, place = _distinct(rings.points)
+    places = rings.points[first]
+    owner = rings.polygon[rings.ring[first]]
+    # Up to four polygons commonly meet at a corner.
+    _, near = KDTree(places).query(places, k=4, distance_upper_bound=tolerance)
+    near = np.where(near < len(places), near, near[:, :1])
+    target = near[np.arange(len(near)), owner[near].argmin(axis=1)]
+    return rings._replace(points=places[target[place]])
+
+
+def _with_junctions(rings: Rings, tolerance: float) -> Rings:
+    """Add to each edge the corners of other polygons that lie on it."""
+    first, place = _distinct(rings.points)
+    places = rings.points[first]
+    edges = rings.edges()
+    suspects = _with_corners_nearby(edges, places, tolerance)
+    tree = shapely.STRtree(shapely.linestrings(edges[suspects]))
+    corner, found = tree.query(shapely.points(places), "dwithin", tolerance)
+    edge = suspects[found]
+    along = share_along(places[corner], edges[edge, 0], edges[edge, 1])
+    owner = rings.polygon[rings.ring]
+    is_own = np.isin(owner[edge] * len(places) + corner, owner * len(places) + place)
+    added = np.flatnonzero(~is_own & (along > 0) & (along < 1))
+    added = added[np.lexsort([along[added], edge[added]])]
+    return rings.with_corners(edge[added], places[corner[added]])
+
+
+def _with_corners_nearby(edges: Array, places: Array, tolerance: float) -> Integers:
+    """The edges whose circle holds more than their own ends. This quick test spares most."""
+    radii = np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1) / 2 + tolerance
+    distances, _ = KDTree(places).query(edges.mean(axis=1), k=[3])
+    return np.flatnonzero(distances[:, 0] <= radii)
+
+
+def joined(land: shapely.Geometry, width: float) -> shapely.Geometry:
+    """The land with every gap filled that is narrower than `width`."""
+    grown = shapely.buffer(land, width / 2, join_style="mitre")
+    return shapely.buffer(grown, -width / 2, join_style="mitre")
+
+
+def hair(size: float) -> float:
+    """The width, in km, below which a long gap is more likely a flaw than a strait."""
+    return min(_WIDEST_HAIR, size / _SIZE_OVER_HAIR)
+
+
+def hairline_gaps(land: shapely.Geometry, width: float) -> tuple[float, Array]:
+    """The length of the gaps narrower than `width`, and points on their banks.
+
+    Probes are set that far off the coast. Where several in a row find land, there is such a gap.
+    """
+    spacing = _HAIRS_BETWEEN_PROBES * width
+    edges = rings_of(shapely.orient_polygons(polygons_of(land))).edges()
+    steps = edges[:, 1] - edges[:, 0]
+    lengths = np.linalg.norm(steps, axis=1)
+    reached = np.cumsum(lengths)
+    stations = np.arange(spacing / 2, reached[-1], spacing)
+    edge = np.searchsorted(reached, stations)
+    forward = steps[edge] / lengths[edge, None]
+    on_coast = edges[edge, 1] - (reached[edge] - stations)[:, None] * forward
+    seaward = forward[:, ::-1] * [1, -1]  # The land is on the left.
+    shapely.prepare(land)
+    faces_land = shapely.contains_xy(land, on_coast + width * seaward)
+    run = np.cumsum(~faces_land)
+    in_gap = faces_land & (np.bincount(run, faces_land)[run] >= _PROBES_IN_A_ROW)
+    return float(in_gap.sum() * spacing / 2), on_coast[in_gap]
