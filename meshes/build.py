@@ -19,7 +19,7 @@ import pandas as pd
 import shapely
 
 import spatialsir as ss
-from spatialsir.geo.meshing import nearest_shape
+from spatialsir.geo.districts import nearest_shape
 from spatialsir.geo.population import read_towns
 
 ROOT = Path(__file__).resolve().parent.parent

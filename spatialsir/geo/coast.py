@@ -1,75 +1,112 @@
-"""Making an outline fit to mesh: valid, joined where it should be, and no finer than needed."""
+"""Making an outline fit to mesh: one body of land, and no finer than the mesh needs."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
-from spatialsir.arrays import Objects
+from spatialsir.arrays import Array, Mask, Objects
 from spatialsir.errors import InputError
+from spatialsir.geo import seams
+from spatialsir.geo.generalising import generalised
+from spatialsir.geo.rings import polygons_of, rings_of
 
-_MOST_AREA_CHANGE = 0.004  # Well within the 1% that the manual promises.
-_HALVINGS = 12  # Of the detail that is kept, until the area is right. Then all of it is kept.
-_SNAPS_ALONG_AN_EDGE = 2000  # Snapping moves a point by far less than the mesh could show.
-
-
-def polygons_of(shapes: Objects | shapely.Geometry) -> Objects:
-    """The polygons in geometries of any kind."""
-    parts = shapely.get_parts(shapely.get_parts(shapes))  # A collection may hold multipolygons.
-    is_polygon = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
-    return parts[is_polygon & ~shapely.is_empty(parts)]
-
-
-def repaired(shapes: Objects) -> tuple[Objects, list[str]]:
-    """Valid geometries, and a note if some were not."""
-    invalid = ~shapely.is_valid(shapes)
-    shapes = shapes.copy()
-    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
-    notes = [f"repaired {invalid.sum()} invalid geometries"] if invalid.any() else []
-    return shapes, notes
+# Together these stay within the 1% of the area that the manual promises.
+_MOST_AREA_IN_SPECKS = 0.005
+_MOST_AREA_IN_THINNING = 0.001
+_SPECK = 0.5  # Of the size: the side of the largest islet or hole that may be left out.
+_SIZE_OVER_THINNING = 100
+_HALVINGS = 12  # Of the detail that thinning keeps, until the area is right.
+_ROUNDING_OVER_SNAP = 64
 
 
-def _union(shapes: Objects, size: float) -> shapely.Geometry:
-    """On a grid, neighbours whose common border differs by round-off are joined."""
-    extent = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).min()
-    grid = 0.0
-    if extent > 0:  # Multiples of a power of two are exact in floating point.
-        grid = 2.0 ** np.floor(np.log2(min(size, extent) / _SNAPS_ALONG_AN_EDGE))
-    snapped = shapely.set_precision(polygons_of(shapes), grid)
-    return shapely.union_all(polygons_of(snapped), grid_size=grid)
+class Land(NamedTuple):
+    """Polygons to mesh, and notes on what they leave out."""
+
+    shape: shapely.Geometry
+    notes: list[str]
 
 
-def simplified(shapes: Objects, size: float) -> tuple[shapely.Geometry, list[str]]:
-    """The union of the shapes without detail far below `size`, and notes on what was dropped.
-
-    Necks of land stay, however narrow, because an epidemic can cross them.
-    """
-    land = _union(shapes, size)
+def united(shapes: Objects, join: float | None) -> shapely.Geometry:
+    """All the shapes as one, with any gaps narrower than `join` filled."""
+    land = shapely.union_all(polygons_of(shapes))
     if not land.area > 0:
         raise InputError("The outline encloses no area. Give polygons that do.")
-    for detail in size / 2.0 ** np.arange(_HALVINGS):
-        kept, notes = _without_specks(land, least=(detail / 2) ** 2)
-        region = shapely.simplify(kept, tolerance=detail / 9)
-        if region.is_valid and abs(region.area / land.area - 1) < _MOST_AREA_CHANGE:
-            return region, notes
-    return land, []
+    return seams.joined(land, join) if join else land
 
 
-def _without_specks(land: shapely.Geometry, least: float) -> tuple[shapely.Geometry, list[str]]:
-    kept = []
-    islets = []
-    holes = []
-    for part in polygons_of(land):
-        if part.area < least:
-            islets.append(part.area)
-            continue
-        areas = [shapely.Polygon(ring).area for ring in part.interiors]
-        holes += [area for area in areas if area < least]
-        rings = [ring for ring, area in zip(part.interiors, areas, strict=True) if area >= least]
-        kept.append(shapely.Polygon(part.exterior, rings))
+def without_specks(land: shapely.Geometry, size: float, districts: Objects | None) -> Land:
+    """Leave out the smallest islets and holes, but not the main island of any district."""
+    parts = polygons_of(land)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    discs = shapely.polygons(rings)
+    areas = shapely.area(discs)
+    is_shell = np.diff(part, prepend=-1) > 0
+    small = areas < (_SPECK * size) ** 2
+    allowance = _MOST_AREA_IN_SPECKS * land.area
+
+    needed = _main_islands(parts, districts)[part]
+    dropped = _smallest(areas, is_shell & small & ~needed, allowance)
+    stays = ~dropped[is_shell][part]
+    # Where neighbours overlap a little, round-off leaves holes that nobody drew.
+    cracks = ~is_shell & (areas < seams.rounding(size) * shapely.length(rings) / 2)
+    holes = ~is_shell & stays & ~cracks & ~_hold(discs, parts[~dropped[is_shell]])
+    filled = _smallest(areas, holes & small, allowance)
+
+    kept = stays & ~filled & ~cracks
+    polygons = shapely.polygons(rings[kept], indices=np.cumsum(is_shell[kept]) - 1)
     notes = [
-        f"{action} smaller than the mesh ({len(areas)} of them, {sum(areas):.3g} km² in all)"
-        for action, areas in [("dropped islets", islets), ("filled holes", holes)]
-        if areas
+        f"{action} smaller than the mesh ({which.sum()} of them, "
+        f"{_amount(areas[which].sum())} km² in all)"
+        for action, which in [("dropped islets", dropped), ("filled holes", filled)]
+        if which.any()
     ]
-    return shapely.MultiPolygon(kept), notes
+    return Land(shapely.multipolygons(polygons), notes)
+
+
+def _amount(area: float) -> str:
+    """To three digits, without an exponent."""
+    return np.format_float_positional(area, precision=3, fractional=False, trim="-")
+
+
+def _smallest(areas: Array, candidates: Mask, allowance: float) -> Mask:
+    """As many of the candidates as fit in the allowance."""
+    order = np.flatnonzero(candidates)[np.argsort(areas[candidates], kind="stable")]
+    return np.isin(np.arange(len(areas)), order[np.cumsum(areas[order]) <= allowance])
+
+
+def _hold(containers: Objects, shapes: Objects) -> Mask:
+    """Which containers have the inside of one of the shapes in them."""
+    holding, _ = shapely.STRtree(shapely.point_on_surface(shapes)).query(containers, "contains")
+    return np.isin(np.arange(len(containers)), holding)
+
+
+def _main_islands(parts: Objects, districts: Objects | None) -> Mask:
+    """Which parts hold the largest piece of a district."""
+    if districts is None:
+        return np.zeros(len(parts), bool)
+    return _hold(parts, np.array([max(polygons_of(each), key=shapely.area) for each in districts]))
+
+
+def simplified(land: shapely.Geometry, size: float) -> shapely.Geometry:
+    """The land without detail far below `size`, and with the same area.
+
+    Necks and straits stay, however narrow, because an epidemic can cross one and not the other.
+    """
+    thinned = _thinned(land, size)
+    smooth = shapely.multipolygons(generalised(rings_of(polygons_of(thinned)), size).polygons())
+    shape = smooth if smooth.is_valid else thinned
+    # The mesher cannot tell apart what only round-off separates. A power of two is exact.
+    grid = 2.0 ** np.floor(np.log2(seams.rounding(size) / _ROUNDING_OVER_SNAP))
+    return shapely.set_precision(shape, grid) if shapely.minimum_clearance(shape) < grid else shape
+
+
+def _thinned(land: shapely.Geometry, size: float) -> shapely.Geometry:
+    """Without the corners that hardly matter, which is quick and leaves far fewer to collapse."""
+    for tolerance in size / _SIZE_OVER_THINNING / 2.0 ** np.arange(_HALVINGS):
+        thinned = shapely.simplify(land, tolerance)
+        if abs(thinned.area / land.area - 1) < _MOST_AREA_IN_THINNING and thinned.is_valid:
+            return thinned
+    return land

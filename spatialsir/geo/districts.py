@@ -82,7 +82,7 @@ def with_districts(
 
 def nearest_shape(points: Array, shapes: Objects) -> Integers:
     """For each point, the index of the shape that holds it, or else of the nearest."""
-    labels = _holding_shape(points, shapes)
+    labels = holding_shape(points, shapes)
     outside = np.flatnonzero(labels < 0)
     labels[outside] = _nearest_edge(points[outside], shapes)[0]
     return labels
@@ -108,7 +108,7 @@ def node_labels(points: Array, shapes: Objects, reach: Array | float = np.inf) -
     return labels
 
 
-def _holding_shape(points: Array, shapes: Objects) -> Integers:
+def holding_shape(points: Array, shapes: Objects) -> Integers:
     """For each point, the index of the shape that holds it, or -1."""
     labels = np.full(len(points), -1)
     order = np.argsort(points[:, 0])
@@ -243,7 +243,7 @@ def _lie_on(mesh: Mesh, shapes: Objects) -> Mask:
 
 def _report_strays(mesh: Mesh, districts: Territories) -> None:
     """Warn of the nodes that no district is near."""
-    outside = np.flatnonzero(_holding_shape(mesh.points, districts.shapes) < 0)
+    outside = np.flatnonzero(holding_shape(mesh.points, districts.shapes) < 0)
     _, distances = _nearest_edge(mesh.points[outside], districts.shapes)
     allowed = _disagreement(mesh) + mesh_grid(mesh).node_spacing[outside] / 2
     strays = outside[distances > allowed]

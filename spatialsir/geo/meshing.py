@@ -2,46 +2,32 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol, TypeAlias
+from collections.abc import Callable
 
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
 from spatialsir import limits
-from spatialsir.arrays import Array, Integers, Objects
-from spatialsir.errors import InputError, listed, positive, shown, warn
-from spatialsir.geo import coast
-from spatialsir.geo.triangulation import Triangles, refined, triangulate
-from spatialsir.io.files import PathLike
-from spatialsir.io.outlines import Outline, read_outline
+from spatialsir.arrays import Array, Objects
+from spatialsir.errors import InputError, listed, not_negative, positive, shown, warn
+from spatialsir.geo import coast, seams
+from spatialsir.geo.borders import Territories, borders_of, territories
+from spatialsir.geo.districts import holding_shape, node_labels
+from spatialsir.geo.features import OutlineLike, Region, in_km, read_features, source_crs
+from spatialsir.geo.rings import polygons_of
+from spatialsir.geo.triangulation import Triangles, refined, triangulate, with_nodes
+from spatialsir.io.outlines import Outline
 from spatialsir.io.tables import Where
+from spatialsir.remedies import option
 from spatialsir.space import projection
-from spatialsir.space.mesh import LARGEST_COORDINATE, Mesh
+from spatialsir.space.mesh import Mesh
 from spatialsir.space.projection import CRSLike
 
 _NODES_PER_SQUARED_SIZE = 1.2  # Equilateral triangles have 2/√3.
 _FINEST = 1 / 3  # Of the size, where people are densest.
 _REFINEMENTS = 3  # Each halves the areas, so together they come near the finest size.
-
-
-class _HasGeometry(Protocol):
-    @property
-    def __geo_interface__(self) -> Mapping[str, object]: ...
-
-
-OutlineLike: TypeAlias = PathLike | _HasGeometry | Mapping[str, object] | ArrayLike
-
-
-class _Region(NamedTuple):
-    """Valid shapes in km, their names, the CRS that they are in, and notes on their repair."""
-
-    shapes: Objects
-    names: list[str] | None
-    crs: str | None
-    notes: list[str]
+_ANY_SIZE = 1.0  # In km, where no mesh is made. It only sets how closely curves are followed.
 
 
 def mesh_outline(
@@ -52,24 +38,30 @@ def mesh_outline(
     crs: CRSLike | None = None,
     name: str | None = None,
     layer: str | None = None,
+    encoding: str | None = None,
+    join: float | None = None,
     population: Callable[[Mesh], ArrayLike] | None = None,
 ) -> Mesh:
     """Mesh a region. A warning says what was repaired or dropped.
 
     Args:
-        path_or_polygon: GeoJSON, a shapefile (zipped too) or a GeoPackage; or a shapely polygon,
-            a GeoJSON geometry as a mapping, or a list of corners.
-        size: the length of a typical edge, in km.
+        path_or_polygon: GeoJSON, TopoJSON, KML, a shapefile (zipped too) or a GeoPackage; a
+            GeoDataFrame, a FeatureCollection as a mapping, or a mapping from name to polygon; or a
+            shapely polygon, a GeoJSON geometry as a mapping, or a list of corners.
+        size: the length of a typical edge, in km. The coast loses detail far below it.
         where: picks features by their fields, as in {"name": "Illes Balears"}.
         crs: what the coordinates are in, if the outline does not say; a polygon is otherwise in km.
             If it does say, the projection to mesh in; by default a suitable one is chosen.
         name: the field that names the districts, where the likely one is not right.
-        layer: the layer of a GeoPackage, if several hold polygons.
+        layer: the layer of a file, if several hold polygons.
+        encoding: that of the file's text, such as "cp1251", if it does not say.
+        join: gaps narrower than this many km become land. By default they stay, with a warning
+            where they are only a hair wide; 0 says that they are meant.
         population: a function from a mesh to its density, to make the mesh up to three times
             finer where people are.
 
     Returns:
-        The mesh. A file's named features are its districts.
+        The mesh. Named features are its districts, each with its border and at least one node.
 
     Example:
         >>> mesh = ss.mesh_outline([(0, 0), (10, 0), (10, 5), (0, 5)], size=1)
@@ -77,96 +69,49 @@ def mesh_outline(
         (50.0, 0)
     """
     size = positive("The mesh size", size)
-    region = _region(_features(path_or_polygon, where, name, layer), crs)
-    _check_node_count(region.shapes, size)
-    land, dropped = coast.simplified(region.shapes, size)
-    triangles = triangulate(land, size)
+    join = None if join is None else not_negative(option("join"), join)
+    region = _region(read_features(path_or_polygon, where, name, layer, encoding), crs, size)
+    whole = coast.united(region.shapes, join)
+    _check_node_count(whole, size)
+    districts = None if region.names is None else territories(region.names, region.shapes)
+    land, dropped = coast.without_specks(whole, size, districts.shapes if districts else None)
+    triangles = _triangles(coast.simplified(land, size), size, districts)
+    borders = borders_of(districts, size) if districts else None
+
+    def as_mesh(triangles: Triangles) -> Mesh:
+        unit = "km" if region.crs else None
+        names = _node_names(triangles.points, districts) if districts else None
+        return Mesh(*triangles, crs=region.crs, unit=unit, districts=names, borders=borders)
+
     if population:
         for _ in range(_REFINEMENTS):
-            sizes = size * _relative_sizes(_as_mesh(triangles, region), population)
+            sizes = size * _relative_sizes(as_mesh(triangles), population)
             triangles = refined(triangles, sizes, size)
-    mesh = _as_mesh(triangles, region)
-    notes = region.notes + dropped
-    if missed := sorted(set(region.names or ()) - set(mesh.districts)):
-        notes.append(f"left out the districts that hold no node ({listed(missed, 10)})")
-    if notes:
+    gaps = _gaps(land, size, region.crs) if join is None else []
+    if notes := _flaws(region, districts) + dropped + gaps:
         warn(f"Meshing {'; '.join(notes)}.")
-    return mesh
+    return as_mesh(triangles)
 
 
 def outline_area(
-    outline: OutlineLike, where: Where | None, crs: CRSLike | None, layer: str | None
+    outline: OutlineLike,
+    where: Where | None,
+    crs: CRSLike | None,
+    layer: str | None,
+    encoding: str | None = None,
 ) -> float:
     """The km² that an outline covers."""
-    region = _region(_features(outline, where, None, layer), crs)
+    region = _region(read_features(outline, where, None, layer, encoding), crs, _ANY_SIZE)
     return float(shapely.area(region.shapes).sum())
 
 
-def _check_node_count(shapes: Objects, size: float) -> None:
-    area = shapely.area(shapes).sum()
-    perimeter = shapely.length(shapes).sum()
-    estimate = _NODES_PER_SQUARED_SIZE * area / size / size + perimeter / size
-    what = f"nodes for {area:,.0f} km² at {size:g} km"
-    limits.check(what, estimate, limits.NODES, "Use a larger size, in km.")
-
-
-def _as_mesh(triangles: Triangles, region: _Region) -> Mesh:
-    districts = None
-    if region.names is not None:
-        nearest = nearest_shape(triangles.points, region.shapes)
-        districts = np.array(region.names)[nearest].tolist()
-    unit = "km" if region.crs else None
-    return Mesh(triangles.points, triangles.corners, crs=region.crs, unit=unit, districts=districts)
-
-
-def _features(
-    outline: OutlineLike, where: Where | None, name: str | None, layer: str | None
-) -> Outline:
-    if isinstance(outline, str | os.PathLike):
-        return read_outline(outline, where, name, layer)
-    if where or name or layer:
-        raise InputError(
-            "`where`, `name` and `layer` pick from a file. Leave them out for a polygon."
-        )
-    try:
-        if isinstance(outline, Mapping) or hasattr(outline, "__geo_interface__"):
-            shape = shapely.force_2d(shapely.geometry.shape(outline))
-        else:
-            shape = shapely.Polygon(outline)
-        return Outline(np.array([shape]))
-    except (TypeError, ValueError, AttributeError, shapely.errors.ShapelyError):
-        raise InputError(f"{shown(outline)} is not an outline. Give a file or a polygon.") from None
-
-
-def _region(features: Outline, crs: CRSLike | None) -> _Region:
-    shapes, chosen = _projected(features, crs)
-    shapes, notes = coast.repaired(shapes)
-    return _Region(shapes, features.names, chosen, notes)
-
-
-def _projected(features: Outline, crs: CRSLike | None) -> tuple[Objects, str | None]:
-    """The shapes in km, and the CRS that they are then in."""
-    points = shapely.get_coordinates(features.shapes)
-    if not len(points) or not (np.abs(points) < LARGEST_COORDINATE).all():
-        raise InputError("The outline is empty, or has coordinates that are not finite. Check it.")
-    source: CRSLike | None = features.crs
-    wanted = crs
+def _region(features: Outline, crs: CRSLike | None, size: float) -> Region:
+    source = source_crs(features, crs)
     if source is None:
-        could_be_degrees = (np.abs(points) <= [360, 90]).all()
-        if features.lon_lat_by_default and (crs is None or could_be_degrees):
-            source = projection.LON_LAT
-        elif crs is not None:
-            source = crs
-            wanted = None
-        elif features.from_file:
-            raise InputError(
-                "The outline has no CRS; a shapefile needs its .prj. Give it, as crs='EPSG:25831'."
-            )
-        else:
-            return features.shapes, None
-    target = _crs_to_mesh_in(points, source, wanted)
-    in_km = projection.to_km(points, source, target)
-    return shapely.set_coordinates(features.shapes.copy(), in_km), target
+        return in_km(features, None, None, size)
+    wanted = None if source is crs and features.crs is None else crs
+    target = _crs_to_mesh_in(shapely.get_coordinates(features.shapes), source, wanted)
+    return in_km(features, source, target, size)
 
 
 def _crs_to_mesh_in(points: Array, source: CRSLike, wanted: CRSLike | None) -> str:
@@ -177,25 +122,70 @@ def _crs_to_mesh_in(points: Array, source: CRSLike, wanted: CRSLike | None) -> s
     stretch = projection.distortion(projection.transform(points, source, target), target)
     if stretch > projection.MOST_DISTORTION:
         raise InputError(
-            f"The CRS {shown(wanted)} changes distances here by {stretch:.0%}. Leave it out."
+            f"The CRS {shown(wanted)} changes distances here by {stretch:.0%}. "
+            f"Leave {option('crs')} out."
         )
     return target
 
 
-def nearest_shape(points: Array, shapes: Objects) -> Integers:
-    """For each point, the index of the shape that holds it, or else of the nearest."""
-    labels = np.full(len(points), -1)
-    # The largest come first, so that a shape inside another keeps its nodes.
-    for index in np.argsort(-shapely.area(shapes)):
-        shape = shapes[index]
-        west, south, east, north = shape.bounds
-        near = np.flatnonzero(((points >= [west, south]) & (points <= [east, north])).all(axis=1))
-        shapely.prepare(shape)
-        inside = shapely.contains_xy(shape, points[near, 0], points[near, 1])
-        labels[near[inside]] = index
-    outside = np.flatnonzero(labels < 0)
-    labels[outside] = shapely.STRtree(shapes).nearest(shapely.points(points[outside]))
-    return labels
+def _check_node_count(land: shapely.Geometry, size: float) -> None:
+    estimate = _NODES_PER_SQUARED_SIZE * land.area / size / size + land.length / size
+    what = f"nodes for {land.area:,.0f} km² at {size:g} km"
+    limits.check(what, estimate, limits.NODES, f"Make {option('size')} larger. It is in km.")
+
+
+def _flaws(region: Region, districts: Territories | None) -> list[str]:
+    notes = [f"repaired {region.repairs} invalid geometries"] if region.repairs else []
+    if districts and (empty := sorted(set(region.names or ()) - set(districts.names))):
+        notes.append(f"left out the districts that enclose no area ({listed(empty, 10)})")
+    return notes
+
+
+def _gaps(land: shapely.Geometry, size: float, crs: str | None) -> list[str]:
+    """A note on any gaps that are only a hair wide."""
+    width = seams.hair(size)
+    length, banks = seams.hairline_gaps(land, width)
+    if not length:
+        return []
+    place = "x = {:.6g}, y = {:.6g}".format(*banks[0])
+    if crs:
+        degrees = projection.from_km(banks[:1], crs, projection.LON_LAT)[0]
+        place = "longitude {:.4f}, latitude {:.4f}".format(*degrees)
+    return [
+        f"found pieces a hair apart: a gap under {1000 * width:.3g} m wide runs for about "
+        f"{length:.3g} km in all, as at {place}, and nothing crosses it. Give "
+        f"{option('join', width)} to join them, or {option('join', 0)} if the gap is meant"
+    ]
+
+
+def _triangles(land: shapely.Geometry, size: float, districts: Territories | None) -> Triangles:
+    """Triangles over the land, with a node added for each district that would have none."""
+    triangles = triangulate(land, size)
+    if districts is None:
+        return triangles
+    missing = np.setdiff1d(
+        np.arange(len(districts.names)), holding_shape(triangles.points, districts.shapes)
+    )
+    if not missing.size:
+        return triangles
+    return with_nodes(triangles, _seats(districts.shapes[missing], land), size)
+
+
+def _seats(shapes: Objects, land: shapely.Geometry) -> Array:
+    """A point deep inside each shape's land, or on the land nearby if smoothing left it none."""
+    seats = []
+    for shape in shapes:
+        common = shapely.intersection(shape, land)
+        if not common.area > 0:
+            reach = 2 * shapely.distance(shape, land) + np.sqrt(shape.area)
+            common = shapely.intersection(shapely.buffer(shape, reach), land)
+        largest = max(polygons_of(common), key=shapely.area)
+        seats.append(shapely.maximum_inscribed_circle(largest).coords[0])
+    return np.array(seats)
+
+
+def _node_names(points: Array, districts: Territories) -> list[str]:
+    return np.array(districts.names)[node_labels(points, districts.shapes)].tolist()
 
 
 def _relative_sizes(mesh: Mesh, population: Callable[[Mesh], ArrayLike]) -> Array:

@@ -134,7 +134,8 @@ def joined(land: shapely.Geometry, width: float) -> shapely.Geometry:
 
 def hair(size: float) -> float:
     """The width, in km, below which a long gap is more likely a flaw than a strait."""
-    return min(_WIDEST_HAIR, size / _SIZE_OVER_HAIR)
+    width = min(_WIDEST_HAIR, size / _SIZE_OVER_HAIR)
+    return float(f"{width:.2g}")  # It is offered to the user as a number to type.
 
 
 def hairline_gaps(land: shapely.Geometry, width: float) -> tuple[float, Array]:

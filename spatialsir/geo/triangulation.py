@@ -12,6 +12,7 @@ import numpy as np
 import pythoncdt as cdt
 import shapely
 from numpy.lib.recfunctions import structured_to_unstructured
+from scipy.spatial import KDTree
 
 from spatialsir import limits
 from spatialsir.arrays import Array, Integers, Mask
@@ -21,6 +22,7 @@ AREA_PER_SQUARED_SIZE = 0.7  # The largest triangle, for which the mean edge is 
 _SMALLEST_ANGLE = math.radians(25)  # Refinement to much more than 30 degrees does not end.
 _SIZE_OVER_SHORTEST_EDGE = 200  # This ends refinement in a sharp corner of the coast.
 _LONGEST_COAST_EDGE = 1.2  # Of the size: about the side of the largest triangle.
+_SAME_PLACE = 1e-6  # Of the size.
 _MOST_REPAIRS = 30  # A safeguard. Edges that stay bad are closed when a problem is solved.
 
 
@@ -98,6 +100,15 @@ def triangulate(region: shapely.Geometry, size: float) -> Triangles:
     is_segment = (ring[:-1] == ring[1:]) & (index[:-1] != index[1:])
     segments = np.column_stack([index[:-1], index[1:]])[is_segment]
     return _without_obtuse_coast(_delaunay(points, segments, size))
+
+
+def with_nodes(mesh: Triangles, points: Array, size: float) -> Triangles:
+    """Triangulate again, with nodes at these points inside the coast."""
+    distances, _ = KDTree(mesh.points).query(points)
+    new = np.unique(points[distances > _SAME_PLACE * size], axis=0)
+    sides = sides_of(mesh.corners)
+    segments = sides.ends[_on_coast(sides)]
+    return _without_obtuse_coast(_delaunay(np.concatenate([mesh.points, new]), segments, size))
 
 
 def refined(mesh: Triangles, sizes: Array, size: float) -> Triangles:
