@@ -12,6 +12,13 @@ from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUN_BY_CI = ("pip install", "python -m pytest", "python -m benchmarks")
+REGIONS_FILES = {
+    "municipalities.gpkg": "regions/sao_miguel_municipalities.gpkg",
+    "people.tif": "regions/sao_miguel_people_2020.tif",
+    "provinces.topo.json": "regions/italy_provinces.topo.json",
+    "people.csv": "regions/lombardy_province_population.csv",
+    "cases.csv": "cases/lombardy_provinces.csv",
+}
 
 
 def examples(page, language):
@@ -45,8 +52,8 @@ def test_the_examples_run(page, cli, request):
     if page.name == "regions.md":
         for module in ("pyogrio", "rasterio", "pyvista"):
             pytest.importorskip(module)
-        for name, own in [("municipalities.gpkg",) * 2, ("people_2020.tif", "people.tif")]:
-            shutil.copy(request.getfixturevalue("samples") / f"regions/sao_miguel_{name}", own)
+        for own, sample in REGIONS_FILES.items():
+            shutil.copy(request.getfixturevalue("samples") / sample, own)
     for program, *arguments in commands(page):
         assert program == "spatialsir"
         cli(*arguments)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from spatialsir.scenarios.definition import Definition
     from spatialsir.scenarios.folder import Folder
 
-_FILES = ("estimates.csv", "residuals.csv", "prediction.csv", "fit.png")
+_FILES = ("estimates.csv", "residuals.csv", "prediction.csv", "fit.png", "fit-by-district.png")
 
 
 def command(
@@ -59,6 +59,7 @@ def _fit(
 
     observed, error = counts.observations()
     is_least_squares = section.get("likelihood", "least-squares") == "least-squares"
+    say(scenario.title)
     result = build(
         fit,
         scenario.sections.method | section,
@@ -68,7 +69,6 @@ def _fit(
         error=error if is_least_squares else {},  # The other likelihoods set their own variance.
     )
     _write(scenario, result, folder, until)
-    say(scenario.title)
     say_rows(_rows(result, has_variance=bool(error) or not is_least_squares))
     say_written(folder.path, folder.written)
 
@@ -81,6 +81,7 @@ def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None
     import pandas as pd
 
     from spatialsir import plot
+    from spatialsir.plot.by_district import fit_by_district
 
     estimates = pd.DataFrame(result.intervals, ["low", "high"]).T.rename_axis("parameter")
     estimates.insert(0, "estimate", result.values)
@@ -88,6 +89,8 @@ def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None
     folder.table("residuals.csv", result.residuals, index=False)
     folder.table("prediction.csv", result.predict(until), index=False)
     folder.picture("fit.png", plot.fit(result, until), scenario.title)
+    if "district" in result.residuals:
+        folder.picture("fit-by-district.png", fit_by_district(result, until), scenario.title)
     folder.summary(
         {
             "scenario": scenario.name,

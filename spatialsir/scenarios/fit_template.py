@@ -50,7 +50,8 @@ def fitting(found: Survey, gamma: float, diffusion: float) -> Fitting:
     first = cases.index[0]
     keys: Table = {
         "parameters": parameters | {FIRST_CASES: first_cases, "reported": 1},
-        "solve": {"until": float(days[-1]), "every": 1},
+        # A step of a day leaves an error of about 1%, which is far below that of any count.
+        "solve": {"until": float(days[-1]), "every": 1, "dt": 1},
         "data": found.section | {"first": first.date() if start else float(first)},
         "observed": [{"quantity": "reported * new(infection)", "daily": found.is_cumulative}],
         "fit": {"estimate": estimate, "likelihood": "negative-binomial"},

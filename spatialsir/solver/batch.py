@@ -22,6 +22,8 @@ from spatialsir.solver.protocol import Integrator, Members, Output
 from spatialsir.threads import Check, share_out, thread_count
 from spatialsir.timing.method import Method
 
+_NUMBERS_BETWEEN_SUMS = 100_000  # They stay in the cache, and pauses for them are few.
+
 
 class Results(NamedTuple):
     """`totals[row, group, member, frame]`, with districts last on request.
@@ -118,9 +120,11 @@ class Batch:
         return Output(totals, None, paused, member)
 
     def _by_district(self, totals: Array, check: Check) -> Output:
-        """Room for one frame, which is summed into `totals[row, group, frame, district]`."""
+        """Room for some frames, which are summed into `totals[row, group, frame, district]`."""
         sites = self.setup.sites
-        fields = np.empty((*totals.shape[:2], 1, sites.size))
+        rows, groups, frames, _ = totals.shape
+        room = min(frames, 1 + _NUMBERS_BETWEEN_SUMS // (rows * groups * sites.size))
+        fields = np.empty((rows, groups, room, sites.size))
         done = 0
 
         def paused(_: float, held: int) -> int:
@@ -130,4 +134,4 @@ class Batch:
             done += held
             return 0
 
-        return Output(np.empty((*totals.shape[:2], 1, 1)), fields, paused)
+        return Output(np.empty((rows, groups, 1, room)), fields, paused)
