@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
@@ -12,6 +14,12 @@ from spatialsir.errors import InputError, shown
 
 PathLike: TypeAlias = str | os.PathLike[str]
 ISLANDS = ("mallorca", "gran-canaria")
+# Windows' virus scanner and search index hold a new file for a moment, and then let go.
+_SECONDS_BETWEEN_TRIES = (0.01, 0.05, 0.2)
+
+
+class FileHeldError(InputError, PermissionError):
+    """A file cannot be changed as it stands. Callers may catch it as the OSError behind it."""
 
 
 def bundled(*parts: str) -> Path:
@@ -57,6 +65,28 @@ def existing(path: PathLike) -> Path:
     return path
 
 
+def held(path: Path) -> FileHeldError:
+    """The error for a file that may not be changed. Windows forbids that while it is open."""
+    if os.access(path, os.W_OK):
+        program = "Excel" if path.suffix == ".csv" else "a viewer"
+        cause = f"it seems to be open in another program, such as {program}. Please close it"
+    else:
+        cause = "it is read-only. Allow writing to it"
+    error = FileHeldError(f"Cannot write {path}: {cause} and try again. What it holds is safe.")
+    error.errno = errno.EACCES
+    return error
+
+
+def check_not_held(path: PathLike) -> None:
+    """Refuse, before long work, a file that another program will not let us replace."""
+    path = located(path)
+    if os.path.isfile(path) and os.access(path, os.W_OK):
+        try:
+            path.open("r+b").close()
+        except PermissionError as error:
+            raise held(path) from error
+
+
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` only once it is complete."""
@@ -65,6 +95,26 @@ def replacing(path: PathLike) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         yield draft
-        draft.replace(path)
+        _put_in_place(draft, path)
+    except OSError as error:
+        if error.strerror and str(error.filename) in (str(draft), "None"):
+            # Users never chose the draft's name, and a full disk gives no name at all.
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # This must not hide the error that led here.
+            draft.unlink()
+
+
+def _put_in_place(draft: Path, path: Path) -> None:
+    for seconds in _SECONDS_BETWEEN_TRIES:
+        with contextlib.suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(seconds)
+    try:
+        draft.replace(path)
+    except PermissionError as error:
+        if os.path.isfile(path):
+            raise held(path) from error
+        raise

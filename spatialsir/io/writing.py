@@ -22,14 +22,17 @@ def _inert(value: object) -> object:
 
 
 def write_csv(frame: pd.DataFrame, path: PathLike, *, index: bool = True) -> None:
-    """Write a table as UTF-8."""
+    """Write a table as UTF-8, with a byte-order mark only if it is not plain ASCII."""
     if index:
         frame = frame.reset_index()
     frame = frame.rename(columns=_inert)
     for name in frame.select_dtypes(exclude=["number", "datetime"]):
         frame[name] = frame[name].map(_inert)
+    text = frame.to_csv(index=False, lineterminator="\n")
+    # Without the mark, Excel takes the machine's own code page and garbles every accent.
+    encoding = "ascii" if text.isascii() else "utf-8-sig"
     with replacing(path) as draft:
-        frame.to_csv(draft, index=False, encoding="utf-8", lineterminator="\n")
+        draft.write_bytes(text.encode(encoding))
 
 
 def _strict(value: object) -> object:
