@@ -1,38 +1,42 @@
-"""Sharing a batch's members out to a `concurrent.futures.Executor`."""
+"""Sharing a batch's members out to other processes."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 
 import numpy as np
 
 from spatialsir.arrays import Array
+from spatialsir.kernels.lanes import WIDTH
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.batch import Batch, Results
+from spatialsir.solver.workers import SECONDS_A_WAIT, Workers, reason_for, require_version
 from spatialsir.timing.method import Method
+from spatialsir.version import __version__
 
 _TASKS = 64  # Enough to keep the workers evenly busy, and few enough to be worth sending.
-_TASKS_IN_FLIGHT = 256
 
 
-def on_executor(
-    executor: Executor, batch: Batch, values: Mapping[str, Array], count: int, times: Array
+def on_workers(
+    workers: Workers, batch: Batch, values: Mapping[str, Array], count: int, times: Array
 ) -> Results:
-    """What `batch.run` would give. The members are grouped as it would group them."""
+    """What `batch.run` would give. A task that is lost costs its own members only."""
     results = batch.unfilled(count, times)
     results.totals.fill(np.nan)
-    together = batch.together(values, count, times[-1])
-    size = together * (1 + count // (_TASKS * together))
-    waiting = [range(first, min(first + size, count)) for first in range(0, count, size)][::-1]
+    workers.check()
     running: dict[Future[Results], range] = {}
     try:
-        while waiting or running:
-            while waiting and len(running) < _TASKS_IN_FLIGHT:
-                part = waiting.pop()
-                own = {key: column[part.start : part.stop] for key, column in values.items()}
-                running[executor.submit(_solve_part, batch.setup, own, times, batch.method)] = part
-            done, _ = wait(running, 0.1, FIRST_COMPLETED)  # The time limit lets Ctrl-C through.
+        for part in _parts(count, batch.together(values, count, times[-1])):
+            own = {key: column[part.start : part.stop] for key, column in values.items()}
+            try:
+                task = (__version__, batch.setup, own, times, batch.method)
+                running[workers.executor.submit(_solve_part, *task)] = part
+            except BrokenExecutor as error:
+                results.errors.update(dict.fromkeys(part, reason_for(error)))
+        while running:
+            done, _ = wait(running, SECONDS_A_WAIT, FIRST_COMPLETED)
             for future in done:
                 _collect(future, running.pop(future), results)
     finally:
@@ -41,7 +45,17 @@ def on_executor(
     return results
 
 
-def _solve_part(setup: Setup, values: dict[str, Array], times: Array, method: Method) -> Results:
+def _parts(count: int, together: int) -> list[range]:
+    """The members of each task. Those in one vector share their steps, and so stay together."""
+    least = min(together, WIDTH)
+    size = least * math.ceil(count / (_TASKS * least))
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def _solve_part(
+    version: str, setup: Setup, values: dict[str, Array], times: Array, method: Method
+) -> Results:
+    require_version(version)  # A worker may have joined since they were checked.
     count = len(next(iter(values.values())))
     return Batch(setup, method, threads=1).run(values, count, times)
 
@@ -49,6 +63,6 @@ def _solve_part(setup: Setup, values: dict[str, Array], times: Array, method: Me
 def _collect(future: Future[Results], part: range, results: Results) -> None:
     try:
         results.totals[:, :, part.start : part.stop], errors = future.result()
-    except Exception as error:  # A lost worker costs its own members only.
-        errors = dict.fromkeys(range(len(part)), f"Its worker failed: {error!r}")
+    except Exception as error:
+        errors = dict.fromkeys(range(len(part)), reason_for(error))
     results.errors.update({part.start + index: text for index, text in errors.items()})

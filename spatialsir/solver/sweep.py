@@ -20,9 +20,11 @@ from spatialsir.models.parameters import checked_value
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
+from spatialsir.remedies import option
 from spatialsir.solver.batch import Batch, Results
-from spatialsir.solver.executors import on_executor
+from spatialsir.solver.executors import on_workers
 from spatialsir.solver.integrators import checked_method
+from spatialsir.solver.workers import DaskClient, Workers
 from spatialsir.timing.timeline import checked_times
 
 if TYPE_CHECKING:
@@ -42,7 +44,7 @@ def sweep(
     dt: float | None = None,
     rtol: float | None = None,
     threads: int | None = None,
-    executor: Executor | None = None,
+    executor: Executor | DaskClient | None = None,
 ) -> xr.Dataset:
     """Solve a problem at many values of its parameters.
 
@@ -56,7 +58,8 @@ def sweep(
         dt: as for `solve`.
         rtol: as for `solve`.
         threads: how many to use. The default is every core.
-        executor: a `concurrent.futures.Executor` to take the members instead of the threads.
+        executor: a `concurrent.futures.Executor` or a Dask client, to take the members instead of
+            the threads. Its processes need this version of spatialsir.
 
     Returns:
         The total of each compartment and named flow, shaped (member, t), with the varied parameters
@@ -76,17 +79,16 @@ def sweep(
     count = len(next(iter(columns.values())))
     if clash := {"member", "error"}.intersection(setup.equations.rows):
         raise InputError(f"A sweep's result has its own {listed(clash)}. Rename yours.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"`executor` is {shown(executor)}. Give a concurrent.futures.Executor.")
+    workers = None if executor is None else Workers(executor)
     # Members can differ only in constants, so a swept schedule or expression becomes one.
     others = {key: v[0] for key, v in columns.items() if key not in setup.system.constants}
     batch = Batch(setup.with_constants(others), method, threads)
     batch.setup.system.with_constants(columns).check_signs()
     _warn_of_extremes(batch, columns, times[-1])
-    if executor is None:
+    if workers is None:
         results = batch.run(columns, count, times)
     else:
-        results = on_executor(executor, batch, columns, count, times)
+        results = on_workers(workers, batch, columns, count, times)
     if results.errors:
         first = min(results.errors)
         warn(
@@ -122,7 +124,7 @@ def _members(setup: Setup, values: Mapping[str, ArrayLike], grid: bool) -> dict[
     if len(set(lengths)) > 1:
         raise InputError(
             f"The lists for {listed(columns)} have {listed(lengths)} values. "
-            "Give equally many, or grid=True for every combination."
+            f"Give equally many, or {option('grid', True)} for every combination."
         )
     return columns
 

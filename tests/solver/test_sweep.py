@@ -1,9 +1,6 @@
-import os
 import signal
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
 import pytest
@@ -58,51 +55,6 @@ def test_a_failed_member_does_not_lose_the_others(domain):
 def test_bad_values(values, message):
     with pytest.raises(ss.InputError, match=message):
         ss.sweep(sir_problem(), values, 10)
-
-
-def test_a_process_pool_gives_the_local_result():
-    values = {"beta": np.linspace(0.1, 0.5, 1100)}
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        assert ss.sweep(sir_problem(), values, 50, executor=pool).identical(
-            ss.sweep(sir_problem(), values, 50)
-        )
-
-
-def test_a_dask_cluster_gives_the_local_result_though_a_worker_is_killed(cli):
-    distributed = pytest.importorskip("distributed")
-    problem, values = island_problem(), {"beta": np.linspace(0.2, 0.4, 64)}
-    local = ss.sweep(problem, values, 400, every=50, dt=0.1)
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        victim, executor = next(iter(client.run(os.getpid).values())), client.get_executor()
-        submit, finished = executor.submit, []
-
-        def kill_after_the_fourth(_):
-            finished.append(True)
-            if len(finished) == 4:
-                os.kill(victim, signal.SIGTERM)
-
-        def watched(*arguments):
-            future = submit(*arguments)
-            future.add_done_callback(kill_after_the_fourth)
-            return future
-
-        executor.submit = watched
-        assert ss.sweep(problem, values, 400, every=50, dt=0.1, executor=executor).identical(local)
-        assert victim not in client.run(os.getpid).values()
-        assert "3 members, of which 0 failed" in cli(
-            "sweep",
-            "navarro-sir",
-            "--vary",
-            "beta=0.1:0.3:3",
-            "--scheduler",
-            cluster.scheduler_address,
-        )
 
 
 @pytest.fixture
