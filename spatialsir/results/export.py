@@ -12,11 +12,12 @@ import pandas as pd
 from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, positive
-from spatialsir.io import rasters
+from spatialsir.io import rasters, vtu
 from spatialsir.io.files import replacing
 from spatialsir.io.writing import write_csv
 from spatialsir.problem.problem import setup_of
 from spatialsir.problem.state import over_groups
+from spatialsir.remedies import option
 from spatialsir.results.conventions import variable_names
 from spatialsir.results.run import Run, frames_of
 from spatialsir.space import projection
@@ -33,22 +34,17 @@ def frame_file(frame: int) -> str:
 
 def to_paraview(run: Run, path: Path) -> None:
     """A .pvd file that lists one .vtu for each frame, in a folder beside it."""
-    import meshio
-
     grid = setup_of(run.problem).sites.as_grid("A ParaView series")
-    points = np.pad(grid.points, [(0, 0), (0, 3 - grid.dimensions)])
     domain = run.problem.domain
-    cells = (
-        {"triangle": domain.triangles} if isinstance(domain, Mesh) else {"line": grid.edges.ends}
-    )
+    cells = domain.triangles if isinstance(domain, Mesh) else grid.edges.ends
+    series = vtu.Series(grid.points, cells)
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for frame, t in enumerate(run.t.tolist()):
         name = frame_file(frame)
         state = over_groups(frames_of(run).state(frame))
         values = dict(zip(variable_names(run.names), state, strict=True))
-        with replacing(path.parent / name) as draft:
-            meshio.vtu.write(draft, meshio.Mesh(points, cells, point_data=values))
+        series.write(path.parent / name, values)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(t), part="0", file=name)
     with replacing(path) as draft:
         ElementTree.ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)
@@ -66,7 +62,8 @@ def to_geotiff(run: Run, path: Path, name: str, pixel: float | None) -> None:
     if pixel is None:
         pixel = float(f"{mesh_grid(mesh).spacing / 2:.1g}")
     grid, shape = _covering(mesh.points, positive("The pixel size", pixel), mesh.crs)
-    limits.check("bands", len(run.t), _MOST_BANDS, "Save less often with `every`.")
+    remedy = f"Run it again, and save less often with {option('every', section='solve')}."
+    limits.check("bands", len(run.t), _MOST_BANDS, remedy)
     centres = np.indices(shape).reshape(2, -1).T[:, ::-1] + 0.5
     inside, weights = interpolation(mesh, grid.positions(centres.astype(float)))
 
