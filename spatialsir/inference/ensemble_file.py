@@ -19,7 +19,7 @@ from spatialsir.results import conventions, opening
 
 
 def write_ensemble(path: Path, problem: Problem, state: FilterState) -> None:
-    """Write the file. Version 1 of the format holds one group, and has no axis for it."""
+    """Write the file. The format holds one group, and has no axis for it."""
     ensemble = state.ensemble
     header = conventions.problem_header(problem)
     header.contents["ensemble"] = {
@@ -34,11 +34,13 @@ def write_ensemble(path: Path, problem: Problem, state: FilterState) -> None:
     header.contents["history"] = vars(state.history)
     rows = {"rows": json.dumps(ensemble.setup.equations.rows)}
     members = single_group(ensemble.states, axis=2)
-    header.variables["state"] = Variable(("member", "row", "node"), members, rows)
+    label = {"long_name": "each member's compartments and counts"}
+    header.variables["state"] = Variable(("member", "row", "node"), members, label | rows)
     if ensemble.moved:
         moved = np.array(list(ensemble.moved.values()))
         dimensions = ("moved_by", "row", "member", "moved_in")[: moved.ndim]
-        header.variables["moved"] = Variable(dimensions, moved, rows)
+        label = {"long_name": "each member's counts on the days from which they still run"}
+        header.variables["moved"] = Variable(dimensions, moved, label | rows)
     create(path, header.attributes, header.variables, {})
 
 

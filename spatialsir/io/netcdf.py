@@ -18,13 +18,12 @@ from typing import IO, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from spatialsir.arrays import Array, Integers, Slice
-from spatialsir.errors import InputError
-from spatialsir.io.files import existing, replacing
+from spatialsir.errors import InputError, shown
+from spatialsir.io.files import existing, held, replacing
 
-AttributeValue: TypeAlias = str | int
+AttributeValue: TypeAlias = str | int | float | list[float]
 Attributes: TypeAlias = Mapping[str, AttributeValue]
 
-RECORD_DIMENSION = "t"
 _MAGIC = b"CDF\x02"
 _MAGIC_32_BIT = b"CDF\x01"
 _COUNT_OFFSET = 4  # The number of records follows the magic number.
@@ -44,12 +43,16 @@ class Variable(NamedTuple):
 
     @property
     def is_record(self) -> bool:
-        return self.dimensions[:1] == (RECORD_DIMENSION,)
+        return self.values.shape[:1] == (0,)
 
     @property
     def block_shape(self) -> tuple[int, ...]:
         """The shape of what is stored in one piece: a record, or all of a fixed variable."""
         return self.values.shape[1:] if self.is_record else self.values.shape
+
+    @property
+    def block_bytes(self) -> int:
+        return math.prod(self.block_shape) * self.values.itemsize
 
 
 class _Entry(NamedTuple):
@@ -80,7 +83,10 @@ def _listing(tag: int, entries: list[bytes]) -> bytes:
 def _attribute(name: str, value: AttributeValue) -> bytes:
     if isinstance(value, str):
         return _text(name) + _ints(_CHAR) + _text(value)
-    return _text(name) + _ints(_INT, 1, value)
+    if isinstance(value, int):
+        return _text(name) + _ints(_INT, 1, value)
+    numbers = np.array(value, _TYPES[_DOUBLE])
+    return _text(name) + _ints(_DOUBLE, numbers.size) + numbers.tobytes()
 
 
 def _attributes(attributes: Attributes) -> bytes:
@@ -155,7 +161,7 @@ class _HeaderReader:
         return {self.name(): self._value() for _ in self.entries()}
 
     def _value(self) -> AttributeValue:
-        """An attribute. Those that other programs add may be floats or lists, and go unused."""
+        """An attribute's text, its one number, or its list of them."""
         dtype = np.dtype(_TYPES[self.number()])
         data = self.take(self.number() * dtype.itemsize)
         if dtype.char == "S":
@@ -173,9 +179,16 @@ class _HeaderReader:
         # This has the variable's shape and type, and takes no memory.
         blank = np.broadcast_to(np.zeros((), dtype), [axis.length for axis in axes])
         variable = Variable(tuple(axis.name for axis in axes), blank, attributes)
-        if not variable.is_record and offset + blank.nbytes > self.size:
-            raise ValueError("it is cut short")
+        if 0 in variable.block_shape:
+            raise ValueError("only the first dimension of a variable may be unlimited")
         return _Entry(variable, offset)
+
+
+def _open_to_change(path: Path) -> BufferedIOBase:
+    try:
+        return path.open("r+b")
+    except PermissionError as error:
+        raise held(path) from error
 
 
 class NetCDF:
@@ -208,7 +221,22 @@ class NetCDF:
         for _ in header.entries():
             name = header.name()
             self.variables[name], self._offsets[name] = header.variable(dimensions, offset_width)
+        self._check_offsets(header.file.tell(), header.size)
         self._find_records(header.size)
+
+    def _check_offsets(self, header_size: int, file_size: int) -> None:
+        """Make sure that no read or write can land in the header, or in another variable."""
+        end = header_size
+        in_records = False
+        for name, variable in sorted(self.variables.items(), key=lambda item: item[1].is_record):
+            offset = self._offsets[name]
+            # Other writers may leave room between variables, but never inside a record.
+            if offset < end or (in_records and offset != end):
+                raise ValueError(f"its header puts {shown(name)} in the wrong place")
+            end = offset + variable.block_bytes
+            if not in_records and (offset if variable.is_record else end) > file_size:
+                raise ValueError("it is cut short")
+            in_records = variable.is_record
 
     def _find_records(self, file_size: int) -> None:
         records = {key: each for key, each in self.variables.items() if each.is_record}
@@ -243,10 +271,11 @@ class NetCDF:
 
     def append(self, frames: Mapping[str, Array]) -> None:
         """Add frames, given the values of every record variable."""
-        records = np.empty(len(frames[RECORD_DIMENSION]), self._record)
+        keys = self._record.names or ()
+        records = np.empty(len(frames[keys[0]]), self._record)
         if not len(records):
             return
-        for key in self._record.names or ():
+        for key in keys:
             records[key] = frames[key]
         with self._open("r+b") as file:
             file.seek(self._first_record + self.frames * self._record.itemsize)
@@ -268,7 +297,7 @@ class NetCDF:
 
     def _open(self, mode: Literal["rb", "r+b"]) -> BufferedIOBase:
         path = existing(self.path)
-        file = path.open("rb") if mode == "rb" else path.open("r+b")
+        file = path.open("rb") if mode == "rb" else _open_to_change(path)
         file.seek(_AFTER_COUNT)
         if file.read(len(self._identity)) != self._identity:
             file.close()

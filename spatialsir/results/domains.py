@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.io.netcdf import NetCDF, Variable
-from spatialsir.problem.description import Data, build, table_of
-from spatialsir.space import projection
+from spatialsir.problem.description import Data, build, list_of, table_of
+from spatialsir.results.grid_mapping import grid_mapping
 from spatialsir.space.domain import Domain, grid_of
 from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
@@ -26,6 +27,7 @@ class StoredDomain:
     description: Data = None
     variables: dict[str, Variable] = field(default_factory=dict)
     field_attributes: dict[str, str] | None = None
+    frame_dimension: str = "t"
 
 
 @functools.singledispatch
@@ -39,7 +41,7 @@ def stored_form(domain: Domain | None) -> StoredDomain:
 def _line(line: Line) -> StoredDomain:
     return StoredDomain(
         description={"start": line.start, "stop": line.stop, "spacing": line.spacing},
-        variables=_nodes(line, "km"),
+        variables=_nodes(line, "km", {}),
         field_attributes={"units": "km-1", "coordinates": "node_x"},
     )
 
@@ -47,12 +49,11 @@ def _line(line: Line) -> StoredDomain:
 @stored_form.register
 def _mesh(mesh: Mesh) -> StoredDomain:
     on_mesh = {"mesh": "mesh", "location": "node", "coordinates": "node_x node_y"}
-    variables = _nodes(mesh, "km2") | _topology(mesh)
+    on_map = {"grid_mapping": "crs"} if mesh.crs else {}
+    on_mesh |= on_map
+    variables = _nodes(mesh, "km2", on_map) | _topology(mesh) | _borders(mesh)
     if mesh.crs:
-        on_mesh["grid_mapping"] = "crs"
-        # The coordinates are in km, so the file must name a CRS that is in km too.
-        wkt = {"crs_wkt": projection.wkt_in_kilometres(mesh.crs)}
-        variables["crs"] = Variable((), np.array(0), wkt)
+        variables["crs"] = Variable((), np.array(0), grid_mapping(mesh.crs))
     if mesh.districts:
         labels = {
             "long_name": "index into district_names",
@@ -60,14 +61,15 @@ def _mesh(mesh: Mesh) -> StoredDomain:
         }
         variables["district"] = Variable(("node",), mesh.district_of, labels | on_mesh)
     description: Data = {"crs": mesh.crs, "districts": mesh.districts, "towns": mesh.towns}
-    return StoredDomain(description, variables, {"units": "km-2"} | on_mesh)
+    # QGIS and ParaView find the frames of a mesh by this name and no other.
+    return StoredDomain(description, variables, {"units": "km-2"} | on_mesh, frame_dimension="time")
 
 
-def _nodes(domain: Domain, unit: str) -> dict[str, Variable]:
+def _nodes(domain: Domain, unit: str, on_map: dict[str, str]) -> dict[str, Variable]:
     variables = {}
     for axis, values in grid_of(domain).coordinates.items():
         attributes = {"standard_name": f"projection_{axis}_coordinate", "units": "km"}
-        variables[f"node_{axis}"] = Variable(("node",), values, attributes)
+        variables[f"node_{axis}"] = Variable(("node",), values, attributes | on_map)
     share = {"long_name": "the part of the domain that a node stands for", "units": unit}
     return variables | {"node_weight": Variable(("node",), domain.mass, share)}
 
@@ -87,6 +89,47 @@ def _topology(mesh: Mesh) -> dict[str, Variable]:
     }
 
 
+def _borders(mesh: Mesh) -> dict[str, Variable]:
+    """The corners of all rings in a row, with the size and the district of each ring."""
+    rings = [ring for own in mesh.borders.values() for ring in own]
+    if not rings:
+        return {}
+    x, y = np.concatenate(rings).T
+    sizes = np.array([len(ring) for ring in rings])
+    owners = np.array([mesh.districts.index(name) for name in mesh.borders])
+    districts = np.repeat(owners, [len(own) for own in mesh.borders.values()])
+    corner, ring = ("border_corner",), ("border_ring",)
+    return {
+        "border_x": Variable(corner, x, {"long_name": "x of a border's corner", "units": "km"}),
+        "border_y": Variable(corner, y, {"long_name": "y of a border's corner", "units": "km"}),
+        "border_size": Variable(ring, sizes, {"long_name": "corners in a ring"}),
+        "border_district": Variable(ring, districts, {"long_name": "index into district_names"}),
+    }
+
+
+def _borders_from(file: NetCDF, names: list[str]) -> dict[str, list[Array]]:
+    stored = file.variables.get("border_size")
+    if stored is None or stored.is_record:  # Without borders, a compartment may have this name.
+        return {}
+    corners = np.column_stack([file.read("border_x"), file.read("border_y")])
+    sizes = file.read("border_size").astype(int)
+    if sizes.min() < 1 or sizes.sum() != len(corners):
+        raise ValueError("the sizes of its borders do not match their corners")
+    rings = np.split(corners, np.cumsum(sizes)[:-1])
+    borders: dict[str, list[Array]] = {}
+    for name, ring in zip(_named(file, "border_district", names), rings, strict=True):
+        borders.setdefault(name, []).append(ring)
+    return borders
+
+
+def _named(file: NetCDF, variable: str, names: list[str]) -> list[str]:
+    """The districts that a variable holds the indices of."""
+    indices = file.read(variable).astype(int)
+    if indices.min() < 0:  # Python would count these from the end.
+        raise ValueError(f"{variable} has a negative index")
+    return [names[index] for index in indices.tolist()]
+
+
 def domain_from(description: object, file: NetCDF) -> Domain | None:
     """The domain that a file holds."""
     if description is None:
@@ -94,7 +137,7 @@ def domain_from(description: object, file: NetCDF) -> Domain | None:
     table = table_of(description, "the stored domain")
     if "spacing" in table:
         return build(Line, table, "the stored line")
-    names = np.array(table.pop("districts"))
+    names = [str(name) for name in list_of(table.pop("districts"), "the stored districts")]
     return build(
         Mesh,
         table,
@@ -102,5 +145,6 @@ def domain_from(description: object, file: NetCDF) -> Domain | None:
         points=np.column_stack([file.read("node_x"), file.read("node_y")]),
         triangles=file.read("face_nodes"),
         unit="km",
-        districts=names[file.read("district").astype(int)].tolist() if names.size else None,
+        districts=_named(file, "district", names) if names else None,
+        borders=_borders_from(file, names),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import json
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import cast
@@ -12,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from spatialsir.arrays import Array, Slice
-from spatialsir.errors import InputError, warn
+from spatialsir.errors import InputError, positive, warn
 from spatialsir.io.files import PathLike, located
 from spatialsir.io.netcdf import NetCDF
 from spatialsir.problem.description import list_of, model_from, problem_from, table_of
@@ -23,6 +24,15 @@ from spatialsir.results.frames import Frames
 from spatialsir.results.run import Curves, Run, Stats
 from spatialsir.timing.method import Method
 from spatialsir.timing.timeline import legs_of
+
+_SIGNS_OF_DAMAGE = (
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    OverflowError,
+    RecursionError,
+)
 
 
 def open_run(path: PathLike) -> Run:
@@ -60,7 +70,7 @@ def understanding(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise InputError(f"{path} is damaged ({error!r}). Run the simulation again.") from error
 
 
@@ -103,19 +113,35 @@ def stored_frames(file: NetCDF, contents: Mapping[str, object], problem: Problem
         left = f"{file.frames} of its {file.promised_frames} frames are left"
         warn(f"{file.path} is cut short: {left}.")
     names = tuple(map(str, list_of(contents["names"], "the stored names")))
-    keys = conventions.variable_names(names)
-    if problem:
-        setup = setup_of(problem)
-        shapes = {file.variables[key].values.shape[1:] for key in keys}
-        if setup.equations.rows != names or shapes != {setup.sites.shape}:
-            raise ValueError("its variables do not match its problem")
+    keys = conventions.series_variables(contents)
+    if problem and setup_of(problem).equations.rows != names:
+        raise ValueError("its names do not match its problem")
     has_fields = bool(contents.get("domain"))
-    totals = np.array([file.read(f"total_{key}" if has_fields else key) for key in keys])
+    of_totals = [f"total_{key}" if has_fields else key for key in keys]
+    _check_series(file, keys, setup_of(problem).sites.shape if problem else ())
+    _check_series(file, ["t", *of_totals], ())
+    totals = np.array([file.read(key) for key in of_totals]).reshape(len(names), file.frames)
     fields = functools.partial(_read_field, file, keys) if has_fields else None
-    # Version 1 of the format holds one group, and has no axis for it.
-    return Frames(
-        file.read("t"), names, totals[:, None], fields, problem.start if problem else None
-    )
+    # The format holds one group, and has no axis for it.
+    start = problem.start if problem else None
+    return Frames(_stored_times(file, contents), names, totals[:, None], fields, start)
+
+
+def _check_series(file: NetCDF, keys: list[str], shape: tuple[int, ...]) -> None:
+    """Refuse variables that do not hold numbers of this shape in each frame."""
+    series = [file.variables[key].values for key in keys]
+    if {(each.shape, each.dtype.kind) for each in series} != {((0, *shape), "f")}:
+        raise ValueError("its variables do not match its description")
+
+
+def _stored_times(file: NetCDF, contents: Mapping[str, object]) -> Array:
+    t = file.read("t")
+    every = table_of(contents.get("solve", {}), "the stored settings").get("every")
+    # Frames are `every` apart, but for the last and for round-off.
+    latest = math.inf if every is None else len(t) * positive("The stored every", every)
+    if not (t[0] >= 0 and (t[1:] > t[:-1]).all() and t[-1] < latest):
+        raise ValueError("its times are out of order")
+    return t
 
 
 def _read_field(file: NetCDF, keys: list[str], row: int, frames: int | Slice) -> Array:

@@ -182,7 +182,7 @@ class Run(Curves):
         """The whole run.
 
         Returns:
-            What xarray would read from its result file.
+            The variables of its result file, along the dimension `t`.
         """
         return as_dataset(self.problem, self._frames)
 

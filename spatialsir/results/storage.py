@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -12,14 +11,15 @@ import numpy as np
 from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, SolverError
-from spatialsir.io.files import PathLike, is_taken, located
+from spatialsir.io.files import FileHeldError, PathLike, check_not_held, is_taken, located
 from spatialsir.io.netcdf import NetCDF, create
-from spatialsir.problem.description import table_of
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.state import single_group
+from spatialsir.remedies import option
 from spatialsir.results import conventions
 from spatialsir.results.frames import Frames
 from spatialsir.results.opening import opened, stored_frames, stored_method, understanding
+from spatialsir.results.resuming import differences
 from spatialsir.results.run import Curves, frames_of
 from spatialsir.timing.method import Method
 
@@ -45,11 +45,12 @@ class ResultFile:
         self.method = method
         self._problem = problem
         self._times = times
-        self._names = setup.equations.rows
         self._header = conventions.run_header(problem)
+        self._keys = conventions.series_variables(self._header.contents)
+        self._stored_keys = self._keys  # A resumed file goes on in its own version's layout.
         self._file: NetCDF | None = None
-        size = 8.0 * len(times) * len(self._names) * setup.sites.size
-        remedy = "Save less often with `every`."
+        size = 8.0 * len(times) * len(self._keys) * setup.sites.size
+        remedy = f"Save less often with {option('every')}."
         limits.check("bytes in the result file", size, limits.RESULT_BYTES, remedy)
         if self.path.is_dir():
             example = self.path / "run.nc"
@@ -60,9 +61,10 @@ class ResultFile:
             self.method = self._resumed_method(stored)
         elif is_taken(self.path) and not force:
             raise InputError(
-                f"{self.path} already exists. Choose another name, go on from it with resume=True, "
-                "or replace it with force=True."
+                f"{self.path} already exists. Choose another name, go on from it with "
+                f"{option('resume', True)}, or replace it with {option('force', True)}."
             )
+        check_not_held(self.path)
         self._header.contents["solve"] = {**self.method._asdict(), "every": float(every)}
         if self._file and stored:
             self._check_resumable(self._file, stored)
@@ -79,32 +81,21 @@ class ResultFile:
         return self.method
 
     def _check_resumable(self, file: NetCDF, stored: Mapping[str, object]) -> None:
-        if differing := self._differences(file, stored):
+        with understanding(self.path):
+            differing = differences(file, stored, self._problem, self._header)
+        if differing:
             raise InputError(
                 f"Cannot resume {self.path}: it was run with a different "
                 f"{' and '.join(differing)}. Give the same ones, or start a new result."
             )
-        last = file.read("t")[-1] if file.frames else 0.0
+        with understanding(self.path):
+            self._stored_keys = conventions.series_variables(stored)
+            last = stored_frames(file, stored, self._problem).t[-1] if file.frames else 0.0
         if last > self._times[-1] * (1 + 1e-12):
             raise InputError(
-                f"{self.path} already reaches day {last:g}. Give that `until` or a later one."
+                f"{self.path} already reaches day {last:g}. "
+                f"Give that day or a later one as {option('until')}."
             )
-
-    def _differences(self, file: NetCDF, stored: Mapping[str, object]) -> list[str]:
-        wanted = json.loads(json.dumps(self._header.contents))  # With lists for tuples, as stored.
-        differing = []
-        for part in ("problem", "solve"):
-            earlier = table_of(stored.get(part, {}), f"the stored {part}")
-            differing += [key for key, value in wanted[part].items() if earlier.get(key) != value]
-        if differing:
-            return differing
-        same_arrays = all(
-            key in file.variables and np.array_equal(file.read(key), each.values)
-            for key, each in self._header.variables.items()
-            if "t" not in each.dimensions
-        )
-        same_domain = stored.get("domain") == wanted["domain"] and same_arrays
-        return [] if same_domain else ["domain or values at the nodes"]
 
     def begin(self) -> tuple[int, Array | None]:
         """Get ready to append. Return the frame to go on from and its state, if there is one."""
@@ -123,14 +114,15 @@ class ResultFile:
         """Add the next frames, from `totals[row, group, frame]` and `fields[..., site]`."""
         assert self._file
         t = self._times[self._file.frames :][: totals.shape[-1]]
-        records = conventions.records(self._names, t, single_group(totals), single_group(fields))
+        totals, fields = single_group(totals), single_group(fields)
+        records = conventions.records(self._stored_keys, t, totals, fields)
         with self._writing():
             self._file.append(records)
 
     def rewrite(self, frames: Frames) -> None:
         """Write a whole run of one site at once."""
         with self._writing():
-            self._create(conventions.records(self._names, frames.t, frames.totals, None))
+            self._create(conventions.records(self._keys, frames.t, frames.totals, None))
 
     def frames(self) -> Frames:
         """What the file now holds."""
@@ -145,17 +137,21 @@ class ResultFile:
     def _writing(self) -> Iterator[None]:
         try:
             yield
+        except FileHeldError:
+            raise
         except OSError as error:
             cause = f"Cannot write {self.path}: {error.strerror or error}."
             if self._file is None:
                 remedy = "Choose a folder that is writable and has room."
                 raise InputError(f"{cause} {remedy}") from error
             safe = f"The {self._file.frames} frames already saved are safe."
-            raise SolverError(f"{cause} {safe} Make room, then resume.") from error
+            remedy = f"Make room, then go on with {option('resume', True)}."
+            raise SolverError(f"{cause} {safe} {remedy}") from error
 
 
 def write_curves(path: Path, curves: Curves) -> None:
     """Write a result file that holds totals only."""
     header = conventions.curves_header(curves.names)
-    records = conventions.records(curves.names, curves.t, frames_of(curves).totals, None)
+    keys = conventions.series_variables(header.contents)
+    records = conventions.records(keys, curves.t, frames_of(curves).totals, None)
     create(path, header.attributes, header.variables, records)

@@ -15,6 +15,7 @@ from spatialsir.kernels import cache
 from spatialsir.models.calendar import When
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
+from spatialsir.remedies import in_python, option
 from spatialsir.results.frames import Frames
 from spatialsir.results.run import Run, Stats
 from spatialsir.results.storage import ResultFile
@@ -76,7 +77,7 @@ def solve(
     if progress is not None and not callable(progress):
         raise InputError(f"`progress` is {progress!r}. Give a function of the day, such as print.")
     if resume and out is None:
-        raise InputError("There is nothing to resume from. Give the result file as `out`.")
+        raise InputError(f"There is nothing to resume from. Give the file as {option('out')}.")
     file = None if out is None else ResultFile(out, problem, method, times, every, resume, force)
     method = file.method if file else method
     integrator = integrator_for(setup, method)
@@ -127,7 +128,9 @@ def _room(
     _, groups, sites = setup.initial.state.shape
     in_a_frame = rows * groups * sites
     room = 1 + _NUMBERS_BETWEEN_WRITES // in_a_frame if streamed else frames
-    remedy = "Save less often with `every`, or stream to disk with out='run.nc'."
+    # The commands always stream.
+    stream = f", or stream to disk with {option('out', 'run.nc')}" if in_python() else ""
+    remedy = f"Save less often with {option('every')}{stream}."
     limits.check_memory("saved frames", room * in_a_frame, remedy)
     fields = np.empty((rows, groups, room, sites)) if has_fields else None
     return np.empty((rows, groups, 1, room)), fields

@@ -1,4 +1,3 @@
-import shutil
 import subprocess
 import sys
 import time
@@ -7,10 +6,11 @@ import tracemalloc
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, island_problem, python, sir_problem, wave_problem
+from support import island_problem, python, sir_problem, two_districts, wave_problem
 
 import spatialsir as ss
 from spatialsir.io.netcdf import NetCDF
+from spatialsir.space.mesh import node_districts, relabelled
 
 GREEK = ss.Model(
     ["Σ", "mesh"],
@@ -52,20 +52,8 @@ def test_a_file_holds_the_whole_run_and_its_problem(problem, tmp_path):
     assert_same(stored, run)
     assert_same(ss.solve(stored.problem, 10), run)
     with xr.open_dataset(path, engine="scipy", decode_timedelta=False) as dataset:
-        xr.testing.assert_equal(dataset, run.to_xarray())
-
-
-def test_other_tools_understand_the_mesh(tmp_path):
-    xugrid, pyproj = pytest.importorskip("xugrid"), pytest.importorskip("pyproj")
-    run = ss.solve(PROBLEMS["mesh"], 2, out=tmp_path / "run.nc")
-    dataset = xugrid.open_dataset(tmp_path / "run.nc")
-    assert dataset.ugrid.grid.area.sum() == pytest.approx(60)
-    assert str(dataset["date"].values[-1]).startswith("2020-03-03")
-    np.testing.assert_array_equal(dataset["I"], run["I"])
-    to_degrees = pyproj.Transformer.from_crs(run.to_xarray()["crs"].crs_wkt, 4326, always_xy=True)
-    np.testing.assert_allclose(
-        run.problem.domain.project(*to_degrees.transform(492, 4393)), [492, 4393]
-    )
+        along_t = dataset.swap_dims(time="t").drop_vars("time") if "mesh" in dataset else dataset
+        xr.testing.assert_equal(along_t, run.to_xarray())
 
 
 @each_problem
@@ -144,47 +132,49 @@ def test_memory_does_not_grow_with_the_run(tmp_path):
     assert peaks[2] < 1.2 * peaks[1]
 
 
-def test_a_damaged_file_opens_or_is_refused(tmp_path):
-    ss.solve(PROBLEMS["mesh"], 2, out=tmp_path / "run.nc")
-    whole, random, refused = (tmp_path / "run.nc").read_bytes(), np.random.default_rng(0), 0
-    for place in random.integers(0, 5000, 150):
-        (tmp_path / "bad.nc").write_bytes(whole[:place] + random.bytes(2) + whole[place + 2 :])
-        try:
-            ss.open_run(tmp_path / "bad.nc")["I"]
-        except (ss.InputError, ss.SpatialsirWarning):
-            refused += 1
-    assert refused > 50
-    (tmp_path / "bad.nc").write_bytes(whole[:-100])
-    with pytest.warns(ss.SpatialsirWarning, match="2 of its 3"):
-        ss.open_run(tmp_path / "bad.nc")
+def relabelled_island(problem, **labels):
+    mesh = problem.domain
+    own = {"districts": node_districts(mesh), "towns": mesh.towns, "borders": mesh.borders}
+    return problem.replace(domain=relabelled(mesh, **own | labels))
 
 
-def test_every_released_format_still_opens():
-    """These files were written by release 1.0. They are never to be written again."""
-    folder = ROOT / "tests" / "fixtures"
-    mesh, run = ss.read_mesh(folder / "mesh-v1.msh"), ss.open_run(folder / "run-v1.nc")
-    assert (mesh.area, mesh.crs, mesh.districts, mesh.towns) == (
-        6,
-        "EPSG:25831",
-        ("Llevant", "Ponent"),
-        {"Sóller": (491, 4391)},
-    )
-    assert run["I"][1, :2] == pytest.approx([1.4369288317854187, 1.4473107418581468], rel=1e-15)
-    # Release 1.0 weighted edges by another mean, so only day 0 comes out the same today.
-    from_scenario = ss.read_scenario(folder / "scenario-v1.toml").run()
-    assert_same(ss.solve(run.problem, 4, dt=0.25), from_scenario)
-    np.testing.assert_allclose(from_scenario["I"][0], run["I"][0], rtol=1e-9)
-    ensemble = ss.open_ensemble(folder / "ensemble-v1.nc")
-    assert ensemble.members("beta").mean() == pytest.approx(ensemble.mean["beta"].iloc[-1])
-    assert ensemble.forecast(5)["I", "mean"].iloc[0] == pytest.approx(ensemble.mean["I"].iloc[-1])
-    assert ss.open_run(folder / "curves-v1.nc").total("infected")[0] == 0.005
+SQUARE = [(490, 4390), (495, 4390), (495, 4396), (490, 4396), (490, 4390)]
+HOLE = [(491, 4391), (492, 4391), (492, 4392.125), (491, 4391)]
+BORDERS = {"West": [SQUARE, HOLE], "East": [np.add(SQUARE, [5, 0])]}
 
 
-def test_files_of_release_1_resume(tmp_path):
-    path = shutil.copy(ROOT / "tests/fixtures/run-v1.nc", tmp_path)
-    stored = ss.open_run(path)
-    before = stored["I"]
-    for until, options in [(5, {"dt": 0.25}), (6, {})]:
-        run = ss.solve(stored.problem, until, out=path, resume=True, **options)
-        assert (run.t[-1], run.stats.dt) == (until, 0.25)
-        np.testing.assert_array_equal(run["I"][:5], before)
+def test_runs_and_ensembles_keep_the_borders(tmp_path):
+    problem = relabelled_island(island_problem(), borders=BORDERS)
+    ss.solve(problem, 1, out=tmp_path / "run.nc")
+    options = {"error": {"I": 1}, "spread": {"beta": 0.01}, "members": 3}
+    ss.assimilate(problem, {"I": {1: 12}}, **options).save(tmp_path / "ensemble.nc")
+    for stored in (ss.open_run(tmp_path), ss.open_ensemble(tmp_path / "ensemble.nc")):
+        assert list(stored.problem.domain.borders) == ["West", "East"]
+        for name, rings in stored.problem.domain.borders.items():
+            for ring, given in zip(rings, BORDERS[name], strict=True):
+                np.testing.assert_array_equal(ring, given)
+
+
+def test_a_mesh_may_gain_labels_before_it_is_resumed(tmp_path):
+    bare = relabelled_island(island_problem(), districts=None)
+    towns = {"Port": (499, 4391), "Vila": (492, 4393)}
+    labelled = relabelled_island(island_problem(), towns=towns, borders=BORDERS)
+    ss.solve(bare, 2, out=tmp_path / "run.nc")
+    resumed = ss.solve(labelled, 4, out=tmp_path / "run.nc", resume=True)
+    assert_same(resumed, ss.solve(bare, 4))
+    assert resumed.total("I", by="district").shape == (5, 2)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"towns": {"Vila": (497, 4393)}},
+        {"districts": node_districts(two_districts(["East", "West"]))},
+    ],
+    ids=["town", "district"],
+)
+def test_labels_that_move_an_outbreak_or_intervention_are_another_problem(labels, tmp_path):
+    problem = island_problem(interventions=[ss.Intervention(1, contact=0.5, districts=["West"])])
+    ss.solve(problem, 2, out=tmp_path / "run.nc")
+    with pytest.raises(ss.InputError, match="different town or district"):
+        ss.solve(relabelled_island(problem, **labels), 4, out=tmp_path / "run.nc", resume=True)

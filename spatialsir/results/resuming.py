@@ -1,0 +1,62 @@
+"""Whether the frames in a file are the beginning of the run that is asked for."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+
+from spatialsir.io.netcdf import NetCDF
+from spatialsir.problem.description import table_of
+from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.results.conventions import Header
+from spatialsir.results.opening import stored_problem
+
+# A mesh's labels change no number, unless an outbreak or an intervention is placed by them.
+_LABELS = ("districts", "towns")
+_SHAPING = ("node_x", "node_y", "face_nodes", "input_")
+
+
+def differences(
+    file: NetCDF, stored: Mapping[str, object], problem: Problem, header: Header
+) -> list[str]:
+    """What a file was run with that differs from a problem and its header, in words for users."""
+    wanted = json.loads(json.dumps(header.contents))  # With lists for tuples, as stored.
+    differing = []
+    for part in ("problem", "solve"):
+        earlier = table_of(stored.get(part, {}), f"the stored {part}")
+        differing += [key for key, value in wanted[part].items() if earlier.get(key) != value]
+    if differing:
+        return differing
+    same_arrays = all(
+        _holds(file, header, key) for key in header.variables if key.startswith(_SHAPING)
+    )
+    if not same_arrays or _unlabelled(stored.get("domain")) != _unlabelled(wanted["domain"]):
+        return ["domain or values at the nodes"]
+    same_labels = stored.get("domain") == wanted["domain"] and _holds(file, header, "district")
+    if same_labels or _placed_alike(stored_problem(file, stored), problem):
+        return []
+    return ["town or district for an outbreak or intervention"]
+
+
+def _holds(file: NetCDF, header: Header, key: str) -> bool:
+    """Whether a file has the header's values of a variable, if there are any."""
+    if key not in header.variables:
+        return True
+    return key in file.variables and np.array_equal(file.read(key), header.variables[key].values)
+
+
+def _unlabelled(domain: object) -> dict[str, object]:
+    table = table_of(domain or {}, "the stored domain")
+    return {key: value for key, value in table.items() if key not in _LABELS}
+
+
+def _placed_alike(earlier: Problem, problem: Problem) -> bool:
+    """Whether the same outbreaks and interventions fall on the same nodes of both domains."""
+    before, now = setup_of(earlier), setup_of(problem)
+    return np.array_equal(before.initial.state, now.initial.state) and all(
+        np.array_equal(before.sites.within(each.districts), now.sites.within(each.districts))
+        for each in problem.interventions
+        if each.districts
+    )

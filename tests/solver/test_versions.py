@@ -1,0 +1,94 @@
+"""The files in tests/fixtures were written by earlier releases, and are never written again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import ROOT
+
+import spatialsir as ss
+from spatialsir.io.netcdf import NetCDF
+
+FIXTURES = ROOT / "tests" / "fixtures"
+# The first number of day 3, as the writer had it, in a compartment with the name of a dimension.
+DAY_3 = {
+    "mixed-v1.nc": 1.9432274794110864,
+    "line-v1.nc": 1.226365430332813,
+    "mesh-v1.nc": 2.3251361319885904,
+    "run-v2.nc": 1.7213525959499094,
+}
+pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
+
+
+def test_version_1_of_every_format_opens():
+    mesh, run = ss.read_mesh(FIXTURES / "mesh-v1.msh"), ss.open_run(FIXTURES / "run-v1.nc")
+    assert (mesh.area, mesh.crs, mesh.districts, mesh.towns) == (
+        6,
+        "EPSG:25831",
+        ("Llevant", "Ponent"),
+        {"Sóller": (491, 4391)},
+    )
+    assert run["I"][1, :2] == pytest.approx([1.4369288317854187, 1.4473107418581468], rel=1e-15)
+    # Release 1.0 weighted edges by another mean, so only day 0 comes out the same today.
+    from_scenario = ss.read_scenario(FIXTURES / "scenario-v1.toml").run()
+    again = ss.solve(run.problem, 4, dt=0.25)
+    xr.testing.assert_equal(again.to_xarray(), from_scenario.to_xarray())
+    np.testing.assert_allclose(from_scenario["I"][0], run["I"][0], rtol=1e-9)
+    ensemble = ss.open_ensemble(FIXTURES / "ensemble-v1.nc")
+    assert ensemble.members("beta").mean() == pytest.approx(ensemble.mean["beta"].iloc[-1])
+    assert ensemble.forecast(5)["I", "mean"].iloc[0] == pytest.approx(ensemble.mean["I"].iloc[-1])
+    assert ss.open_run(FIXTURES / "curves-v1.nc").total("infected")[0] == 0.005
+
+
+def test_files_of_release_1_resume(tmp_path):
+    path = shutil.copy(FIXTURES / "run-v1.nc", tmp_path)
+    stored = ss.open_run(path)
+    before = stored["I"]
+    for until, options in [(5, {"dt": 0.25}), (6, {})]:
+        run = ss.solve(stored.problem, until, out=path, resume=True, **options)
+        assert (run.t[-1], run.stats.dt) == (until, 0.25)
+        np.testing.assert_array_equal(run["I"][:5], before)
+
+
+def test_version_2_of_every_format_opens():
+    ensemble = ss.open_ensemble(FIXTURES / "ensemble-v2.nc")
+    assert ensemble.members("time").shape == (4, 5)
+    for stored in (ensemble, ss.open_run(FIXTURES / "run-v2.nc")):
+        assert stored.problem.domain.borders["Llevant"][0][0].tolist() == [491.5, 4390]
+    assert ss.open_run(FIXTURES / "curves-v2.nc").total("infected")[0] == 0.005
+
+
+@pytest.mark.parametrize("name", DAY_3)
+def test_a_run_of_any_version_goes_on_after_a_kill(name, tmp_path):
+    path = Path(shutil.copy(FIXTURES / name, tmp_path))
+    with path.open("ab") as file:
+        file.write(b"half a frame")
+    stored = ss.open_run(path)
+    assert stored.to_xarray()["time"].values[3].flat[0] == DAY_3[name]
+    ss.solve(stored.problem, 6, out=path, resume=True)
+    unbroken = ss.solve(stored.problem, 6, dt=stored.stats.dt)
+    xr.testing.assert_allclose(ss.open_run(path).to_xarray(), unbroken.to_xarray(), rtol=1e-12)
+
+
+def test_a_file_of_version_1_only_grows_so_that_a_kill_cannot_spoil_it(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "mesh-v1.nc", tmp_path))
+    before = path.read_bytes()
+    ss.solve(ss.open_run(path).problem, 6, out=path, resume=True)
+    after_the_count = slice(8, len(before))
+    assert path.read_bytes()[after_the_count] == before[after_the_count]
+    assert (NetCDF(path).frames, NetCDF(path).attributes["spatialsir_format"]) == (7, 1)
+
+
+@pytest.mark.parametrize("name", ["line-v1.nc", "mesh-v1.nc", "run-v2.nc"])
+def test_a_run_of_any_version_exports(name, cli):
+    pyvista = pytest.importorskip("pyvista")
+    cli("export", FIXTURES / name, "--to", "paraview", "--out", "export")
+    reader = pyvista.get_reader("export/run.pvd")
+    assert reader.time_values == [0, 1, 2, 3]
+    reader.set_active_time_value(3)
+    frame = reader.read()[0]
+    assert frame["time"][0] == DAY_3[name]
+    sizes = frame.compute_cell_sizes()
+    assert sizes["Length"].sum() + sizes["Area"].sum() == pytest.approx(2 if "line" in name else 4)
