@@ -52,7 +52,9 @@ def results_folder(
         remedy = ", go on with --resume" if file == resumable else ""
         check_free(path / file, force, remedy)
     _check_writable(path)
-    return Folder(path, force)
+    folder = Folder(path, force)
+    folder.check_free(files)
+    return folder
 
 
 def _check_writable(folder: Path) -> None:

@@ -41,6 +41,7 @@ def run_scenario(
     """
     from spatialsir import plot
     from spatialsir.scenarios import results
+    from spatialsir.scenarios.resuming import on_stored_region
     from spatialsir.scenarios.summary import summary_of
 
     _check_before_running(scenario, folder, movie)
@@ -54,6 +55,7 @@ def run_scenario(
         if is_discrete:
             run = _run_discrete(variant, path, resume, tracks=bool(movie))
         else:
+            variant = on_stored_region(variant, path) if resume else variant
             run = _solve(variant, label or scenario.name, path, resume)
         runs[label] = run
         summaries[label] = summary_of(run, variant.sections.report)

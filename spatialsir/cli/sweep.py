@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 from spatialsir.cli import inputs, options, outputs, parsing
 from spatialsir.cli.console import say, say_written
 from spatialsir.errors import InputError, optional_module
-from spatialsir.io.files import check_not_held
 
 if TYPE_CHECKING:
     from spatialsir.solver.workers import DaskClient
@@ -42,8 +41,6 @@ def command(
     varied = parsing.by_name(vary, "--vary")
     values = {key: parsing.numbers(text, "--vary") for key, text in varied.items()}
     folder = outputs.results_folder(out, f"{scenario.name}-sweep", force, files=_FILES)
-    for file in _FILES:
-        check_not_held(folder.path / file)
     problem = scenario.problem  # A mistake in it is found before the wait for a scheduler.
     with _client(scheduler) as client:
         results = build(

@@ -116,7 +116,7 @@ class Definition:
         """What there is to run: the variants, or else the scenario itself under an empty name."""
         return self.variants or {"": self}
 
-    @property
+    @functools.cached_property
     def region(self) -> Region:
         """The domain, and the people on it."""
         sections = self.sections
@@ -157,6 +157,12 @@ class Definition:
     def changed(self, changes: Table) -> Definition:
         """A copy with some keys laid over the file's."""
         return Definition(self.path, merged(self._table, changes), self._regions, self._siblings)
+
+    def on_region(self, region: Region) -> Definition:
+        """A copy on another region than its sections describe."""
+        moved = self.changed({})
+        moved.region = region
+        return moved
 
     def with_keys(self, keys: Mapping[str, Table]) -> Definition:
         """A copy with some keys of some sections set, and the sections' other keys kept."""

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.arrays import Objects
-from spatialsir.errors import InputError
-from spatialsir.io.files import is_taken, located, replacing
+from spatialsir.errors import InputError, warn
+from spatialsir.io.files import check_not_held, is_taken, located, replacing
 from spatialsir.io.writing import write_csv, write_json
 from spatialsir.plot.style import literal
 from spatialsir.version import __version__
@@ -40,11 +40,11 @@ class Folder:
         self._force = force
 
     def check_free(self, names: Iterable[str]) -> None:
-        """Refuse to go on if that would replace one of these files."""
-        if self._force:
-            return
+        """Refuse to go on if that would replace one of these files unasked, or could not."""
         for name in names:
-            if is_taken(self._location / name):
+            if self._force:
+                check_not_held(self._location / name)
+            elif is_taken(self._location / name):
                 raise InputError(
                     f"{self.path / name} already exists. Choose another folder with --out, or "
                     "replace it with --force."
@@ -88,4 +88,11 @@ class Folder:
             for name in set(old_files) - set(self.written):
                 path = self._location / name
                 if re.fullmatch(_OUR_PICTURES_AND_TABLES, name) and not path.parent.is_symlink():
-                    path.unlink(missing_ok=True)
+                    _remove(path)
+
+
+def _remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        warn(f"{path} is of the earlier run, and could not be removed: {error.strerror}.")

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -139,3 +140,20 @@ def test_other_shapes_of_table_are_recognised(spatialsir):
     assert "--data-column ill" in spatialsir(line, status=2)
     assert "in the whole region" in spatialsir(f"{line} --data-column ill")
     assert "D" not in written()["fit"]["estimate"]
+
+
+def test_a_run_of_the_first_release_resumes_on_its_own_density(cli):
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    shutil.copytree(fixtures, ".", dirs_exist_ok=True)
+    Path("kept").mkdir()
+    shutil.copy("run-v1.nc", "kept/run.nc")
+    stored = ss.open_run("run-v1.nc")
+    people = pd.read_csv("people.csv")
+    people.iloc[0, -1] += 1
+    people.to_csv("people.csv", index=False)
+    until = stored.t[-1] + 2
+    said = cli("run", "scenario-v1.toml", "--out", "kept", "--resume", "--until", until)
+    assert "goes on with its own" in said
+    resumed = ss.open_run("kept")
+    assert resumed.t[-1] == until
+    assert np.array_equal(resumed["S"][: len(stored.t)], stored["S"])
