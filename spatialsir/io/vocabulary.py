@@ -1,0 +1,173 @@
+"""What publishers call their columns and their special rows, in the commonest languages."""
+
+from __future__ import annotations
+
+import re
+
+from spatialsir.names import plain
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+# Weeks that German names stand for are ISO's by law. "Epidemiological" ones are mostly the CDC's,
+# as throughout the Americas, but not everywhere.
+ISO_WORDS = _set("iso isoweek isoyear kw kalenderwoche meldewoche")
+MMWR_WORDS = _set("mmwr mmwrweek mmwryear cdc")
+EPI_WORDS = _set("epi epiweek epiyear epiwk epidemiological epidemiologic epidemiologica ew se")
+WEEK_WORDS = _set(
+    "week weeks wk semana semanas sem semaine semaines setmana settimana woche wochen kw cw se ew "
+    "kalenderwoche meldewoche epiweek epiwk isoweek mmwrweek yearweek yearwk yrwk weeknum "
+    "weeknumber weekno weeknummer vecka uge uke viikko tydzien hafta minggu неделя"
+)
+_SEASON_WORDS = _set("season saison temporada stagione")
+# From the finest to the coarsest, so that "year_week" and "day of month" go by their finer word.
+_UNITS = {
+    "day": _set("day days dia dias jour jours tag tage giorno giorni dag dd doy"),
+    "week": WEEK_WORDS,
+    "month": _set("month months mes meses mois monat mese maand mm yearmonth yearmon"),
+    "year": _set(
+        "year years yr yyyy ano anos anio any an annee jahr anno jaar ar rok epiyear isoyear "
+        "mmwryear meldejahr"
+    )
+    | _SEASON_WORDS,
+}
+_DATE_WORDS = _set("date dates fecha data datum dato dt onset")
+_TIME_WORDS = _set("t time tiempo temps tempo zeit period periodo periode")
+_FIRST_WORDS = _set(
+    "start starting starts begin beginning commencing ini inicio inizio debut beginn "
+    "weekstart weekstartdate startdate"
+)
+_LAST_WORDS = _set("end ending ended ends fin fim fine ende weekend weekenddate enddate")
+# These may stand beside a unit in the name of a column of times. "Cases per week" is not one.
+_QUALIFIERS = (ISO_WORDS | MMWR_WORDS | EPI_WORDS | _DATE_WORDS | _TIME_WORDS).union(
+    *_UNITS.values(),
+    _set(
+        "number num no nr n numero index of the in de del do da la du calendar calendario decimal "
+        "report reporting reported notification notificacion notificacao onset current flu "
+        "epidemiologique epidemiologico surveillance elapsed"
+    ),
+)
+# Each of these is as likely to be a place's code, or some measure.
+_VAGUE = _set("se an ar any mm dd tag sem")
+_SINCE = _set("since after from desde depuis seit")
+
+_CODE_WORDS = _set(
+    "id uid code cod codi codigo codice fips geoid geocode geocodigo iso ine ibge insee ags nuts "
+    "zip zipcode postcode plz lat latitude latitud lon lng longitude longitud"
+)
+_STRATUM = re.compile(
+    r"(?:(?:cl|grupo|grupo de|classe|classe d|fascia|faixa) )?"
+    r"(?:age|edad|eta|idade|etaria|alter|altersgruppe|agegroup|sex|sexe|sexo|sesso|gender|"
+    r"geschlecht|dep|reg|region|district|county|province|long)(?: (?:group|class|band|years))?"
+)
+_RATE_WORDS = _set(
+    "rate rates ratio percent percentage pct proportion share mean average median per "
+    "tasa taxa taux tasso inzidenz porcentaje positivity"
+)
+_ALL = re.compile(
+    r"(?:all|both|todos|todas|ambos|tous|toutes|tutti|tutte|alle)"
+    r"(?:[ _](?:l[aoe]s )?(?:ages?|age groups|sexes|genders|persons|people|groups|regions|areas|"
+    r"districts|races|cases|edades|sexos|eta|altersgruppen))?|overall|ensemble|world|national|nacional|00\+"
+)
+_TOTAL = re.compile(
+    r"\b(?:(?:sub)?total[e]?|totals|totaal|suma?|summe|gesamt|insgesamt)\b", re.IGNORECASE
+)
+_UNKNOWN = re.compile(
+    r"\b(?:unknown|unk|unassigned|unallocated|unspecified|undetermined|undated|missing|pending|"
+    r"not (?:known|stated|reported|recorded|assigned|specified|available)|under investigation|"
+    r"desconocid[oa]s?|desconegut|sin (?:asignar|fecha|datos?|especificar)|no consta|"
+    r"ignorad[oa]s?|em branco|inconnue?s?|non renseignee?|unbekannt|onbekend|sconosciut[oa]|"
+    r"in fase di definizione|fuori regione)\b"
+)
+_MOST_WORDS = 5  # Of a label. A longer cell is a remark.
+_LONGEST_LABEL = 80  # Bounds the patterns' work on a cell of prose.
+
+
+def words_in(name: str) -> list[str]:
+    """The words of a name such as "ISO_WEEK", "yearWeek" or "Année"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:_LONGEST_LABEL])
+    return re.findall(r"[^\W\d_]+", plain(spaced))
+
+
+def unit_in(name: str) -> str | None:
+    """The unit of time that a name mentions: "day", "week", "month" or "year"."""
+    words = words_in(name)
+    return next((unit for unit, known in _UNITS.items() if known.intersection(words)), None)
+
+
+def unit_named(name: str) -> str | None:
+    """The unit of time of a column whose name says that it holds times, and nothing else."""
+    words = words_in(name)
+    if re.search(r"\d", name.partition("(")[0]) and not _SINCE.intersection(words):
+        return None  # "Week 9" heads the counts of one week.
+    subject = next((words[:i] for i, word in enumerate(words) if word in _SINCE), words)
+    return unit_in(" ".join(subject)) if _QUALIFIERS.issuperset(subject) else None
+
+
+def is_vague(name: str) -> bool:
+    """Whether a name may be that of a time, but is often not."""
+    return plain(name) in _VAGUE
+
+
+def says_season(name: str) -> bool:
+    """Whether a name is that of a year that begins in another month than January."""
+    return bool(_SEASON_WORDS.intersection(words_in(name)))
+
+
+def says_date(name: str) -> bool:
+    """Whether a name has a word for a date."""
+    return bool(_DATE_WORDS.intersection(words_in(name)))
+
+
+def names_time(name: str) -> bool:
+    """Whether a name is that of a column of dates or times."""
+    words = set(words_in(name))
+    plainly = words & (_DATE_WORDS | _TIME_WORDS) and words <= _QUALIFIERS
+    return bool(plainly or unit_named(name))
+
+
+def says_first_day(name: str) -> bool:
+    """Whether a name is like "week_start"."""
+    return bool(_FIRST_WORDS.intersection(words_in(name)))
+
+
+def says_last_day(name: str) -> bool:
+    """Whether a name is like "week ending"."""
+    return bool(_LAST_WORDS.intersection(words_in(name)))
+
+
+def names_a_label(name: str) -> bool:
+    """Whether a column's numbers say who, where or when, and count nothing."""
+    words = words_in(name)
+    if _CODE_WORDS.intersection(words):
+        return True
+    is_a_band = bool(re.search(r"[ _<>]\d", name))  # "Age 0-4" and "day 7" count people.
+    is_a_time = unit_named(name) and not is_vague(name)
+    return not is_a_band and bool(_STRATUM.fullmatch(" ".join(words)) or is_a_time)
+
+
+def names_a_rate(name: str) -> bool:
+    """Whether a column's numbers are shares or rates, which do not add up."""
+    words = words_in(name)
+    if "per" in words and unit_in(name) and not re.search(r"\d", name):  # As "cases per day".
+        return False
+    return "%" in name or bool(_RATE_WORDS.intersection(words))
+
+
+def says_total(cell: str) -> bool:
+    """Whether a label is that of a row of totals."""
+    return bool(_TOTAL.search(cell))
+
+
+def says_all(cell: str) -> bool:
+    """Whether a label is that of all strata together, as "Total" and "All ages" are."""
+    if len(cell.split()) > _MOST_WORDS:
+        return False
+    return says_total(cell) or bool(_ALL.fullmatch(plain(cell[:_LONGEST_LABEL])))
+
+
+def says_unknown(cell: str) -> bool:
+    """Whether a label stands in for a date or a place that is not known."""
+    return bool(_UNKNOWN.search(plain(cell[:_LONGEST_LABEL]).replace("_", " ")))
