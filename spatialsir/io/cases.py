@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import collections
-import datetime
-import re
 from collections.abc import Sequence
-from typing import TypeAlias, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
 from spatialsir.arrays import Array
-from spatialsir.errors import InputError, listed, warn
-from spatialsir.io.dates import parse_dates, readings
+from spatialsir.errors import InputError, not_negative, one_of, shown, whole
+from spatialsir.io import calendars, counts, time_columns, wide_tables
 from spatialsir.io.files import PathLike
-from spatialsir.io.tables import Table, Where, conditions, says_total
+from spatialsir.io.layouts import Counts, Request, only_column
+from spatialsir.io.long_tables import read_long
+from spatialsir.io.tables import Table, Where
+from spatialsir.io.time_columns import DateColumns, TimeColumns
+from spatialsir.io.times import UNITS, YEARS, TimeOptions
 from spatialsir.models.schedule import Schedule
 from spatialsir.names import matching
+from spatialsir.remedies import option
 
-_DATE_COLUMNS = ("date", "fecha", "data", "datum", "day", "dia", "jour", "time", "t")
-_CELLS_SAMPLED = 200  # To tell whether a column holds dates.
-_LEAST_SERIAL_DATE = 20_000  # Excel's number for a day in 1954, and 55 years as a count of days.
-
-_Time: TypeAlias = datetime.date | float
+_YEARS_PLANNED = 20  # A schedule may lie so far in the future, unlike counts.
 
 
 class CaseOptions(TypedDict, total=False):
@@ -31,65 +29,87 @@ class CaseOptions(TypedDict, total=False):
 
     where: Where | None
     by: str | None
-    date: str | None
+    without: Sequence[str] | None
+    aggregate: str | None
+    suppressed: float | None
+    date: DateColumns | None
     dayfirst: bool | None
+    weeks: str | None
+    dated_by: str | None
+    unit: str | None
+    year: int | None
     decimal: str | None
     encoding: str | None
     sheet: str | None
 
 
 def read_cases(
-    path: PathLike,
+    path: PathLike | pd.DataFrame,
     *,
     where: Where | None = None,
     by: str | None = None,
     column: str | None = None,
-    date: str | None = None,
+    date: DateColumns | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    aggregate: str | None = None,
+    suppressed: float | None = None,
+    without: Sequence[str] | None = None,
+    weeks: str | None = None,
+    dated_by: str | None = None,
+    unit: str | None = None,
+    year: int | None = None,
 ) -> pd.DataFrame:
     """Read a CSV or Excel table of counts into a frame indexed by date. A gap is NaN.
 
     A long table, with a row a date, gives its numeric columns. A wide one, with a column a date,
-    gives a column for each of its rows. A table with numbers under "day" is indexed by those.
+    gives a column for each of its rows. A week, a month or a year is dated by its last day.
 
     Args:
-        path: the file. A title above the table and notes below it are passed over.
+        path: the file, which may be compressed, or a DataFrame. A title above the table and notes
+            below it are passed over.
         where: picks rows, as in {"CCAA": "IB"}. A list picks several values.
         by: the column that names the places, to get a column for each.
         column: the one column of counts to give. With `by`, it is given for each place.
-        date: the column of dates, if several could be.
+        date: the column of dates, if several could be, or a column for each part of the date, as
+            in {"year": "yr", "week": "wk"}. The parts are "year", "month", "week" and "day".
         dayfirst: whether 03/04/2020 is in April, if no date in the file settles it.
         decimal: "." or ",", if no number in the file settles it.
         encoding: that of a CSV file which is neither Unicode nor Windows-1252.
-        sheet: the name of a workbook's sheet, if several hold tables.
+        sheet: the name of a workbook's sheet, or of a file in a zip, if several hold tables.
+        aggregate: "sum" adds up the rows that share a date, less any totals among them. "count"
+            counts them, as "cases", for a table with a row a case.
+        suppressed: the number to put for a count such as "<5" or "*", instead of a gap.
+        without: places, or other columns of the result, to leave out.
+        weeks: "iso" (Monday to Sunday) or "mmwr" (Sunday to Saturday), for numbered weeks.
+        dated_by: "first" if the file dates each week or month by its first day, or else "last".
+        unit: what times that are numbers count, if the column's name does not say: "day", "week",
+            "month", "year", or Excel's serial dates, "excel" or "excel-1904".
+        year: that of the earliest row, if the file has no years or only their last two digits.
 
     Returns:
-        The counts as floats, in order of time. The index is "date", or "t" for numbered days.
+        The counts as floats, in order of time. The index is "date", or "t" in days if the file
+        only numbers its days or weeks. Week 1 then ends on day 7.
 
     Example:
         >>> from pathlib import Path
-        >>> _ = Path("cases.csv").write_text("fecha;casos\\n14/03/2020;7\\n13/03/2020;4\\n")
-        >>> cases = ss.read_cases("cases.csv")
-        >>> str(cases.index[0].date()), cases["casos"].tolist()
-        ('2020-03-13', [4.0, 7.0])
+        >>> _ = Path("cases.csv").write_text("week;sex;n\\n2020-W11;F;7\\n2020-W11;M;4\\n")
+        >>> cases = ss.read_cases("cases.csv", aggregate="sum")
+        >>> str(cases.index[0].date()), cases["n"].tolist()
+        ('2020-03-15', [11.0])
     """
+    time = TimeOptions(dayfirst, weeks, dated_by, unit, year)
+    request = _checked(Request(where, by, column, aggregate, suppressed, time))
     table = Table(path, encoding=encoding, sheet=sheet, decimal=decimal)
-    dates_in_header = sum(bool(readings(name)) for name in table.names)
-    if date is None and dates_in_header > 1:
-        frame = _wide(table, where, by, dayfirst)
-        if column and not by:
-            frame = frame[[_only_column(column, list(frame), table.where)]]
-    else:
-        date = table.name(date) if date else _date_column(table)
-        frame = _long(table, where, by, column, date, dayfirst)
-    return frame.sort_index()
+    found = _without(_read(table, date, request), without, table.where)
+    frame = _with_missing_periods(found)
+    return frame.set_axis(_index(frame.index.to_numpy(), dated=found.times.dated))
 
 
 def read_schedule(
-    path: PathLike,
+    path: PathLike | pd.DataFrame,
     column: str | None = None,
     *,
     steps: bool = False,
@@ -98,9 +118,10 @@ def read_schedule(
     """Read a `Schedule` from a table with a column of days or dates. Gaps are passed over.
 
     Args:
-        path: a CSV or Excel file.
+        path: a CSV or Excel file, or a DataFrame.
         column: the column of values, if several hold numbers.
-        steps: whether each value holds until the next, instead of changing linearly.
+        steps: whether each value holds until the next, instead of changing linearly. That of a
+            named week or month then holds from its first day.
         **options: those of `read_cases`.
 
     Returns:
@@ -112,162 +133,114 @@ def read_schedule(
         >>> list(ss.read_schedule("beta.csv").values)
         [0.3, 0.15]
     """
-    frame = read_cases(path, column=column, **options)
-    series = frame[_only_column(None, list(frame), str(path))].dropna()
-    return Schedule(list(series.index), series.tolist(), steps=steps)
+    if unknown := options.keys() - CaseOptions.__annotations__.keys():
+        raise TypeError(f"read_schedule() got an unexpected keyword argument {min(unknown)!r}")
+    request = _schedule_request(column, options)
+    table = Table(
+        path,
+        encoding=options.get("encoding"),
+        sheet=options.get("sheet"),
+        decimal=options.get("decimal"),
+    )
+    found = _read(table, options.get("date"), request)
+    frame, times = _without(found, options.get("without"), table.where)
+    names = [name for name in frame if name not in table.names or not counts.is_label(table, name)]
+    name = only_column(None, names or list(frame), table.where)
+    series = frame[name].dropna()
+    if series.empty:
+        raise InputError(f"In {table.where}, {name!r} has only gaps. Give it some numbers.")
+    days = series.index.to_numpy()
+    if steps and times.period:
+        days = calendars.period_starts(days, times.period) - (0 if times.dated else 1)
+    return Schedule(list(_index(days, dated=times.dated)), series.tolist(), steps=steps)
 
 
-def _only_column(column: str | None, names: Sequence[str], where: str) -> str:
-    if column is not None:
-        return matching("column", column, names, where)
-    if len(names) != 1:
-        raise InputError(f"{where} has the numeric columns {listed(names)}. Pick one with column=.")
-    return names[0]
+def _schedule_request(column: str | None, options: CaseOptions) -> Request:
+    time = TimeOptions(
+        dayfirst=options.get("dayfirst"),
+        weeks=options.get("weeks"),
+        dated_by=options.get("dated_by") or "last",  # A value may well start on its date.
+        unit=options.get("unit"),
+        year=options.get("year"),
+        years_ahead=_YEARS_PLANNED,
+    )
+    request = Request(
+        where=options.get("where"),
+        by=options.get("by"),
+        column=column,
+        aggregate=options.get("aggregate"),
+        suppressed=options.get("suppressed"),
+        time=time,
+    )
+    return _checked(request)
 
 
-def _index(times: Sequence[_Time]) -> pd.Index:
-    if isinstance(times[0], datetime.date):
-        return pd.DatetimeIndex(np.array(times, "datetime64[s]"), name="date")
-    return pd.Index(times, name="t")
+def _choice(name: str, value: object, known: Sequence[str]) -> str | None:
+    if value is None:
+        return None
+    return one_of(
+        f"value of {option(name)}", value.lower() if isinstance(value, str) else value, known
+    )
 
 
-def _values(table: Table, name: str) -> Array:
-    values, unreadable = table.numbers(name)
-    if unreadable:
-        warn(
-            f"In {table.where}, {len(unreadable)} cells of {name!r} are not numbers and are "
-            f"left as gaps: {listed(map(repr, dict.fromkeys(unreadable)), 5)}."
-        )
-    return values
+def _checked(request: Request) -> Request:
+    time = request.time
+    year = None if time.year is None else whole(option("year"), time.year, YEARS[0])
+    if year and year > YEARS[1]:
+        raise InputError(f"{option('year')} is {year}. Give a year up to {YEARS[1]}.")
+    time = time._replace(
+        weeks=_choice("weeks", time.weeks, calendars.WEEK_KINDS),
+        dated_by=_choice("dated_by", time.dated_by, ("first", "last")),
+        unit=_choice("unit", time.unit, UNITS),
+        year=year,
+    )
+    suppressed = request.suppressed
+    return request._replace(
+        aggregate=_choice("aggregate", request.aggregate, ("sum", "count")),
+        suppressed=None if suppressed is None else not_negative(option("suppressed"), suppressed),
+        time=time,
+    )
 
 
-def _date_column(table: Table) -> str:
-    def is_dated(name: str) -> bool:
-        cells = table.whole_column(name)[:_CELLS_SAMPLED]
-        return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
-
-    dated = [name for name in table.names if is_dated(name)]
-    usual = table.find(_DATE_COLUMNS)
-    if usual and usual in dated:
-        return usual
-    numbered = usual or table.find(["days"])
-    if not dated and numbered and table.is_numeric(numbered):
-        return numbered
-    if len(dated) != 1:
-        found = f"dates in the columns {listed(dated)}" if dated else "no column of dates"
-        raise InputError(
-            f"{table.where} has {found}; its columns are {listed(table.names)}. "
-            "Name the one to use with date=, and write dates like 2020-03-14."
-        )
-    return dated[0]
+def _read(table: Table, date: DateColumns | None, request: Request) -> Counts:
+    """Read a table by the surest sign of its layout. A column of years alone is the weakest."""
+    if date is not None:
+        return read_long(table, time_columns.chosen_columns(table, date), request)
+    if dated := wide_tables.columns_of_dates(table):
+        return wide_tables.read_wide(table, dated, request)
+    if columns := time_columns.found_columns(table, request.time.weeks):
+        return read_long(table, columns, request)
+    if dated := wide_tables.columns_of_periods(table):
+        return wide_tables.read_wide(table, dated, request)
+    if year := time_columns.year_column(table):
+        return read_long(table, TimeColumns(year, "year"), request)
+    raise time_columns.no_times(table)
 
 
-def _times(table: Table, column: str, dayfirst: bool | None) -> dict[str, _Time]:
-    """The date, or the number of the day, that each cell of a column stands for."""
-    cells = table.text(column)
-    if any(map(readings, cells)) or not table.is_numeric(column):
-        cells = list(dict.fromkeys(cells))
-        dates = parse_dates(cells, dayfirst, f"the column {column!r} of {table.where}")
-        return dict(zip(cells, dates, strict=True))
-    days = table.complete_numbers(column, fractional=True)
-    if days.min() > _LEAST_SERIAL_DATE or table.find(["month", "mes"]):
-        raise InputError(
-            f"In {table.where}, {column!r} holds numbers such as {cells[0]}, which may be Excel's "
-            "serial dates or days of a month. Write dates like 2020-03-14."
-        )
-    return dict(zip(cells, days.tolist(), strict=True))
+def _without(found: Counts, without: object, where: str) -> Counts:
+    if without is None:
+        return found
+    names = [without] if isinstance(without, str) else without
+    if not isinstance(names, Sequence):
+        raise InputError(f"{option('without')} is {shown(without)}. Give a list of names.")
+    unwanted = [matching("place", name, found.frame, where) for name in names]
+    return found._replace(frame=found.frame.drop(columns=unwanted))
 
 
-def _long(
-    table: Table,
-    where: Where | None,
-    by: str | None,
-    column: str | None,
-    date: str,
-    dayfirst: bool | None,
-) -> pd.DataFrame:
-    table = table.picked(np.array([not says_total(cell) for cell in table.text(date)]))
-    if not len(table.rows):
-        raise InputError(f"{table.where} has only totals. Give rows with dates.")
-    # The whole file settles the order of day and month, not just the rows that are picked.
-    times = _times(table, date, dayfirst)
-    table = table.matching(where)
-    days = [times[cell] for cell in table.text(date)]
-    by = by and table.name(by)
-    _refuse_repeats(table, days, by, date)
-    names = [name for name in table.names if name not in (date, by) and table.is_numeric(name)]
-    if by or column:
-        names = [_only_column(column, names, table.where)]
-    if not names:
-        raise InputError(
-            f"{table.where} has no column of numbers among {listed(table.names)}. Check it."
-        )
-    frame = pd.DataFrame({name: _values(table, name) for name in names}, _index(days))
-    if not by:
+def _with_missing_periods(found: Counts) -> pd.DataFrame:
+    """A gap for each week or month that has no row, lest the next count seem to cover it too."""
+    frame, times = found
+    if times.period is None:
         return frame
-    places = pd.Index(table.text(by), name=by)
-    by_place = frame.set_index(places, append=True)[names[0]].unstack()
-    return by_place[places.unique()]  # In the file's order.
+    days = frame.index.to_numpy()
+    every = calendars.period_ends(days[0], days[-1], times.period)
+    are_adjacent = np.diff(np.searchsorted(every, days)) == 1
+    # Rows that are never adjacent, such as every fourth week, each cover several.
+    return frame.reindex(every) if are_adjacent.any() else frame
 
 
-def _refuse_repeats(table: Table, days: list[_Time], by: str | None, date: str) -> None:
-    places = table.text(by) if by else [""] * len(days)
-    keys = list(zip(days, places, strict=True))
-    key, count = collections.Counter(keys).most_common(1)[0]
-    if count == 1:
-        return
-    same = table.picked(np.array([each == key for each in keys]))
-    labels = [name for name in table.names if name != date and not table.is_numeric(name)]
-    differing = [name for name in labels if len(set(same.text(name))) > 1]
-    remedy = "Remove the repeats from the file."
-    if differing:
-        values = listed(dict.fromkeys(same.text(differing[0])))
-        remedy = (
-            f"They differ in {differing[0]!r}: {values}. "
-            f"Pick one with where={{{differing[0]!r}: ...}}, or get a column for each with "
-            f"by={differing[0]!r}."
-        )
-    raise InputError(f"{table.where} has {count} rows for the date {key[0]}. {remedy}")
-
-
-def _without_suffix(name: str) -> str:
-    """A column's name without its unit, or the number that tells it from another of that name."""
-    return name.partition(" (")[0]
-
-
-def _is_dated(name: str) -> bool:
-    """What only looks like a date counts too, so that a wrong one is refused and not dropped."""
-    return bool(re.match(r"\d+[-/.]\d+[-/.]", name) or readings(_without_suffix(name)))
-
-
-def _wide(table: Table, where: Where | None, by: str | None, dayfirst: bool | None) -> pd.DataFrame:
-    table = table.matching(where)
-    dated = [name for name in table.names if _is_dated(name)]
-    headings = [_without_suffix(name) for name in dated]
-    dates = parse_dates(headings, dayfirst, f"the header of {table.where}")
-    if len(set(dates)) < len(dates):
-        repeated = collections.Counter(dates).most_common(1)[0][0]
-        raise InputError(f"{table.where} has several columns for the date {repeated}. Keep one.")
-    labels = [table.name(by)] if by else _label_columns(table, dated)
-    names = _row_names(table, labels, where)
-    name, count = collections.Counter(names).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"{table.where} has {count} rows called {name!r}. Pick one with where=.")
-    return pd.DataFrame([_values(table, name) for name in dated], _index(dates), names)
-
-
-def _label_columns(table: Table, dated: list[str]) -> list[str]:
-    others = [name for name in table.names if name not in dated]
-    return [name for name in others if not table.is_numeric(name)] or others[:1]
-
-
-def _row_names(table: Table, labels: list[str], where: Where | None) -> list[str]:
-    """Each row's labels joined, without those that `where` makes the same in all rows."""
-    fixed = {table.name(key) for key, values in conditions(where).items() if len(values) == 1}
-    columns = {label: table.text(label) for label in labels}
-    names = []
-    for row in range(len(table.rows)):
-        parts = {label: cells[row] for label, cells in columns.items() if cells[row]}
-        own = [cell for label, cell in parts.items() if label not in fixed]
-        names.append(", ".join(own or parts.values()) or f"row {row + 1}")
-    return names
+def _index(days: Array, *, dated: bool) -> pd.Index:
+    if not dated:
+        return pd.Index(days, name="t")
+    dates = days.astype(np.int64).astype("datetime64[D]")
+    return pd.DatetimeIndex(dates.astype("datetime64[s]"), name="date")

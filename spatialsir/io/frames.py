@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.errors import InputError
-from spatialsir.io.rows import cell_text
+from spatialsir.io.workbooks import cell_text
 
 
 def frame_columns(frame: pd.DataFrame) -> tuple[list[str], list[Sequence[str]]]:

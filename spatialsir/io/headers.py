@@ -3,16 +3,29 @@
 from __future__ import annotations
 
 import collections
+import itertools
 import re
 from collections.abc import Sequence
 
-from spatialsir.errors import InputError
+from spatialsir.errors import InputError, shown, warn
+from spatialsir.io import vocabulary
 from spatialsir.io.dates import readings
-from spatialsir.io.numbers import LOOKS_NUMERIC
-from spatialsir.io.rows import Rows
+from spatialsir.io.numbers import LOOKS_NUMERIC, is_gap, is_suppressed
+from spatialsir.io.periods import period_of
+from spatialsir.io.workbooks import Rows
 
 _NOTE = re.compile(r"\W*(?:not[ae]s?|sources?|fuentes?|fonte?|quelle)\b *[:.\d]", re.IGNORECASE)
 _YEAR = re.compile(r"(?:19|20)\d\d")
+_TAG = re.compile(r"#[a-z]\w*(?: ?\+\w+)*", re.IGNORECASE)  # Of the Humanitarian Exchange Language.
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[ymdwaj]{1,4}(?:[-/. ][ymdwaj]{1,4}){1,2}|yyyy\w*|%|#|per .+|iso ?8601|"
+    r"persons?|people|individuals|inhabitants|personas|habitantes|personnes|personen|anzahl|"
+    r"number|no\.|units?|percent|text|string|integer|numeric|float|deg(?:rees)?\w*|°\w?|km2?|1/day",
+    re.IGNORECASE,
+)
+_MULTIPLE = re.compile(r"thousands|millions|miles de|milliers|tausend|[x×] ?1[ ,.]?000|'000", re.I)
+_FEWEST_NUMBERED = 3  # Columns, for numbers in a row to pass for a header.
+_LEAST_TELLING = 20_000  # Two serial dates, or weeks such as 202009, are enough.
 _FIRST_ROWS = 200  # In which the header is looked for.
 _LEAST_FULLNESS = 0.6  # A header may leave some columns unnamed, but a title fills very few.
 
@@ -40,11 +53,61 @@ def _header_index(rows: Rows) -> int | None:
     if True not in full:
         return None
     index = full.index(True)
-    while full[index + 1 : index + 2] == [True] and not _is_data(rows[index + 1]):
-        if _filled(rows[index + 1]) < _filled(rows[index]):
-            break
+    while full[index + 1 : index + 2] == [True] and _is_a_title(*rows[index : index + 3]):
         index += 1
     return index
+
+
+def _is_a_title(row: Sequence[str], following: Sequence[str], third: Sequence[str] = ()) -> bool:
+    """Whether a row that is full enough for a header stands above the real one."""
+    if _is_data(following) or _filled(following) < _filled(row) or _describes(following, row):
+        return False
+    signs = list(filter(is_suppressed, following))
+    if len(set(signs)) < len(signs):  # Such as 1-4, which is a heading if it stands once.
+        return False
+    if _times(following) > 1:  # The header of a wide table, unless the next has dates as well.
+        return bool(third) and not _times(third)
+    return not (_times(following) or _times(row) > 1 or any(map(_stands_for_a_value, following)))
+
+
+def _times(row: Sequence[str]) -> int:
+    """How many cells are dates, or weeks or months with their year."""
+    periods = (period_of(cell) for cell in row if not cell.isdigit())
+    return sum(bool(readings(cell)) for cell in row) + sum(bool(p and p.year) for p in periods)
+
+
+def _stands_for_a_value(cell: str) -> bool:
+    """Whether a cell is such as NA or <5. A letter or a range may well be a heading."""
+    if not cell or cell[0].isdigit() or (len(cell) == 1 and cell.isalpha()):
+        return False
+    return is_gap(cell) or is_suppressed(cell) or vocabulary.says_unknown(cell)
+
+
+def _describes(row: Sequence[str], header: Sequence[str]) -> bool:
+    """Whether a row gives the units or the tags of the columns above it."""
+    cells = list(filter(None, row))
+    if all(map(_TAG.fullmatch, cells)):
+        return True
+    if _has_values(row) or _times(row) or any(map(_stands_for_a_value, row)):
+        return False
+    units = [cell for cell in cells if _UNIT.fullmatch(cell) or _MULTIPLE.search(cell)]
+    if len(units) == len(cells):
+        return True
+    if not any(map(vocabulary.names_time, header)) or _filled(row) != _filled(header):
+        return False
+    # It takes the place of the header only if it names the times too, and no unit.
+    return bool(units) or not any(vocabulary.names_time(cell) or period_of(cell) for cell in row)
+
+
+def _is_numbered(row: Sequence[str]) -> bool:
+    """Whether a row is like "district, 1, 2, 3": the header of numbered days or weeks."""
+    numbers = [int(cell) for cell in row if re.fullmatch("[0-9]{1,6}", cell)]
+    steps = [after - before for before, after in itertools.pairwise(numbers)]
+    even = max(steps.count(1), steps.count(7))
+    new_years = 1 + len(steps) // 12
+    fewest = 2 if min(numbers, default=0) >= _LEAST_TELLING else _FEWEST_NUMBERED
+    is_long_enough = even >= max(fewest - 1, len(steps) - new_years)
+    return is_long_enough and not _has_values(row[:1]) and not any(map(readings, row))
 
 
 def _is_data(row: Sequence[str]) -> bool:
@@ -53,9 +116,28 @@ def _is_data(row: Sequence[str]) -> bool:
     return dates == 1 or any(LOOKS_NUMERIC.fullmatch(cell) and not readings(cell) for cell in row)
 
 
-def _is_footnote(row: Sequence[str], width: int) -> bool:
-    if not _has_values(row) or _NOTE.match(row[0]):
+def _is_a_row_of_gaps(body: Rows) -> bool:
+    """Whether the last row, which has no numbers, is still laid out as those above it."""
+    row = body[-1]
+    if len(body) < 2 or len(row) < len(body[-2]):
+        return False
+    if _filled(row) > 1 and (_times(row) == 1 or any(map(_stands_for_a_value, row))):
         return True
+    above = [each for each in body[-_FIRST_ROWS:-1] if len(each) == len(row) and _has_values(each)]
+    filled = [place for place, cell in enumerate(row) if cell]
+    if len(filled) == 1 and not (
+        above and any(above[-1][: filled[0]])
+    ):  # Where a note would stand.
+        return bool(_times(row)) or any(each[filled[0]] == row[filled[0]] for each in above)
+    return bool(above) and not _has_values([above[-1][place] for place in filled])
+
+
+def _ends_in_a_note(body: Rows, width: int) -> bool:
+    row = body[-1]
+    if _NOTE.match(row[0]):
+        return True
+    if not _has_values(row):
+        return not _is_a_row_of_gaps(body)
     # A short row of prose is a note even if it cites a year, as in "Ministry of Health, 2020".
     has_prose = any(len(cell.split()) > 1 and not _has_values([cell]) for cell in row)
     only_years = all(_YEAR.fullmatch(cell) or not _has_values([cell]) for cell in row[1:])
@@ -73,21 +155,43 @@ def _fitted(row: list[str], width: int) -> list[str]:
 def header_and_body(rows: Rows, where: str) -> tuple[list[str], Rows]:
     """The columns' names, and rows that are all as long."""
     index = _header_index(rows)
+    if index is None and (dates := _list_of_dates(rows)):
+        return dates[0], dates[1:]
     if index is None:
         raise InputError(f"{where} holds no table. Give a header and rows, in two or more columns.")
     header = rows[index]
     width = len(header)
-    if _is_data([cell for cell in header if not _YEAR.fullmatch(cell)]):
+    if _is_no_header(header, rows[index + 1 : index + 3]):
         raise InputError(
             f"{where} has no header above its first row, {header[:6]}. "
             f"Add one that names the columns."
         )
     body = [row for row in rows[index + 1 :] if row != header and not _is_comment(row)]
-    while body and _is_footnote(body[-1], width):
+    while len(body) > 1 and _describes(body[0], header):
+        _warn_of_multiples(body.pop(0), where)
+    while body and _ends_in_a_note(body, width):
         body.pop()
     _check_lengths(body, width, where)
     names = [header[0].removeprefix("# ") or header[0], *header[1:]]
     return names, [_fitted(row, width) for row in body]
+
+
+def _is_no_header(row: Sequence[str], below: Rows) -> bool:
+    if any(map(readings, row)) and len(below) > 1 and all(map(_times, below)):
+        return True
+    return _is_data([cell for cell in row if not _YEAR.fullmatch(cell)]) and not _is_numbered(row)
+
+
+def _list_of_dates(rows: Rows) -> Rows | None:
+    """A table of one column: a heading, and the date of each case."""
+    cells = [[cell for cell in row if cell] for row in rows]
+    first = next((i for i, row in enumerate(cells[:_FIRST_ROWS]) if _times(row)), 0)
+    return cells[first - 1 :] if first and all(len(row) == 1 for row in cells) else None
+
+
+def _warn_of_multiples(units: Sequence[str], where: str) -> None:
+    if multiple := next(filter(_MULTIPLE.search, units), None):
+        warn(f"{where} gives a column in {shown(multiple)}. Its numbers are read as they stand.")
 
 
 def _check_lengths(body: Rows, width: int, where: str) -> None:

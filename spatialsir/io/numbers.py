@@ -12,6 +12,13 @@ from spatialsir.arrays import Array
 _GAPS = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n.d.", "#n/a", *"-–—.:?", "..", "..."]
 )
+# A bound, a range, stars, or the letters and words that statistical offices put for a hidden count.
+_SUPPRESSED = re.compile(
+    r"(?:[<>≤≥]=?|less than|fewer than|under|menos de|moins de) ?\d+|\d+ ?(?:-|–|to) ?\d+|\*+|"
+    r"[xcs†‡]|\[[xcs]\]|\([xcsd]\)|supp?r?\.?|suppressed|masked|censored|withheld|redacted|"
+    r"confidential|secret|n\.?p\.?",
+    re.IGNORECASE,
+)
 _GROUPING_MARK = {".": ",", ",": "."}  # By decimal mark.
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \u00a0\u202f\u2009]*(?:[eE][-+]?\d+)?")
@@ -31,6 +38,11 @@ _GRAMMARS = {mark: re.compile(_grammar(mark), re.ASCII) for mark in ".,"}
 def is_gap(cell: str) -> bool:
     """Whether a cell says that there is no value."""
     return cell.lower() in _GAPS
+
+
+def is_suppressed(cell: str) -> bool:
+    """Whether a cell, in a column of counts, hides one."""
+    return bool(_SUPPRESSED.fullmatch(cell))
 
 
 def _tidy(cell: str) -> str:

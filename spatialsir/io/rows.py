@@ -4,41 +4,66 @@ from __future__ import annotations
 
 import collections
 import csv
-import datetime
 import io
 import re
-import warnings
-import zipfile
-from pathlib import Path
-from typing import TYPE_CHECKING
+from pathlib import Path, PurePosixPath
 
 from spatialsir import limits
 from spatialsir.errors import InputError, listed, one_of
+from spatialsir.io import archives
+from spatialsir.io.dates import readings
 from spatialsir.io.text import decoded, read_bytes
+from spatialsir.io.workbooks import Rows, Sheet, read_sheet
+from spatialsir.remedies import option
 
-if TYPE_CHECKING:
-    from openpyxl.worksheet.worksheet import Worksheet
-
-Rows = list[list[str]]
 _SEPARATORS = "\t;|,"  # In order of preference, since a comma may be a decimal mark.
 _NEARLY_AS_EVEN = 0.6  # A preferred separator wins with this share of the best one's score.
 _FAR_LESS_EVEN = 0.3  # Spaces occur in any text, so they win only if the others score below this.
 _SAMPLE_CHARACTERS = 100_000
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
-_ZIP_SIGNATURE = b"PK\3\4"  # An .xlsx file is a zip archive.
+_TABLE_SUFFIXES = ((".csv", ".tsv", ".xlsx"), (".txt", ".dat"))  # The second may be a "read me".
 
 
-def read_rows(path: Path, encoding: str | None, sheet: str | None) -> Rows:
+def read_rows(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
     """The rows that are not empty, without spaces around their cells."""
-    content = read_bytes(path)
+    content = read_bytes(path, limits.FILE_BYTES)
+    if archives.is_zip(content) and not _is_workbook(content, path):
+        name = _table_among(archives.zip_names(content, path), path, sheet)
+        content = archives.zip_member(content, name, path, limits.FILE_BYTES)
+        sheet = None if sheet == name else sheet
     if content.startswith(_XLS_SIGNATURE):
-        raise InputError(f"{path} is an old Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(_ZIP_SIGNATURE):
-        rows = _sheet(content, path, sheet)
+        raise InputError(
+            f"{path} is an old Excel file, or has a password. Save it as .xlsx or CSV."
+        )
+    if archives.is_zip(content):
+        found = read_sheet(content, path, sheet)
     else:
-        rows = _text(decoded(content, path, encoding), path)
-    stripped = ([cell.strip() for cell in row] for row in rows)
-    return [row for row in stripped if any(row)]
+        found = Sheet(_text(decoded(content, path, encoding), path))
+    stripped = ([cell.strip() for cell in row] for row in found.rows)
+    return found._replace(rows=[row for row in stripped if any(row)])
+
+
+def _is_workbook(content: bytes, path: Path) -> bool:
+    names = archives.zip_names(content, path)
+    if "content.xml" in names or "xl/workbook.bin" in names:
+        raise InputError(f"{path} is an OpenDocument or .xlsb file. Save it as .xlsx or CSV.")
+    return "[Content_Types].xml" in names
+
+
+def _table_among(names: list[str], path: Path, sheet: str | None) -> str:
+    """The table in a zip archive of several files."""
+    for suffixes in _TABLE_SUFFIXES:
+        tables = [name for name in names if PurePosixPath(name).suffix.lower() in suffixes]
+        if sheet in names or len(tables) == 1:
+            return sheet if sheet and sheet in names else tables[0]
+        if tables and sheet:
+            return one_of("table", sheet, tables, str(path))
+        if tables:
+            raise InputError(
+                f"{path} holds the tables {listed(tables)}. Pick one, as with "
+                f"{option('sheet', tables[0])}."
+            )
+    raise InputError(f"{path} holds {listed(names, 10)}, and no table. Give a CSV or .xlsx file.")
 
 
 def _split(text: str, separator: str) -> Rows:
@@ -74,7 +99,20 @@ def _text(text: str, path: Path) -> Rows:
             f"Cannot read {path} as a table: {error}. Check its quotation marks."
         ) from None
     _check_quotes(rows, text, separator, path)
+    if _has_row_names(rows, text):
+        rows[0].insert(0, "")
     return rows
+
+
+def _has_row_names(rows: Rows, text: str) -> bool:
+    """Whether R's `write.table` began each row with a name, and gave those no heading."""
+    body = list(filter(None, rows[1:]))
+    if not body or any(len(row) != len(rows[0]) + 1 for row in body):
+        return False
+    if not any(row[-1] for row in body) or len({row[0] for row in body}) < len(body):
+        return False
+    are_quoted = text.startswith('"') and text.count('\n"') >= len(body)
+    return are_quoted or (body[0][0].isdigit() and len(body[0]) > 2 and bool(readings(body[0][1])))
 
 
 def _check_quotes(rows: Rows, text: str, separator: str, path: Path) -> None:
@@ -88,65 +126,3 @@ def _check_quotes(rows: Rows, text: str, separator: str, path: Path) -> None:
                 f"{path} is cut short, or has a stray quotation mark before {cell[:30]!r}. "
                 f"Correct it."
             )
-
-
-def cell_text(value: object) -> str:
-    """A number, date or label of a workbook or a DataFrame, as text that reads back exactly."""
-    if isinstance(value, float):  # In a form whose decimal mark is beyond doubt.
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"
-    if isinstance(value, datetime.date):
-        return value.isoformat()[:10]
-    return "" if value is None else str(value)
-
-
-def _sheets(content: bytes, path: Path, sheet: str | None) -> dict[str, Rows]:
-    """The named sheet, or else all of them."""
-    import openpyxl
-
-    try:
-        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        remedy = "Cut it to what you need."
-        limits.check(f"bytes in {path}, unpacked", size, limits.FILE_BYTES, remedy)
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-            names = book.sheetnames
-            if sheet:
-                names = [one_of("sheet", sheet, names, str(path))]
-            return {name: _cells_of(book[name]) for name in names}
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook fails in zip, XML or openpyxl's own code.
-        raise InputError(
-            f"Cannot read {path} as an Excel workbook: {error}. Save it again."
-        ) from error
-
-
-def _holds_a_table(rows: Rows) -> bool:
-    rows_of_several_cells = sum(sum(map(bool, row)) > 1 for row in rows)
-    return rows_of_several_cells > 1
-
-
-def _sheet(content: bytes, path: Path, sheet: str | None) -> Rows:
-    sheets = _sheets(content, path, sheet)
-    tables = {name: rows for name, rows in sheets.items() if _holds_a_table(rows)}
-    if len(tables) > 1:
-        raise InputError(f"{path} has tables on the sheets {listed(tables)}. Pick one with sheet=.")
-    return next(iter(tables.values()), [])
-
-
-def _cells_of(sheet: Worksheet) -> Rows:
-    limits.check(
-        "cells in the sheet",
-        sheet.max_row * sheet.max_column,
-        limits.SHEET_CELLS,
-        "Save it as CSV.",
-    )
-    rows = [[cell_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-    for merged in sheet.merged_cells.ranges:  # A label merged down several rows is that of each.
-        if merged.min_col != merged.max_col:
-            continue
-        column = merged.min_col - 1
-        label = rows[merged.min_row - 1][column]
-        for row in rows[merged.min_row : merged.max_row]:
-            row[column] = label
-    return rows

@@ -10,31 +10,27 @@ from __future__ import annotations
 import collections
 import copy
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from spatialsir.arrays import Array, Integers, Mask
+from spatialsir.arrays import Array, Integers, Mask, Objects
 from spatialsir.errors import InputError, one_of, shown, unknown
 from spatialsir.io import numbers
 from spatialsir.io.files import PathLike, existing
 from spatialsir.io.frames import frame_columns
 from spatialsir.io.headers import header_and_body
 from spatialsir.io.rows import read_rows
+from spatialsir.io.vocabulary import says_total as says_total
 from spatialsir.names import matching, plain
+from spatialsir.remedies import option
 
 Where: TypeAlias = Mapping[str, object]  # By field, a value or a list of values.
 
-_TOTAL = re.compile(r"\b(?:total[e]?|totals|suma?|summe|gesamt|insgesamt)\b", re.IGNORECASE)
 LONGITUDE = ("lon", "longitude", "long", "lng", "longitud")
 LATITUDE = ("lat", "latitude", "latitud")
-
-
-def says_total(cell: str) -> bool:
-    """Whether a label is that of a row of totals."""
-    return bool(_TOTAL.search(cell))
 
 
 class Table:
@@ -50,11 +46,21 @@ class Table:
     ) -> None:
         self.where = "the DataFrame" if isinstance(source, pd.DataFrame) else str(source)
         self._decimal = decimal and one_of("decimal mark", decimal, (".", ","))
+        self.from_1904 = False  # Whether Excel's serial dates count from then.
         if isinstance(source, pd.DataFrame):
             header, columns = frame_columns(source)
         else:
-            header, body = header_and_body(read_rows(existing(source), encoding, sheet), self.where)
+            rows, self.from_1904 = read_rows(existing(source), encoding, sheet)
+            header, body = header_and_body(rows, self.where)
             columns = list(zip(*body, strict=True))
+        self._hold(header, columns)
+
+    def _hold(self, header: Sequence[str], columns: Sequence[Sequence[str]]) -> None:
+        # What is found out about whole columns is shared with the tables picked from this one.
+        self._tallies: dict[str, collections.Counter[str]] = {}
+        self._codes: dict[str, tuple[Integers, Objects]] = {}
+        self._are_numeric: dict[str, bool] = {}
+        self._marks: dict[str, set[str]] = {}
         self._all: dict[str, Sequence[str]] = {}
         for place, cells in enumerate(columns):
             name = " ".join(header[place].split())
@@ -86,11 +92,32 @@ class Table:
         cells = self._all[name]
         return [cells[row] for row in self.rows.tolist()]
 
+    def tally(self, name: str) -> collections.Counter[str]:
+        """How often each cell is in a column, with the rows that are not picked."""
+        if name not in self._tallies:
+            self._tallies[name] = collections.Counter(self._all[name])
+        return self._tallies[name]
+
+    def distinct(self, name: str) -> tuple[list[str], Integers]:
+        """A column's distinct cells in the file's order, and which of them each row has."""
+        if name not in self._codes:
+            self._codes[name] = pd.factorize(np.array(self._all[name], object))
+        codes, cells = self._codes[name]
+        codes, used = pd.factorize(codes[self.rows])
+        return cells[used].tolist(), codes
+
+    def rows_where(self, name: str, test: Callable[[str], bool]) -> Mask:
+        """Which rows have a cell in a column that passes a test."""
+        cells, codes = self.distinct(name)
+        return np.array(list(map(test, cells)), bool)[codes]
+
     def is_numeric(self, name: str) -> bool:
         """Whether most of a column's values look like numbers."""
-        counts = collections.Counter(cell for cell in self._all[name] if not numbers.is_gap(cell))
-        numeric = sum(n for cell, n in counts.items() if numbers.LOOKS_NUMERIC.fullmatch(cell))
-        return 2 * numeric >= counts.total()
+        if name not in self._are_numeric:
+            filled = {cell: n for cell, n in self.tally(name).items() if not numbers.is_gap(cell)}
+            numeric = sum(n for cell, n in filled.items() if numbers.LOOKS_NUMERIC.fullmatch(cell))
+            self._are_numeric[name] = 2 * numeric >= sum(filled.values())
+        return self._are_numeric[name]
 
     def numbers(self, name: str, *, fractional: bool = False) -> tuple[Array, list[str]]:
         """A column's values, with NaN for the others, and those of the others that are not gaps.
@@ -114,7 +141,7 @@ class Table:
         return values
 
     def _decimal_mark(self, name: str, fractional: bool) -> str:
-        cells = self._all[name]
+        cells = list(self.tally(name))
         marks = numbers.decimal_marks(cells)
         if len(marks) > 1:
             raise InputError(f"In {self.where}, {name!r} mixes decimal points and commas. Use one.")
@@ -133,26 +160,49 @@ class Table:
             return marks.pop()
         raise InputError(
             f"In {self.where}, the {doubtful!r} in {name!r} is ambiguous: its mark could be a "
-            f"decimal mark or group the thousands. Give decimal='.' or decimal=','."
+            f"decimal mark or group the thousands. Give {option('decimal', '.')} or "
+            f"{option('decimal', ',')}."
         )
 
     def _marks_elsewhere(self, doubtful_mark: str) -> set[str]:
         """The decimal marks that the table's columns show beyond doubt."""
+        if doubtful_mark in self._marks:
+            return self._marks[doubtful_mark].copy()
         coordinates = {self.find([alias]) for alias in LONGITUDE + LATITUDE}
         marks: set[str] = set()
-        for name, cells in self._all.items():
+        for name in self._all:
             # A workbook's own numbers arrive with an exponent, and say nothing about its text.
-            found = numbers.decimal_marks([cell for cell in cells if "e" not in cell])
+            found = numbers.decimal_marks([cell for cell in self.tally(name) if "e" not in cell])
             # Coordinates are often pasted in from elsewhere, so they cannot vouch for a mark.
             if name in coordinates:
                 found.discard(doubtful_mark)
             marks |= found
-        return marks
+        self._marks[doubtful_mark] = marks
+        return marks.copy()
 
     def picked(self, keep: Mask) -> Table:
         """The table with some of its rows."""
         table = copy.copy(self)
         table.rows = self.rows[keep]
+        return table
+
+    def melted(self, headings: Mapping[str, str], names: tuple[str, str]) -> Table:
+        """The table with a row for each filled cell of some columns.
+
+        Two new columns, called `names`, hold that cell's heading and the cell itself.
+        """
+        kept = [name for name in self._all if name not in headings]
+        rows = [
+            (*(self._all[name][row] for name in kept), heading, self._all[column][row])
+            for row in self.rows.tolist()
+            for column, heading in headings.items()
+            if not numbers.is_gap(self._all[column][row])
+        ]
+        if not rows:
+            raise InputError(f"{self.where} has only gaps. Give it some numbers.")
+        table = copy.copy(self)
+        columns = list(zip(*rows, strict=True))
+        Table._hold(table, [*names, *kept], [*columns[-2:], *columns[:-2]])
         return table
 
     def matching(self, where: object) -> Table:
@@ -183,7 +233,8 @@ def conditions(where: object) -> dict[str, list[object]]:
         lists = {key: _as_list(value) for key, value in where.items()}
         if all(lists.values()):
             return lists
-    raise InputError(f"`where` is {shown(where)}. Give fields and values, as {{'CCAA': 'IB'}}.")
+    example = option("where", {"CCAA": "IB"})
+    raise InputError(f"{option('where')} is {shown(where)}. Give fields and values, as {example}.")
 
 
 def rows_with(cells: Sequence[str], values: list[object], column: str, where: str) -> Mask:

@@ -149,8 +149,10 @@ def test_daily_counts_report_corrections_and_keep_gaps():
         ("gap", [4, 4, np.nan]),
         ("backdate", [4, 2, 0]),
     ]:
-        with pytest.warns(ss.SpatialsirWarning, match=r"3 \(-2\)"):
+        with pytest.warns(ss.SpatialsirWarning) as told:
             daily = ss.daily_counts(cumulative, corrections=corrections)
+        assert "3 (-2)" in str(told[0].message)
+        assert "rose by 5" in str(told[1].message)
         np.testing.assert_array_equal(daily, [np.nan, *expected, np.nan, np.nan, 3])
 
 
@@ -181,7 +183,7 @@ def test_where_takes_every_spelling(tmp_path):
         ("2020-03-14,1\n2020-03-15,2\n", "no header"),
         ("date,lat,n\n2020-03-14,39.57,950\n2020-03-15,39.57,1.234\n", "ambiguous"),
         ("date,n\n20-Mar-14,1\n20-Mar-15,2\n", "could be"),
-        ("date,n\n43904,1\n43905,2\n", "serial"),
+        ("date,n\n29,1\n30,2\n", "nothing says what"),
         ("place,14/03/2020,15/03/202,16/03/2020\nA,1,2,3\n", "not a date"),
         ("date,n,dead\n2020-03-14,900,\n2020-03-15,1,200,\n", "more cells"),
         ('date,n,note\n2020-03-14,1,"a\n2020-03-15,2,b\n2020-03-16,3,c"\n', "quotation mark"),
