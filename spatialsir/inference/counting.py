@@ -2,7 +2,7 @@
 
 A row of `new(flow)` counts from the row before it, be that a gap. The first row covers as long as
 the second, in calendar months if the rows are whole months apart. A row that stands alone covers
-the days since day 0.
+the days since day 0. A pandas period is dated by its last day, and covers itself.
 """
 
 from __future__ import annotations
@@ -41,6 +41,22 @@ def interval_starts(days: Array, start: datetime.date | None) -> Array:
         first = step(days[0], -1) if step else 2 * days[0] - days[1]
     starts = np.append(first, days)[:-1]
     return _snapped_to_zero(starts)
+
+
+def last_days(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
+    """The date on which each period ends."""
+    return periods.to_timestamp(how="end").normalize()
+
+
+def covering(periods: pd.PeriodIndex, start: datetime.date | None) -> pd.PeriodIndex:
+    """Some periods, with the others that must be rows for each to cover only itself.
+
+    Those are the ones in between, and the one before a lone period if it ends after `start`.
+    """
+    first = periods.min()
+    if len(periods) == 1 and start and last_days(periods - 1)[0].date() >= start:
+        first -= 1
+    return periods.union(pd.period_range(first, periods.max()))
 
 
 def _snapped_to_zero(days: Array) -> Array:

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import copy
 import datetime
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from spatialsir.arrays import Array, Integers, Mask, Objects
-from spatialsir.errors import InputError, listed, shown
+from spatialsir.errors import InputError, listed, shown, warn
 from spatialsir.inference import counting
 from spatialsir.inference.quantities import Quantity
+from spatialsir.io.vocabulary import says_all, says_unknown
 from spatialsir.models.calendar import as_day
 from spatialsir.names import matching
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.system import System
+from spatialsir.remedies import option
 from spatialsir.timing.timeline import saved_times
 
 WHOLE = -1  # The district of a series that counts everybody.
@@ -139,14 +141,8 @@ class Observations:
         if not isinstance(data, pd.DataFrame):
             yield self._series_rows(key, WHOLE, data)
         elif names:
-            where = f"the table for {key!r}"
-            places = [names.index(matching("district", name, names, where)) for name in data]
-            if len(set(places)) < len(places):
-                raise InputError(
-                    f"The table for {key!r} has two columns for one district. Add them up."
-                )
-            for place, name in zip(places, data, strict=True):
-                yield self._series_rows(key, place, data[name])
+            for place, column in _district_columns(key, data, names).items():
+                yield self._series_rows(key, place, data.iloc[:, column])
         elif data.shape[1] == 1:
             yield self._series_rows(key, WHOLE, data.iloc[:, 0])
         else:
@@ -155,10 +151,20 @@ class Observations:
                 "districts. Pick one column."
             )
 
+    def _by_last_day(self, key: str, data: pd.Series, *, is_resumed: bool) -> pd.Series:
+        """A series by period as one by date. Each count covers its own period, and no other."""
+        if data.index.hasnans:
+            raise InputError(f"A period of {key!r} is missing (NaT). Drop that row.")
+        if self.quantities[key].is_count and data.index.is_unique and len(data):
+            data = data.reindex(counting.covering(data.index, None if is_resumed else self._start))
+        return data.set_axis(counting.last_days(data.index))
+
     def _series_rows(self, key: str, district: int, data: ByTime) -> _Rows:
+        earlier = self._earlier.get((key, district))
+        if isinstance(data, pd.Series) and isinstance(data.index, pd.PeriodIndex):
+            data = self._by_last_day(key, data, is_resumed=earlier is not None)
         days, values = _by_day(key, data, self._start)
         self.dated |= any(isinstance(when, str | datetime.date) for when, _ in data.items())
-        earlier = self._earlier.get((key, district))
         if earlier is not None:
             earlier = earlier[earlier.index < days.min(initial=np.inf)]
             days = np.append(earlier.index, days)
@@ -174,6 +180,41 @@ class Observations:
                 counting.warn_of_early_row(key, days[0], since[0] if days[0] else 0.0)
             keep &= whole
         return _labelled(key, district, days[keep], since[keep], values[keep])
+
+
+def _district_columns(key: str, table: pd.DataFrame, names: Sequence[str]) -> dict[int, int]:
+    """Each observed district's column. Totals, and cases not yet placed, are of no district."""
+    columns: dict[int, int] = {}
+    for column, label in enumerate(table):
+        try:
+            place = names.index(matching("district", label, names, f"the table for {key!r}"))
+        except InputError as error:
+            if not (says_all(str(label)) or says_unknown(str(label))):
+                remedy = option("without", [str(label)], section="data")
+                raise InputError(
+                    f"{error} To leave it out, read the table with {remedy}."
+                ) from None
+            _warn_of_no_district(key, label, table.iloc[:, column])
+            continue
+        if place in columns:
+            raise InputError(
+                f"The table for {key!r} has two columns for one district. Add them up."
+            )
+        columns[place] = column
+    if not columns:
+        raise InputError(
+            f"The table for {key!r} has no column for a district. Give one as a series."
+        )
+    return columns
+
+
+def _warn_of_no_district(key: str, label: object, data: pd.Series) -> None:
+    if amount := np.nansum(_numbers(key, data)):
+        warn(
+            f"In the table for {key!r}, {shown(label)} is not a district, and is left out. Its "
+            f"values add up to {amount:.10g}. To confirm it, read the table with "
+            f"{option('without', [str(label)], section='data')}."
+        )
 
 
 def _labelled(key: str, district: int, days: Array, since: Array, values: Array) -> _Rows:

@@ -20,7 +20,8 @@ def _label(when: object) -> str:
 def daily_counts(cumulative: Counts, *, corrections: str = "keep") -> Counts:
     """Turn cumulative counts into the change since the row before.
 
-    A cumulative count that falls was corrected, and a warning says where.
+    A cumulative count that falls was corrected, and a warning says where. Another says how much
+    the count rose across its gaps, since that falls on no one day and is left out.
 
     Args:
         cumulative: a series or a table, by date or day.
@@ -41,6 +42,7 @@ def daily_counts(cumulative: Counts, *, corrections: str = "keep") -> Counts:
         # No count can be above a later one.
         cumulative = cumulative[::-1].cummin()[::-1]
     changes = cumulative.diff()
+    _warn_of_rises_in_gaps(cumulative, changes)
     return changes.mask(changes < 0) if corrections == "gap" else changes
 
 
@@ -52,6 +54,18 @@ def _warn_of_corrections(cumulative: pd.Series | pd.DataFrame) -> None:
         texts = [f"{_label(when)} ({amount:g})" for when, amount in falls.items()]
         days = listed(texts, _MOST_DAYS_LISTED)
         warn(f"The cumulative count was corrected downwards on {len(falls)} days: {days}.")
+
+
+def _warn_of_rises_in_gaps(cumulative: Counts, changes: Counts) -> None:
+    rises = pd.DataFrame(cumulative.ffill().diff().where(changes.isna())).clip(lower=0).sum(axis=1)
+    rises = rises[rises > 0]
+    if len(rises):
+        days = listed(map(_label, rises.index), _MOST_DAYS_LISTED)
+        warn(
+            f"The cumulative count rose by {rises.sum():.10g} across gaps, and those are left out. "
+            f"The gaps end on {days}. To keep them, drop the rows that are gaps: each change then "
+            "covers the days since the row before."
+        )
 
 
 def active_cases(confirmed: Counts, *removed: Counts) -> Counts:

@@ -7,6 +7,8 @@ import pytest
 from support import ROOT, island_problem
 
 import spatialsir as ss
+from spatialsir.inference.observations import Observations
+from spatialsir.problem.problem import setup_of
 
 PROBLEM = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 99_980, "I": 20})
 TRUTH = ss.solve(PROBLEM, 70).to_dataframe()
@@ -128,3 +130,38 @@ def test_empirical_rates_can_start_before_the_first_case():
             cases, cases / 20, cases / 5, population=1e6, start="2020-03-01", days=10
         )
     assert rates.initial == {"S": 1e6, "I": 0, "R": 0}
+
+
+@pytest.mark.parametrize("kept", [[0, 1, 2, 3, 4], [0, 2, 3], [3]])
+def test_a_period_counts_its_own_days_and_ends_on_its_last(kept):
+    sundays = range(13, 42, 7)  # Day 0 is a Monday.
+    weeks = pd.period_range("2021-03-08", periods=5, freq="W")
+    observed = {NEW: counts(sundays).set_axis(weeks).iloc[kept]}
+    problem = START.replace(start="2021-03-01")
+    filtered = ss.assimilate(problem, observed, error={NEW: 1}, spread={"beta": 0.05}, members=8)
+    assert filtered.day == sundays[kept[-1]]
+    observed["I"] = pd.Series(TRUTH.I[[1, 2]].values, pd.period_range("2021-03-02", periods=2))
+    assert ss.fit(problem, observed, BOUNDS).values["beta"] == pytest.approx(0.3)
+
+
+def test_a_table_of_numbered_weeks_gives_the_true_rate():
+    table = pd.DataFrame({"week": range(1, 9), "n": counts(range(7, 57, 7)).values})
+    result = ss.fit(START, {NEW: ss.read_cases(table)}, BOUNDS)
+    assert result.values["beta"] == pytest.approx(0.3)
+
+
+def test_cases_not_yet_placed_are_left_out_and_told():
+    setup = setup_of(island_problem())
+    district = setup.sites.district_names[0]
+    table = pd.DataFrame({district: [1, 2], "Unknown": [3, 4]}, [1, 2])
+    with pytest.warns(ss.SpatialsirWarning, match="'Unknown' is not a district.*up to 7"):
+        assert list(Observations(setup, {"I": table}).values) == [1, 2]
+    with pytest.raises(ss.InputError, match=r"Unknown district 'Oz'.*without=\['Oz'\]"):
+        Observations(setup, {"I": table.rename(columns={"Unknown": "Oz"})})
+
+
+def test_a_rise_across_gaps_is_told():
+    cumulative = pd.Series([4, np.nan, 24, 27, np.nan, np.nan, 40])
+    with pytest.warns(ss.SpatialsirWarning, match="rose by 33 across gaps"):
+        assert ss.daily_counts(cumulative).sum() == 3
+    assert ss.daily_counts(cumulative.dropna()).sum() == 36
