@@ -66,6 +66,7 @@ __all__ = [
     "sweep",
     "wave_speed",
     "with_districts",
+    "with_towns",
     "write_mesh",
 ]
 
@@ -82,7 +83,7 @@ if TYPE_CHECKING:
     from spatialsir.errors import InputError, SolverError, SpatialsirWarning
     from spatialsir.geo.districts import with_districts
     from spatialsir.geo.meshing import mesh_outline
-    from spatialsir.geo.population import read_population
+    from spatialsir.geo.population import read_population, with_towns
     from spatialsir.inference.assimilation import assimilate
     from spatialsir.inference.empirical import EmpiricalRates, empirical_rates
     from spatialsir.inference.filtered import Assimilation, open_ensemble
@@ -117,7 +118,7 @@ else:
         "io.cases": ["read_cases", "read_schedule"],
         "geo.districts": ["with_districts"],
         "geo.meshing": ["mesh_outline"],
-        "geo.population": ["read_population"],
+        "geo.population": ["read_population", "with_towns"],
         "problem.outbreak": ["Outbreak"],
         "problem.problem": ["Problem"],
         "results.run": ["Curves", "Run", "Stats"],

@@ -1,7 +1,7 @@
 """People counted in the cells of a grid, moved onto a mesh with nobody lost.
 
-Each triangle is sampled at evenly spaced points. A cell's people are shared among the points that
-fall in it, and so among its land, and each point passes its share to its triangle's corners.
+A cell's people are shared among districts by area. Within a district they go to the nodes by
+sampling: each triangle has evenly spaced points, and those in the cell pass shares to its corners.
 """
 
 from __future__ import annotations
@@ -11,76 +11,42 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spatialsir.arrays import Array, Integers
-from spatialsir.errors import InputError
-from spatialsir.io.rasters import Counts, Grid
-from spatialsir.space import projection
+from spatialsir.arrays import Array, Integers, Mask
+from spatialsir.geo.coverage import cell_keys, coverage
+from spatialsir.geo.overlay import Overlay
+from spatialsir.geo.territory import edges_of
+from spatialsir.io.rasters import Counts
 from spatialsir.space.assembly import signed_areas
-from spatialsir.space.domain import grid_of
-from spatialsir.space.mesh import Mesh, mesh_grid
+from spatialsir.space.mesh import Mesh
 
 _SAMPLES_ALONG_A_CELL = 4
 _FEWEST_CUTS, _MOST_CUTS = 3, 700  # Of a triangle's side. The most give about a batch of samples.
 _SAMPLES_AT_ONCE = 500_000  # Bounds the working memory.
-FAR_AWAY = 1e9  # Stands for a position that a projection cannot reach, and so makes infinite.
-# A census and a coastline never quite agree. The allowance is in km, and less for a small region.
-_MOST_OFFSHORE = 2.0
-_OFFSHORE_SHARE_OF_WIDTH = 0.05
-# Cells are merged only while this many stay over the region, in all and for each node.
-_FEWEST_BLOCKS = 100_000
-_FEWEST_BLOCKS_PER_NODE = 6
-_WHOLLY_COVERED = 0.95  # Sampling measures a cell's land only roughly.
+_WHOLLY_COVERED = 1 - 1e-6
 _MOST_CROWDING = 2  # A sliver of land takes at most this many times its cell's density.
 _ROUND_OFF = 1e-14
 _SHORE_DEPTH = 0.7  # In cells: about half a diagonal beyond the nearest node.
+_OUTLINE_STEP = 0.5  # In cells: distances are measured to points so far apart on the outline.
 
 
 class Spread(NamedTuple):
-    """The people at each node, and the number left out."""
+    """The people at each node, the number left out, and the number taken in from offshore."""
 
     people: Array
     outside: float
+    offshore: float = 0.0
 
 
-def offshore_reach(mesh: Mesh) -> float:
-    """How far from the nearest node, in km, someone can be and still belong to the coast."""
-    allowance = min(_MOST_OFFSHORE, _OFFSHORE_SHARE_OF_WIDTH * np.sqrt(mesh.area))
-    return float(allowance + grid_of(mesh).spacing)
+class _Pieces(NamedTuple):
+    """The parts into which borders divide cells."""
 
-
-def crs_for_placing(mesh: Mesh, what: object = "the population") -> str:
-    """The mesh's CRS, without which nothing that has one can be put on it."""
-    if mesh.crs is None:
-        raise InputError(
-            f"The mesh has no CRS, so {what} cannot be placed on it. Give the mesh a crs."
-        )
-    return mesh.crs
-
-
-def node_indices(mesh: Mesh, grid: Grid) -> Array:
-    """Where the nodes are, in cells from the grid's origin."""
-    if grid.crs is None:
-        return grid.indices(mesh.points)
-    positions = projection.from_km(mesh.points, crs_for_placing(mesh), grid.crs)
-    if projection.as_crs(grid.crs).is_geographic and grid.origin[0] >= 0:  # It may run to 360°.
-        positions[:, 0] += 360 * (positions[:, 0] < grid.origin[0] - 180)
-    return grid.indices(np.nan_to_num(positions, posinf=FAR_AWAY, neginf=-FAR_AWAY))
-
-
-def cell_width(mesh: Mesh, nodes: Array) -> float:
-    """The side, in km, of a square as large as a cell."""
-    area_in_cells = np.abs(signed_areas(nodes, mesh.triangles)).sum()
-    return float(np.sqrt(mesh.area / max(area_in_cells, 1e-9)))
-
-
-def block_size(mesh: Mesh, width: float) -> int:
-    """How many cells along each side can be merged, because the mesh could not tell them apart."""
-    cells = mesh.area / width**2
-    blocks = max(_FEWEST_BLOCKS, _FEWEST_BLOCKS_PER_NODE * mesh.size)
-    return max(1, int(np.sqrt(cells / blocks)))
+    cells: Integers
+    districts: Integers
+    people: Array
 
 
 @functools.cache
@@ -92,11 +58,6 @@ def _sample_weights(cuts: int) -> Array:
     outside = i + j >= cuts
     centres[outside] = 1 - centres[outside]
     return np.column_stack([centres, 1 - centres.sum(axis=1)])
-
-
-def _keys(indices: Array | Integers) -> Integers:
-    """Each cell's pair of indices as one integer, which can be sorted and searched for."""
-    return np.asarray((indices[..., 0].astype(np.int64) << 32) + indices[..., 1].astype(np.int64))
 
 
 def _samples(mesh: Mesh, nodes: Array) -> Iterator[tuple[Integers, Array]]:
@@ -114,7 +75,7 @@ def _overlaps(mesh: Mesh, nodes: Array, keys: Integers) -> sparse.csr_array:
     areas = np.abs(signed_areas(nodes, mesh.triangles))
     result = sparse.csr_array((len(keys), mesh.size))
     for group, weights in _samples(mesh, nodes):
-        sampled = _keys(np.floor(weights @ nodes[mesh.triangles[group]]))
+        sampled = cell_keys(np.floor(weights @ nodes[mesh.triangles[group]]))
         cell = np.minimum(np.searchsorted(keys, sampled), len(keys) - 1)
         triangle, sample = np.nonzero(keys[cell] == sampled)
         shares = weights[sample] * areas[group[triangle], None] / len(weights)
@@ -124,53 +85,118 @@ def _overlaps(mesh: Mesh, nodes: Array, keys: Integers) -> sparse.csr_array:
     return result
 
 
-def spread_cells(mesh: Mesh, nodes: Array, counts: Counts) -> Spread:
-    """Spread the people of cells whose indices are in the same units as those of the `nodes`.
+def spread_cells(overlay: Overlay, blocks: Counts, details: Counts) -> Spread:
+    """Spread the people of blocks. The `details` are the single cells of the divided ones.
 
-    A cell that the boundary cuts or just misses belongs to the region whole, as on a coast. Where
-    people also live well beyond it, the boundary is on land, and the cell is shared by area.
+    A block that the boundary cuts or just misses belongs to the region whole, as on a coast. Where
+    people also live well beyond it, the boundary is on land, and the block is shared by area.
     """
-    keys, first, repeats = np.unique(_keys(counts.cells), return_index=True, return_inverse=True)
+    mesh = overlay.territory.mesh
+    keys, first, repeats = np.unique(
+        cell_keys(blocks.cells), return_index=True, return_inverse=True
+    )
     if not len(keys):
         return Spread(np.zeros(mesh.size), 0.0)
-    centres = counts.cells[first].astype(float) + 0.5
-    people = np.bincount(repeats, counts.people)
-    overlaps = _overlaps(mesh, nodes, keys)
-    covered = np.asarray(overlaps.sum(axis=1))
-    tree = KDTree(nodes)
-    distance = tree.query(centres)[0]
-    kept = people * _shares_kept(mesh, nodes, centres, covered, distance)
-    density = np.minimum(kept / np.maximum(covered, 1e-300), _MOST_CROWDING * people)
-    at_nodes = overlaps.T @ density
+    blocks = Counts(blocks.cells[first], np.bincount(repeats, blocks.people).astype(float))
+    pieces, offshore = _pieces_kept(overlay, blocks, _district_shares(overlay, blocks, details))
+    overlaps = _overlaps(mesh, overlay.nodes, keys)
+    kept = np.bincount(pieces.cells, pieces.people, len(keys))
+    room = _MOST_CROWDING * blocks.people * overlaps.sum(axis=1)
+    fitting = np.divide(room, kept, np.ones(len(keys)), where=kept > room)
+    at_nodes, placed = _on_own_land(overlay, overlaps, pieces, fitting[pieces.cells])
     # Those for whom their cell has too little land go to the shore nearby.
-    rest = kept - density * covered
-    for cell in np.flatnonzero(rest > _ROUND_OFF * people):
-        near = tree.query_ball_point(centres[cell], distance[cell] + _SHORE_DEPTH)
-        at_nodes[near] += rest[cell] * mesh.mass[near] / mesh.mass[near].sum()
-    return Spread(at_nodes, float((people - kept).sum()))
+    rest = pieces.people - placed
+    left = rest > _ROUND_OFF * pieces.people
+    centres = blocks.cells[pieces.cells[left]].astype(float) + 0.5
+    at_nodes += _on_nearby_nodes(overlay, centres, pieces.districts[left], rest[left])
+    return Spread(at_nodes, float((blocks.people - kept).sum()), offshore)
 
 
-def _shares_kept(
-    mesh: Mesh, nodes: Array, centres: Array, covered: Array, distance: Array
-) -> Array:
-    """The share of each cell's people who belong to the region. Lengths are in cells."""
-    half_diagonal = np.sqrt(0.5)
-    reach = offshore_reach(mesh) / cell_width(mesh, nodes) + half_diagonal
-    beyond = (covered == 0) & (distance > reach)
-    shares = np.where(beyond, 0.0, 1.0)
-    if beyond.any():
-        near_boundary = _boundary_tree(mesh, nodes).query(centres)[0] < reach
-        partly_covered = near_boundary & (covered < _WHOLLY_COVERED)
-        cut = np.flatnonzero(~beyond & ((covered == 0) | partly_covered))
-        # The nearest cells beyond the reach lie a cell or two past it.
-        to_outsiders = KDTree(centres[beyond]).query(centres[cut])[0]
-        inland = cut[to_outsiders < reach + 2]
-        shares[inland] = covered[inland]
-    return shares
+def _district_shares(overlay: Overlay, blocks: Counts, details: Counts) -> sparse.csr_array:
+    """The share of each block's people who live in each district."""
+    shares = coverage(overlay.shapes, blocks.cells)
+    if not len(details.people):
+        return shares
+    in_cells = shapely.transform(overlay.shapes, lambda points: points * overlay.block)
+    block = np.searchsorted(cell_keys(blocks.cells), cell_keys(details.cells // overlay.block))
+    weights = sparse.csr_array(
+        (details.people / blocks.people[block], (block, np.arange(len(block)))),
+        (len(blocks.people), len(block)),
+    )
+    undivided = np.bincount(block, minlength=len(blocks.people)) == 0
+    merged = shares.multiply(undivided[:, None]) + weights @ coverage(in_cells, details.cells)
+    merged = sparse.csr_array(merged)
+    merged.eliminate_zeros()
+    return merged
 
 
-def _boundary_tree(mesh: Mesh, nodes: Array) -> KDTree:
-    """The ends and the middles of the boundary's edges."""
-    grid = mesh_grid(mesh)
-    middles = nodes[grid.coast].mean(axis=1)
-    return KDTree(np.concatenate([nodes[grid.boundary_nodes], middles]))
+def _pieces_kept(
+    overlay: Overlay, blocks: Counts, shares: sparse.csr_array
+) -> tuple[_Pieces, float]:
+    """Who belongs to each district, and how many of them live wholly offshore."""
+    covered = np.asarray(shares.sum(axis=1))
+    whole, nearest = _on_the_coast(overlay, blocks.cells.astype(float) + 0.5, covered)
+    parts = shares.tocoo()
+    # Districts may overlap by a sliver, which must not count twice.
+    scale = np.where(whole, covered, np.maximum(covered, 1))[parts.row]
+    offshore = np.flatnonzero(whole & (covered == 0))
+    pieces = _Pieces(
+        np.append(parts.row, offshore),
+        np.append(parts.col, nearest[offshore]),
+        np.append(blocks.people[parts.row] * parts.data / scale, blocks.people[offshore]),
+    )
+    return pieces, float(blocks.people[offshore].sum())
+
+
+def _on_the_coast(overlay: Overlay, centres: Array, covered: Array) -> tuple[Mask, Integers]:
+    """Which cells belong to the region whole, and the district nearest to each that lies off it."""
+    territory = overlay.territory
+    nearest = np.zeros(len(centres), int)
+    if not territory.reach:
+        return covered > _WHOLLY_COVERED, nearest
+    edges, districts = edges_of(shapely.segmentize(overlay.shapes, _OUTLINE_STEP))
+    off = np.flatnonzero(covered == 0)
+    distances, edge = KDTree(edges[:, 0]).query(centres[off], distance_upper_bound=overlay.reach)
+    within_reach = np.isfinite(distances)
+    nearest[off[within_reach]] = districts[edge[within_reach]]
+    whole = np.ones(len(centres), bool)
+    whole[off[~within_reach]] = False
+    if territory.tells_land_from_sea:
+        cut = np.flatnonzero((covered > 0) & (covered < _WHOLLY_COVERED))
+        # People wholly outside are rare off a coast, so less is needed to show them on land.
+        for doubtful, radius in [(off[within_reach], overlay.near), (cut, overlay.reach + 2)]:
+            outsiders = KDTree(centres[~whole], balanced_tree=False, compact_nodes=False)
+            distances = outsiders.query(centres[doubtful], distance_upper_bound=radius)[0]
+            whole[doubtful] = np.isinf(distances)
+    return whole, nearest
+
+
+def _on_own_land(
+    overlay: Overlay, overlaps: sparse.csr_array, pieces: _Pieces, fitting: Array
+) -> tuple[Array, Array]:
+    """Put a share of each piece on its district's nodes in its cell, if there are any.
+
+    Returns the people at each node, and those placed from each piece.
+    """
+    territory = overlay.territory
+    land = overlaps[pieces.cells].tocoo()
+    own = territory.district_of[land.col] == pieces.districts[land.row]
+    areas = np.bincount(land.row[own], land.data[own], len(pieces.people))
+    placed = np.where(areas > 0, fitting * pieces.people, 0.0)
+    people = land.data[own] * placed[land.row[own]] / areas[land.row[own]]
+    return np.bincount(land.col[own], people, territory.mesh.size).astype(float), placed
+
+
+def _on_nearby_nodes(overlay: Overlay, centres: Array, districts: Integers, people: Array) -> Array:
+    mesh = overlay.territory.mesh
+    at_nodes = np.zeros(mesh.size)
+    for district in np.unique(districts):
+        nodes = np.flatnonzero(overlay.territory.district_of == district)
+        rows = np.flatnonzero(districts == district)
+        tree = KDTree(overlay.nodes[nodes])
+        found = tree.query_ball_point(centres[rows], tree.query(centres[rows])[0] + _SHORE_DEPTH)
+        row = np.repeat(rows, list(map(len, found)))
+        node = nodes[np.concatenate(found)]
+        shares = mesh.mass[node] / np.bincount(row, mesh.mass[node])[row]
+        at_nodes += np.bincount(node, people[row] * shares, mesh.size)
+    return at_nodes

@@ -1,236 +1,312 @@
-"""Population tables: what kind each is, and where its rows lie on a mesh."""
+"""`read_census`: what kind of census a source is, and its people, before there is any mesh."""
 
 from __future__ import annotations
 
-import collections
+import os
 import re
-from typing import NamedTuple
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.spatial import KDTree
+import pandas as pd
 
-from spatialsir.arrays import Array, Integers
-from spatialsir.errors import InputError, listed, warn
-from spatialsir.geo.cells import FAR_AWAY, Spread, crs_for_placing, offshore_reach
-from spatialsir.io.tables import LATITUDE, LONGITUDE, Table, says_total
-from spatialsir.names import words_of
-from spatialsir.space import projection
-from spatialsir.space.mesh import Mesh
+from spatialsir.arrays import Array, Mask
+from spatialsir.errors import InputError, listed, positive, shown, warn
+from spatialsir.geo import tallies
+from spatialsir.geo.lattices import Lattice, lattice_of_ids, lattice_of_positions
+from spatialsir.geo.positions import Positions, position_columns, positions_in
+from spatialsir.io.files import ISLANDS, PathLike, bundled, existing, is_island
+from spatialsir.io.rasters import MOST_PEOPLE, is_tiff
+from spatialsir.io.tables import Table, Where, says_total
+from spatialsir.remedies import option
 from spatialsir.space.projection import CRSLike
+
+Source: TypeAlias = PathLike | pd.DataFrame | pd.Series | Mapping[str, object]
 
 _PEOPLE = (
     *("population", "people", "pop", "inhabitants", "residents", "habitantes"),
     *("poblacion", "poblacio", "populacao", "t", "tot_p", "tot_p_2021", "obs_value", "total"),
+    *("popolazione", "abitanti", "residenti", "habitants", "einwohner", "bevolkerung"),
 )
 _NOT_PEOPLE = re.compile(r"cod|\bid\b|_id|fips|dens|area|km|year", re.IGNORECASE)
-_X = ("x", "x_llc", "easting")
-_Y = ("y", "y_llc", "northing")
-_NAMES = ("name", "place", "town", "city", "nombre", "nom")
-_EUROSTAT_CRS = "EPSG:3035"
-# A table of places does not say how wide they are, so these two are estimates.
-_TOWN_DENSITY = 10_000.0  # People per km² at a town's centre.
-_LEAST_RADIUS = 0.8  # The least standard deviation, in km.
-_RADII_SPREAD = 6  # A Gaussian is down to 1.5e-8 of its peak there.
+_NAMES = (
+    *("name", "place", "town", "city", "nombre", "nom", "nome", "village", "settlement"),
+    *("locality", "municipality", "municipio", "comune", "commune", "gemeinde"),
+)
+_NAMES_SAMPLED = 1000
+_NEARLY_ALL = 0.9  # Of a year's rows have a name of their own, as a few places are namesakes.
+_DIGIT = re.compile(r"\d")
 
 
-class Positions(NamedTuple):
-    """The rows' coordinates and their CRS, which is None for the mesh's own km."""
+class RasterFile(NamedTuple):
+    """A GeoTIFF, of which each mesh reads its own window."""
 
-    points: Array
+    path: Path
     crs: CRSLike | None
+    density: bool
 
 
-def position_columns(table: Table) -> tuple[str, str] | None:
-    """The columns of longitude and latitude, or of x and y."""
-    for east_names, north_names in [(LONGITUDE, LATITUDE), (_X, _Y)]:
-        east = table.find(east_names)
-        north = table.find(north_names)
-        if east and north:
-            return east, north
-    return None
+class Cells(NamedTuple):
+    """The rows of a table that are cells. Without Eurostat's codes they have `positions`."""
+
+    lattice: Lattice
+    people: Array
+    positions: Positions | None
 
 
-def _is_total(label: str, position: str) -> bool:
-    """A place's name may hold such a word, but then it has other words too, and a position."""
-    if not says_total(label):
-        return False
-    return " " not in label or not any(map(str.isdigit, position))
+class Places(NamedTuple):
+    """A row for each place. `names` and `by` are the columns of its name and its district."""
+
+    table: Table
+    people: Array
+    positions: Positions
+    names: str | None
+    by: str | None
 
 
-def each_place_once(table: Table) -> Table:
-    """A table of places or cells without its row of totals. Nobody may be counted twice."""
-    ids = table.find(["grd_id"])
-    columns = [ids] if ids else list(position_columns(table) or ())
-    if not columns:
-        return table
-    # A cell on a border is listed once for each country, and places may share a position.
-    columns += filter(None, [table.find(["cntr_id", "cntr_code", "country"]), table.find(_NAMES)])
-    labels = table.text(table.find(_NAMES) or table.names[0])
-    totals = list(map(_is_total, labels, table.text(columns[0])))
-    table = table.picked(~np.array(totals))
-    rows = collections.Counter(zip(*map(table.text, columns), strict=True)).most_common(1)
-    if not rows or rows[0][1] > 1:
-        found = f"{rows[0][1]} rows for {listed(rows[0][0])}" if rows else "only totals"
+class Totals(NamedTuple):
+    """Rows without positions. Only a mesh can tell which of them name its districts."""
+
+    table: Table
+    people: Array
+    column: str
+    by: str | None
+
+
+class Census(NamedTuple):
+    """People that have been read, and their source as messages call it."""
+
+    people: RasterFile | Cells | Places | Totals
+    where: str
+    is_bundled: bool = False
+
+
+def read_census(
+    source: Source,
+    *,
+    crs: CRSLike | None = None,
+    column: str | None = None,
+    by: str | None = None,
+    where: Where | None = None,
+    density: bool = False,
+    cell: float | None = None,
+    anchor: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Census:
+    """Parse a table, or find a raster. The options are those of `read_population`."""
+    found = found_source(source)
+    if isinstance(found, Path) and is_tiff(found):
+        return Census(RasterFile(found, crs, density), str(found))
+    table = Table(found, encoding=encoding, sheet=sheet, decimal=decimal).matching(where)
+    if density:
         raise InputError(
-            f"{table.where} has {found}. Pick the rows that count everyone once with where=, by "
-            f"one of {listed(table.names)}."
+            f"{table.where} is a table, and {option('density', True)} is for rasters. Leave it "
+            "out, and give head counts."
         )
-    return table
+    column = _people_column(table, column)
+    by = table.name(by) if by else None
+    if not table.find(["grd_id"]) and not position_columns(table):
+        return Census(Totals(table, _head_counts(table, column), column, by), table.where)
+    width = None if cell is None else positive(option("cell"), cell)
+    people = _cells_or_places(table, column, by, crs, width, anchor)
+    return Census(people, table.where, isinstance(found, Path) and _is_bundled(found))
 
 
-def people_in(table: Table, column: str | None) -> Array:
-    """The head counts."""
-    column = table.name(column) if column else table.find(_PEOPLE)
-    if column is None:
-        positions = position_columns(table) or ()
-        others = [name for name in table.names if name not in positions and table.is_numeric(name)]
-        if len(others) != 1 or _NOT_PEOPLE.search(others[0]):
-            raise InputError(
-                f"Cannot tell which of the columns {listed(table.names)} of {table.where} counts "
-                "people. Name it with column=."
-            )
-        column = others[0]
-    people = table.complete_numbers(column)
-    if people.min() < 0:
+def places_in(table: Table, crs: CRSLike | None, column: str | None, name: str | None) -> Places:
+    """A table's named places, which need no head counts."""
+    columns = position_columns(table)
+    names = table.name(name) if name else _names_column(table, columns or ())
+    if not columns or not names:
+        lacking = "lon and lat, or x and y" if names else "a column of names"
+        remedy = "Add them" if names else f"Add one, or give {option('name')}"
         raise InputError(
-            f"In {table.where}, {column!r} holds {people.min():g} people. Give 0 or more."
+            f"{table.where} has the columns {listed(table.names)}, but towns need {lacking}. "
+            f"{remedy}."
+        )
+    column = table.name(column) if column else table.find(_PEOPLE)
+    table, people = _each_once(table, column, list(columns), names)
+    return Places(table, people, positions_in(table, columns, crs), names, None)
+
+
+def found_source(source: object) -> Path | pd.DataFrame:
+    """A file that is there, or a table in memory."""
+    if isinstance(source, str | os.PathLike):
+        return _file_of(str(source)) if is_island(source) else existing(source)
+    if isinstance(source, Mapping):
+        source = _from_mapping(source)
+    if isinstance(source, pd.Series):
+        levels = [
+            f"district {level + 1}" if name in (None, "population") else name
+            for level, name in enumerate(source.index.names)
+        ]
+        source = source.rename_axis(levels).to_frame("population")
+    if not isinstance(source, pd.DataFrame):
+        raise InputError(
+            f"{shown(source)} is not a census. Give a file, a DataFrame, or people by district."
+        )
+    return source
+
+
+def _from_mapping(source: Mapping[object, object]) -> pd.Series | pd.DataFrame:
+    """People by district, or else columns by name."""
+    if all(map(pd.api.types.is_scalar, source.values())):
+        return pd.Series(dict(source), dtype=object)
+    try:
+        return pd.DataFrame(dict(source))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{shown(source)} is not a census. Give a number for each district, or columns of "
+            "one length."
+        ) from None
+
+
+def _file_of(island: str) -> Path:
+    return bundled("data", island, "population.csv")
+
+
+def _is_bundled(path: Path) -> bool:
+    return any(path == _file_of(island) for island in ISLANDS)
+
+
+def _people_column(table: Table, column: str | None) -> str:
+    if named := table.name(column) if column else table.find(_PEOPLE):
+        return named
+    positions = position_columns(table) or ()
+    others = [name for name in table.names if name not in positions and table.is_numeric(name)]
+    if len(others) != 1 or _NOT_PEOPLE.search(others[0]):
+        raise InputError(
+            f"Cannot tell which of the columns {listed(table.names)} of {table.where} counts "
+            f"people. Name it with {option('column', others[-1] if others else ...)}."
+        )
+    return others[0]
+
+
+def _head_counts(table: Table, column: str) -> Array:
+    people = table.complete_numbers(column)
+    if people.min() < 0 or people.max() > MOST_PEOPLE:
+        wrong = people.min() if people.min() < 0 else people.max()
+        raise InputError(
+            f"In {table.where}, {column!r} holds {wrong:g} people. Give a head count of 0 or more."
         )
     return people
 
 
-def _in_km(points: Array, crs: CRSLike | None, mesh: Mesh) -> Array:
-    if crs is None:
-        return points
-    placed = projection.to_km(points, crs, crs_for_placing(mesh))
-    return np.nan_to_num(placed, posinf=FAR_AWAY, neginf=-FAR_AWAY, nan=FAR_AWAY)
+def _names_column(table: Table, positions: tuple[str, ...]) -> str | None:
+    """The column that is headed as names, or else the first whose texts mostly differ."""
+    if named := table.find(_NAMES):
+        return named
+    for name in table.names:
+        sample = set(table.text(name)[:_NAMES_SAMPLED]) if name not in positions else set()
+        words = [cell for cell in sample if cell and not any(map(str.isdigit, cell))]
+        if 2 * len(words) > min(len(table.rows), _NAMES_SAMPLED):
+            return name
+    return None
 
 
-def _meets(points: Array, crs: CRSLike | None, mesh: Mesh) -> bool:
-    """Whether any of the points is in the mesh's bounding box, or just off it."""
-    placed = _in_km(points, crs, mesh)
-    margin = offshore_reach(mesh)
-    low = mesh.points.min(axis=0) - margin
-    high = mesh.points.max(axis=0) + margin
-    return bool(((placed > low) & (placed < high)).all(axis=1).any())
-
-
-def positions_in(
-    table: Table, columns: tuple[str, str], mesh: Mesh, crs: CRSLike | None
-) -> Positions:
-    """Where the rows are. Without a `crs`, the columns' names or the mesh must settle it."""
-    points = np.column_stack([table.complete_numbers(name, fractional=True) for name in columns])
-    if crs is None and columns[0] == table.find(LONGITUDE):
-        crs = projection.LON_LAT
-    elif crs is None and mesh.crs and not _meets(points, None, mesh):
-        return Positions(points, _only_fitting_crs(points, mesh, table.where))
-    if crs is not None and projection.as_crs(crs).is_geographic:
-        projection.check_degrees(points, table.where)
-    if not _meets(points, crs, mesh) and _meets(points[:, ::-1], crs, mesh):
-        raise InputError(
-            f"In {table.where}, {columns[0]!r} and {columns[1]!r} (longitude and latitude) look "
-            "swapped: the rows lie on the mesh only the other way round. Swap the two headers."
-        )
-    return Positions(points, crs)
-
-
-def _only_fitting_crs(points: Array, mesh: Mesh, where: str) -> str | None:
-    fitting = [
-        crs
-        for crs in dict.fromkeys([mesh.crs, _EUROSTAT_CRS, projection.LON_LAT])
-        if _meets(points, crs, mesh)
-    ]
-    if len(fitting) != 1:
-        raise InputError(
-            f"{where} has x and y but no CRS. Give the one that they are in, as crs='EPSG:3035'."
-        )
-    warn(
-        f"{where} names no CRS. It is read as {fitting[0]}, which puts it on the mesh; give crs= "
-        f"to be sure."
-    )
-    return fitting[0]
-
-
-def spread_places(mesh: Mesh, positions: Positions, people: Array, countryside: float) -> Spread:
-    """Spread each place as a Gaussian over land, and a share of everyone evenly."""
-    points = _in_km(positions.points, positions.crs, mesh)
-    tree = KDTree(mesh.points)
-    distances = tree.query(points)[0]
-    inside = distances <= offshore_reach(mesh)
-    at_nodes = countryside * people[inside].sum() * mesh.mass / mesh.area
-    for row in np.flatnonzero(inside):
-        radius = max(_LEAST_RADIUS, np.sqrt(people[row] / (2 * np.pi * _TOWN_DENSITY)))
-        near = np.array(tree.query_ball_point(points[row], distances[row] + _RADII_SPREAD * radius))
-        squares = ((mesh.points[near] - points[row]) ** 2).sum(axis=1)
-        # Taken from the nearest node, so that the weights cannot all underflow on a coarse mesh.
-        weights = mesh.mass[near] * np.exp((squares.min() - squares) / (2 * radius**2))
-        at_nodes[near] += (1 - countryside) * people[row] * weights / weights.sum()
-    return Spread(at_nodes, float(people[~inside].sum()))
-
-
-def towns_in(
-    table: Table, mesh: Mesh, crs: CRSLike | None, column: str | None
-) -> dict[str, tuple[float, float]]:
-    """The named places of a table that lie on the mesh, the largest first."""
+def _cells_or_places(
+    table: Table,
+    column: str,
+    by: str | None,
+    crs: CRSLike | None,
+    cell: float | None,
+    anchor: str | None,
+) -> Cells | Places:
     columns = position_columns(table)
-    names = table.find(_NAMES)
-    if not columns or not names:
-        return {}
-    positions = positions_in(table, columns, mesh, crs)
-    points = _in_km(positions.points, positions.crs, mesh)
-    inside = KDTree(mesh.points).query(points)[0] <= offshore_reach(mesh)
-    towns: dict[str, tuple[float, float]] = {}
-    labels = table.text(names)
-    for row in np.argsort(-people_in(table, column), kind="stable"):
-        if inside[row]:
-            towns.setdefault(labels[row], (round(points[row, 0], 3), round(points[row, 1], 3)))
-    return towns
+    if ids := table.find(["grd_id"]):
+        table, people = _each_once(_allocated(table, ids, column), column, [ids], None)
+        return Cells(lattice_of_ids(table, ids), people, None)
+    assert columns
+    table, people = _each_once(table, column, list(columns), table.find(_NAMES))
+    positions = positions_in(table, columns, crs)
+    names = _names_column(table, columns)
+    # Towns may happen to lie on a grid, but its cells have no names of their own.
+    if cell or anchor or not _are_proper_names(table, names):
+        lattice = lattice_of_positions(positions.points, cell, anchor, table.where)
+        if lattice:
+            return Cells(lattice, people, positions)
+    return _without_placed_total(Places(table, people, positions, names, by))
 
 
-def _district_words(label: str) -> str:
-    """Statistics offices often put a district's code before its name."""
-    return words_of(re.sub(r"^\d+\W+(?=\D)", "", label))
+def _allocated(table: Table, ids: str, column: str) -> Table:
+    """A national grid may have a row for those whose homes could not be placed."""
+    unallocated = np.array([cell.lower().endswith("unallocated") for cell in table.text(ids)])
+    if unallocated.all() or not unallocated.any():
+        return table
+    if people := _head_counts(table.picked(unallocated), column).sum():
+        warn(f"{people:,.0f} people in {table.where} are allocated to no cell, and are left out.")
+    return table.picked(~unallocated)
 
 
-def _district_indices(mesh: Mesh, table: Table) -> tuple[list[str], Integers]:
-    """The cells of the column that names most districts, and the district of each, or -1."""
-    index_of = {words_of(name): index for index, name in enumerate(mesh.districts)}
-
-    def districts_named(column: str) -> int:
-        return len({_district_words(cell) for cell in table.text(column)} & index_of.keys())
-
-    def index(name: str) -> int:
-        return index_of.get(words_of(name), index_of.get(_district_words(name), -1))
-
-    names = table.text(max(table.names, key=districts_named))
-    return names, np.array([index(name) for name in names])
+def _are_proper_names(table: Table, column: str | None) -> bool:
+    cells = table.text(column)[:_NAMES_SAMPLED] if column else []
+    return bool(cells) and len(set(cells)) == len(cells) and not re.search(r"\d", "".join(cells))
 
 
-def spread_districts(mesh: Mesh, table: Table, people: Array) -> Spread:
-    """Spread each district's total evenly over it."""
-    names, districts = _district_indices(mesh, table)
-    matched = districts >= 0
-    if not matched.any():
-        raise InputError(
-            f"{table.where} has the columns {listed(table.names)}: no lon and lat, x and y or "
-            f"GRD_ID, and no names of the mesh's districts ({listed(mesh.districts, 5)}). "
-            f"Add one of those."
-        )
-    counts = np.bincount(districts[matched], minlength=len(mesh.districts))
-    unmatched = {names[row]: people[row] for row in np.flatnonzero(~matched)}
-    # A row of totals may be known only by its sum, as when it bears the region's name.
-    everyone = people[matched].sum()
-    strangers = {
-        name: count
-        for name, count in unmatched.items()
-        if not says_total(name) and count != everyone
-    }
-    if (counts != 1).any():
-        wrong = [name for name, count in zip(mesh.districts, counts, strict=True) if count != 1]
-        raise InputError(
-            f"{table.where} does not have exactly one row for the districts "
-            f"{listed(wrong, 20)}. Rows that match no district: {listed(strangers, 20)}. "
-            f"Correct the names, or pick rows with where=."
-        )
-    totals = np.bincount(districts[matched], people[matched])
-    density = totals / mesh.integrate(1.0, by_district=True)
-    return Spread(density[mesh.district_of] * mesh.mass, sum(strangers.values()))
+def _each_once(
+    table: Table, column: str | None, positions: list[str], names: str | None
+) -> tuple[Table, Array]:
+    """A row for each place or cell, and the sum of its rows. Rows of totals are passed over."""
+    table = table.picked(~_total_rows(table, column, positions[0], names))
+    if not len(table.rows):
+        raise InputError(f"{table.where} has only rows of totals. Give a row for each place.")
+    people = _head_counts(table, column) if column else np.zeros(len(table.rows))
+    keys = [*positions, names] if names else positions
+    groups = tallies.codes_of(*map(table.text, keys))
+    others = [name for name in table.names if name not in (*keys, column)]
+    if names and column:
+        _refuse_moved_repeats(table, names, others)
+    if groups.max() + 1 == len(groups):
+        return table, people
+    keep = np.ones(len(groups), bool)
+    if column:
+        keep = tallies.counted_once(table, people, groups, others)
+        tallies.warn_of_repeats(table.picked(keep), people[keep], [*keys, *others])
+    sums = np.bincount(groups, people * keep).astype(float)
+    return table.picked(~pd.Index(groups).duplicated()), sums
+
+
+def _refuse_moved_repeats(table: Table, names: str, others: list[str]) -> None:
+    """A place's position may differ a little from one year's row to the next."""
+    groups = tallies.codes_of(table.text(names))
+    if 2 * (groups.max() + 1) > len(groups):
+        return
+    for column in tallies.differing_columns(table, groups, others):
+        pairs = tallies.codes_of(table.text(names), table.text(column)).max() + 1
+        if pairs >= _NEARLY_ALL * len(groups):
+            tallies.refuse_alternatives(table, [column])
+
+
+def _total_rows(table: Table, column: str | None, position: str, names: str | None) -> Mask:
+    """A place's name may hold a word for a total, but then it has others too, and a position."""
+    cells = table.text(position)
+    placed = {cell: bool(_DIGIT.search(cell)) for cell in set(cells)}
+    unplaced = ~np.array([placed[cell] for cell in cells])
+    labels = table.text(names or table.names[0])
+    one_word = {label for label in set(labels) if " " not in label and says_total(label)}
+    totals = np.array([label in one_word for label in labels])
+    if unplaced.any():
+        rows = zip(*map(table.picked(unplaced).text, table.names), strict=True)
+        totals[unplaced] = [any(map(says_total, row)) for row in rows]
+    if column and (unplaced & ~totals).any():
+        people = table.numbers(column)[0]
+        totals |= unplaced & tallies.is_sum(people, people[~unplaced & ~totals].sum())
+    return totals
+
+
+def _without_placed_total(places: Places) -> Places:
+    """A row for the whole region may have a position like any other."""
+    table, people, positions, names, by = places
+    row = tallies.unlabelled_total(people)
+    if row is None or not names:
+        return places
+    warn(
+        f"In {table.where}, the {people[row]:,.0f} people of {table.text(names)[row]!r} are the "
+        "sum of all the other rows, so it is passed over as their total. If it is a place, move "
+        "its row between two others."
+    )
+    keep = np.arange(len(people)) != row
+    positions = positions._replace(points=positions.points[keep])
+    return Places(table.picked(keep), people[keep], positions, names, by)

@@ -10,19 +10,22 @@ from scipy.spatial import KDTree
 
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of
-from spatialsir.geo.cells import Spread, block_size, cell_width, node_indices, spread_cells
-from spatialsir.geo.census import Positions
+from spatialsir.geo.cells import Spread, spread_cells
+from spatialsir.geo.coverage import cell_keys
+from spatialsir.geo.overlay import Overlay
+from spatialsir.geo.territory import Territory
 from spatialsir.io.rasters import Counts, Grid
 from spatialsir.io.tables import Table
-from spatialsir.space.mesh import Mesh
+from spatialsir.remedies import option
 
-_GRID_ID = re.compile(r"CRS(\d+)RES(\d+)mN(\d+)E(\d+)", re.IGNORECASE)
+_GRID_ID = re.compile(r"CRS(\d{1,6})RES(\d{1,9})mN(\d{1,9})E(\d{1,9})", re.IGNORECASE)
 # Lengths in cells.
 _MOST_ROUNDING = 0.02  # Published coordinates are rounded, and so lie a little off their grid.
 _ON_A_MULTIPLE = 1e-3
 _ADJACENT = 1.5  # More than a diagonal, and less than two steps.
 _FEWEST_CELLS = 4  # Fewer places can lie on a grid by chance.
 _CELLS_SAMPLED = 2000
+_MOST_CELLS = 2**30  # Along a side.
 
 
 class Lattice(NamedTuple):
@@ -33,18 +36,18 @@ class Lattice(NamedTuple):
 
 
 def lattice_of_positions(
-    positions: Positions, cell: float | None, anchor: str | None
+    points: Array, cell: float | None, anchor: str | None, where: str
 ) -> Lattice | None:
-    """The grid that points lie on, or None if they are scattered places."""
-    points = positions.points
+    """The grid that points lie on, or None if they are scattered places. It has no CRS yet."""
     step = cell or _likely_step(points)
     if not step:
         return None
     indices = (points - points.min(axis=0)) / step
-    regular = _off_whole_numbers(indices) < _MOST_ROUNDING
+    regular = indices.max() < _MOST_CELLS and _off_whole_numbers(indices) < _MOST_ROUNDING
     if cell and not regular:
         raise InputError(
-            f"The rows are not on a grid of cells {cell:g} wide. Give `cell` in their CRS's unit."
+            f"The rows of {where} are not on a grid of cells {cell:g} wide. Give "
+            f"{option('cell')} in their CRS's unit, or leave it out for places."
         )
     if not cell and not (regular and len(points) >= _FEWEST_CELLS and _mostly_adjacent(indices)):
         return None
@@ -53,7 +56,7 @@ def lattice_of_positions(
     origin = points.min(axis=0)
     if one_of("anchor", anchor, ("corner", "centre")) == "centre":
         origin = origin - step / 2
-    return Lattice(Grid(origin, step * np.eye(2), positions.crs), np.round(indices))
+    return Lattice(Grid(origin, step * np.eye(2), None), np.round(indices))
 
 
 def _off_whole_numbers(values: Array) -> float:
@@ -92,21 +95,30 @@ def lattice_of_ids(table: Table, column: str) -> Lattice:
         if not match:
             raise InputError(
                 f"In {table.where}, {cell!r} is not a cell like CRS3035RES1000mN1827000E3719000. "
-                "Remove that row."
+                "Correct or remove that row."
             )
         codes.append(match.groups())
     epsg, width, north, east = np.array(codes, float).T
     if np.ptp(epsg) or np.ptp(width) or not width[0]:
-        raise InputError(f"{table.where} mixes grids of several sizes or CRSs. Keep one.")
+        raise InputError(
+            f"{table.where} mixes grids of several sizes or CRSs. Keep the rows of one."
+        )
     grid = Grid(np.zeros(2), width[0] * np.eye(2), f"EPSG:{epsg[0]:.0f}")
     return Lattice(grid, np.round(np.column_stack([east, north]) / width[0]))
 
 
-def spread_lattice(mesh: Mesh, lattice: Lattice, people: Array) -> Spread:
+def spread_lattice(territory: Territory, lattice: Lattice, people: Array, where: str) -> Spread:
     """Spread the cells of a table."""
-    nodes = node_indices(mesh, lattice.grid)
-    block = block_size(mesh, cell_width(mesh, nodes))
+    overlay = Overlay(territory, lattice.grid, np.median(lattice.cells, axis=0), where)
     inhabited = people > 0
-    blocks = (lattice.cells[inhabited] // block).astype(np.int64)
-    counts = Counts(blocks, people[inhabited])
-    return spread_cells(mesh, nodes / block, counts)
+    cells = lattice.cells[inhabited].astype(np.int64)
+    people = people[inhabited]
+    low, high = overlay.window
+    if turn := lattice.grid.columns_round_the_world:
+        cells[:, 0] += turn * np.round(((low[0] + high[0]) / 2 - cells[:, 0]) / turn).astype(int)
+    near = ((cells >= np.floor(low)) & (cells <= high)).all(axis=1)
+    blocks = cells // overlay.block
+    divided = near & np.isin(cell_keys(blocks), cell_keys(overlay.divided_blocks))
+    details = Counts(cells[divided], people[divided])
+    spread = spread_cells(overlay, Counts(blocks[near], people[near]), details)
+    return spread._replace(outside=spread.outside + people[~near].sum())

@@ -1,91 +1,110 @@
-"""`read_population`: a census in any common form, as a density on a mesh.
+"""`read_population` and `with_towns`: a census in any common form, on a mesh.
 
 `read_census` parses a source once, with the `READING_OPTIONS`. `density_on` and `towns_on` then put
-it on any number of meshes; the first takes the `SPREADING_OPTIONS`. `read_population` takes both.
+it on any number of meshes. The first takes the `SPREADING_OPTIONS`, and the second `offshore`.
+`read_population` takes both kinds, and ignores the reading options if it is given a `Census`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from spatialsir.arrays import Array, Integers, Number
-from spatialsir.errors import InputError, positive, share, shown, warn
-from spatialsir.geo import census, lattices
-from spatialsir.geo.cells import (
-    Spread,
-    block_size,
-    cell_width,
-    crs_for_placing,
-    node_indices,
-    offshore_reach,
-    spread_cells,
+from spatialsir.errors import InputError, not_negative, share, shown, warn
+from spatialsir.geo.cells import Spread, spread_cells
+from spatialsir.geo.census import (
+    Cells,
+    Census,
+    Places,
+    RasterFile,
+    Source,
+    Totals,
+    found_source,
+    places_in,
+    read_census,
 )
-from spatialsir.io.files import PathLike, bundled, existing, is_island
+from spatialsir.geo.district_totals import people_by_district
+from spatialsir.geo.lattices import spread_lattice
+from spatialsir.geo.overlay import Overlay
+from spatialsir.geo.places import Towns, spread_places, towns_of
+from spatialsir.geo.positions import crs_for_placing, crs_on
+from spatialsir.geo.territory import Territory
+from spatialsir.io.files import PathLike
 from spatialsir.io.rasters import Raster, is_tiff, open_raster
 from spatialsir.io.tables import Table, Where
+from spatialsir.remedies import option
 from spatialsir.space import projection
-from spatialsir.space.mesh import Mesh
+from spatialsir.space.mesh import Mesh, node_districts, relabelled
 from spatialsir.space.projection import CRSLike
 
-_ROUND_OFF = 1e-9  # A smaller share of the people outside is not worth a warning.
+__all__ = [
+    "READING_OPTIONS",
+    "SPREADING_OPTIONS",
+    "Census",
+    "density_on",
+    "read_census",
+    "read_population",
+    "read_towns",
+    "towns_on",
+    "with_towns",
+]
 
 READING_OPTIONS = (
-    *("crs", "column", "where", "density", "cell", "anchor"),
+    *("crs", "column", "by", "where", "density", "cell", "anchor"),
     *("decimal", "encoding", "sheet"),
 )
-SPREADING_OPTIONS = ("countryside",)
-
-
-class Census(NamedTuple):
-    """A source of people that has been read, but not yet put on a mesh."""
-
-    path: Path
-    rows: tuple[Table, Array] | None
-    crs: CRSLike | None
-    column: str | None
-    density: bool
-    cell: float | None
-    anchor: str | None
+SPREADING_OPTIONS = ("countryside", "within_districts", "offshore")
+_ROUND_OFF = 1e-9  # A smaller share of the people outside is not worth a warning.
 
 
 def read_population(
-    path: PathLike | Census,
+    path: Source | Census,
     mesh: Mesh,
     *,
     crs: CRSLike | None = None,
     column: str | None = None,
+    by: str | None = None,
     where: Where | None = None,
     density: bool = False,
     cell: float | None = None,
     anchor: str | None = None,
     countryside: float = 0.08,
+    within_districts: bool | None = None,
+    offshore: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Array:
-    """Spread a census over a mesh. The head count is kept; a warning reports any who are outside.
+    """Spread a census over a mesh. Each district keeps its head count; a warning reports outsiders.
 
     Grid cells are spread over their land and district totals over their districts. A place is
-    spread as a Gaussian over land, with a standard deviation in km of
+    spread as a Gaussian over its district, with a standard deviation in km of
 
         max(0.8, √(people / (2π · 10,000)))
 
+    Rows for the same place or district add up, and rows of totals are passed over.
+
     Args:
-        path: a GeoTIFF, or a table (CSV or Excel) of places, of grid cells or of district totals.
-            The name of a bundled island gives its places.
+        path: a GeoTIFF, or a table (CSV, Excel or a DataFrame) of places, of grid cells or of
+            district totals, or a Series or mapping of people by district. The name of a bundled
+            island gives its places.
         mesh: the region. It needs a CRS, unless the table is of its districts or in its own km.
         crs: what the coordinates are in, if the file does not say.
         column: the column that counts people, if its name does not tell.
+        by: the column that names each row's district, if several could.
         where: picks rows, as in {"year": 2021}.
         density: whether the raster holds people per km², not per cell.
         cell: the width of a table's cells in the CRS's unit, if their positions do not tell.
         anchor: whether x and y are a cell's lower left "corner" or its "centre". By default
             multiples of the width are taken for corners.
         countryside: the share of the people in a table of places that is spread evenly.
+        within_districts: whether a place's people stay in its district. By default they do,
+            except for the bundled islands' places, which are only an estimate.
+        offshore: how many km outside the region a place or cell may lie and still count. By
+            default up to 2 km, but none where people beyond show the boundary to be on land.
         decimal: "." or ",", if no number in the file settles it.
         encoding: that of a CSV file which is neither Unicode nor Windows-1252.
         sheet: the name of a workbook's sheet, if several hold tables.
@@ -96,8 +115,7 @@ def read_population(
     Example:
         >>> mesh = ss.mesh_outline([(0, 0), (10, 0), (10, 5), (0, 5)], size=1)
         >>> towns = pd.DataFrame({"x": [2, 7], "y": [1, 3], "people": [5000, 800]})
-        >>> towns.to_csv("towns.csv", index=False)
-        >>> density = ss.read_population("towns.csv", mesh)
+        >>> density = ss.read_population(towns, mesh)
         >>> round(float(mesh.integrate(density)))
         5800
     """
@@ -106,6 +124,7 @@ def read_population(
             path,
             crs=crs,
             column=column,
+            by=by,
             where=where,
             density=density,
             cell=cell,
@@ -114,120 +133,148 @@ def read_population(
             encoding=encoding,
             sheet=sheet,
         )
-    return density_on(path, mesh, countryside=countryside)
+    return density_on(
+        path, mesh, countryside=countryside, within_districts=within_districts, offshore=offshore
+    )
 
 
-def read_census(
-    source: PathLike,
+def with_towns(
+    mesh: Mesh,
+    path: Source,
     *,
     crs: CRSLike | None = None,
+    name: str | None = None,
     column: str | None = None,
     where: Where | None = None,
-    density: bool = False,
-    cell: float | None = None,
-    anchor: str | None = None,
+    offshore: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-) -> Census:
-    """Parse a table. A raster is only found, as each mesh reads its own window of it."""
-    path = _located(source)
-    if is_tiff(path):
-        return Census(path, None, crs, column, density, cell, anchor)
-    if density:
-        raise InputError(f"{path} is a table, and density=True is for rasters. Give head counts.")
-    table = _census_table(path, where, encoding, sheet, decimal)
-    width = None if cell is None else positive("`cell`", cell)
-    rows = (table, census.people_in(table, column))
-    return Census(path, rows, crs, column, density, width, anchor)
+) -> Mesh:
+    """Give a mesh the named places of a table as its towns, for maps and `Outbreak(place=)`.
+
+    Only places on the region are taken, the largest first. The largest of a name keeps it, and its
+    namesakes get their district or a number in brackets. So does a town that has the name of
+    another district than its own.
+
+    Args:
+        mesh: the region. Its own towns are replaced in the copy.
+        path: a table (CSV, Excel or a DataFrame) with names, and lon and lat or x and y.
+        crs: what x and y are in, if not the mesh's own km.
+        name: the column of names, if its header does not tell.
+        column: the column that counts people, likewise. Without one the rows keep their order.
+        where: picks rows, as in {"country": "IT"}.
+        offshore: how many km outside the region a town may lie, as for `read_population`.
+        decimal: "." or ",", if no number in the file settles it.
+        encoding: that of a CSV file which is neither Unicode nor Windows-1252.
+        sheet: the name of a workbook's sheet, if several hold tables.
+
+    Returns:
+        A copy of the mesh with these towns.
+
+    Example:
+        >>> mesh = ss.mesh_outline([(0, 0), (10, 0), (10, 5), (0, 5)], size=1)
+        >>> places = {"name": ["Port", "Vila"], "x": [2, 7], "y": [1, 3], "people": [800, 5000]}
+        >>> ss.with_towns(mesh, pd.DataFrame(places)).towns
+        {'Vila': (7.0, 3.0), 'Port': (2.0, 1.0)}
+    """
+    territory = _territory(mesh, offshore)
+    source = found_source(path)
+    if isinstance(source, Path) and is_tiff(source):
+        raise InputError(f"{source} is a raster, which names no towns. Give a table of places.")
+    table = Table(source, encoding=encoding, sheet=sheet, decimal=decimal).matching(where)
+    towns = towns_of(places_in(table, crs, column, name), territory)
+    if not towns:
+        raise _elsewhere(f"No named place in {table.where}")
+    return relabelled(mesh, node_districts(mesh), towns, mesh.borders)
 
 
-def density_on(source: Census, mesh: Mesh, *, countryside: float = 0.08) -> Array:
+def density_on(
+    census: Census,
+    mesh: Mesh,
+    *,
+    countryside: float = 0.08,
+    within_districts: bool | None = None,
+    offshore: float | None = None,
+) -> Array:
     """The people per km² at each node."""
-    if not isinstance(mesh, Mesh):
-        raise InputError(f"{shown(mesh)} is not a Mesh. Get one from read_mesh or mesh_outline.")
-    if source.rows is None:
-        spread = _from_raster(source.path, mesh, source.crs, source.density)
-    else:
-        countryside = share("`countryside`", countryside)
-        spread = _from_table(
-            *source.rows, mesh, source.crs, source.cell, source.anchor, countryside
+    territory = _territory(mesh, offshore)
+    countryside = share(option("countryside"), countryside)
+    if within_districts is None:
+        within_districts = not census.is_bundled
+    elif not isinstance(within_districts, bool | np.bool_):
+        raise InputError(
+            f"{option('within_districts')} is {shown(within_districts)}. Give true or false."
         )
-    _check_inside(spread, source.path)
+    match census.people:
+        case Totals() as totals:
+            spread = _from_totals(totals, mesh)
+        case Places() as places:
+            spread = spread_places(places, territory, countryside, within_districts)
+        case Cells() as cells:
+            spread = _from_cells(cells, territory, census.where)
+        case RasterFile() as file:
+            spread = _from_raster(file, territory)
+    _check_inside(spread, census)
     return spread.people / mesh.mass
 
 
-def towns_on(source: Census, mesh: Mesh) -> dict[str, tuple[float, float]]:
+def towns_on(census: Census, mesh: Mesh, *, offshore: float | None = None) -> Towns:
     """The named places on the region, if there are any, the largest first."""
-    if source.rows is None:
+    if not isinstance(census.people, Places):
         return {}
-    return census.towns_in(source.rows[0], mesh, source.crs, source.column)
+    return towns_of(census.people, _territory(mesh, offshore))
 
 
-def _check_inside(spread: Spread, path: Path) -> None:
+def read_towns(path: PathLike, mesh: Mesh, options: Mapping[str, object]) -> Towns:
+    """The named places, if any, in a file that `read_population` has read with these options."""
+    reading = {key: options[key] for key in READING_OPTIONS if key in options}
+    return towns_on(read_census(path, **reading), mesh)  # type: ignore[arg-type]
+
+
+def _territory(mesh: object, offshore: float | None) -> Territory:
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"{shown(mesh)} is not a Mesh. Get one from read_mesh or mesh_outline.")
+    return Territory(mesh, None if offshore is None else not_negative(option("offshore"), offshore))
+
+
+def _elsewhere(subject: str) -> InputError:
+    return InputError(
+        f"{subject} lies on the mesh. Check that it covers this region, that its CRS is right, "
+        "and that latitude and longitude are not swapped."
+    )
+
+
+def _check_inside(spread: Spread, census: Census) -> None:
     inside = spread.people.sum()
     if not inside > 0:
-        raise InputError(
-            f"Nobody in {path} lies on the mesh. Check that it covers this region, that its CRS is "
-            "right, and that latitude and longitude are not swapped."
-        )
-    if spread.outside > _ROUND_OFF * inside:
-        near = " near it" if is_tiff(path) else ""
-        warn(
-            f"{spread.outside:,.0f} people in {path} live outside the region{near} and are left "
-            f"out; {inside:,.0f} are inside."
-        )
-
-
-def _located(path: PathLike) -> Path:
-    return bundled("data", str(path), "population.csv") if is_island(path) else existing(path)
-
-
-def _census_table(
-    path: Path, where: object, encoding: str | None, sheet: str | None, decimal: str | None
-) -> Table:
-    table = Table(path, encoding=encoding, sheet=sheet, decimal=decimal)
-    return census.each_place_once(table.matching(where))
-
-
-def read_towns(
-    path: PathLike, mesh: Mesh, options: Mapping[str, object]
-) -> dict[str, tuple[float, float]]:
-    """The named places, if any, in a file that `read_population` has read with these options."""
-    path = _located(path)
-    if is_tiff(path):
-        return {}
-
-    def text(key: str) -> str | None:
-        return str(options[key]) if options.get(key) else None
-
-    crs = options.get("crs")
-    if not isinstance(crs, str | int | None):
-        crs = projection.as_crs(crs)
-    table = _census_table(
-        path, options.get("where"), text("encoding"), text("sheet"), text("decimal")
+        if not isinstance(census.people, RasterFile) and not spread.outside:
+            raise InputError(f"{census.where} counts 0 people in the region. Give some.")
+        raise _elsewhere(f"Nobody in {census.where}")
+    if spread.outside <= _ROUND_OFF * inside:
+        return
+    near = " near it" if isinstance(census.people, RasterFile) else ""
+    coast = (
+        f" Of these, {spread.offshore:,.0f} lie just outside and are taken to be on its coast; "
+        f"{option('offshore', 0)} leaves them out."
     )
-    return census.towns_in(table, mesh, crs, text("column"))
+    warn(
+        f"{spread.outside:,.0f} people in {census.where} live outside the region{near} and are "
+        f"left out; {inside:,.0f} are inside.{coast if spread.offshore >= 1 else ''}"
+    )
 
 
-def _from_table(
-    table: Table,
-    people: Array,
-    mesh: Mesh,
-    crs: CRSLike | None,
-    cell: float | None,
-    anchor: str | None,
-    countryside: float,
-) -> Spread:
-    if ids := table.find(["grd_id"]):
-        return lattices.spread_lattice(mesh, lattices.lattice_of_ids(table, ids), people)
-    columns = census.position_columns(table)
-    if not columns:
-        return census.spread_districts(mesh, table, people)
-    positions = census.positions_in(table, columns, mesh, crs)
-    if lattice := lattices.lattice_of_positions(positions, cell, anchor):
-        return lattices.spread_lattice(mesh, lattice, people)
-    return census.spread_places(mesh, positions, people, countryside)
+def _from_totals(totals: Totals, mesh: Mesh) -> Spread:
+    density = people_by_district(totals, mesh) / mesh.integrate(1.0, by_district=True)
+    return Spread(density[mesh.district_of] * mesh.mass, 0.0)
+
+
+def _from_cells(cells: Cells, territory: Territory, where: str) -> Spread:
+    lattice = cells.lattice
+    if cells.positions:
+        grid = lattice.grid._replace(crs=crs_on(cells.positions, territory.mesh))
+        lattice = lattice._replace(grid=grid)
+    return spread_lattice(territory, lattice, cells.people, where)
 
 
 def _cell_areas(raster: Raster, cells: Integers, mesh_crs: str) -> Array:
@@ -241,19 +288,15 @@ def _cell_areas(raster: Raster, cells: Integers, mesh_crs: str) -> Array:
     return np.abs(np.linalg.det(sides))
 
 
-def _from_raster(path: Path, mesh: Mesh, crs: CRSLike | None, density: bool) -> Spread:
-    mesh_crs = crs_for_placing(mesh, path)
-    with open_raster(path, crs) as raster:
+def _from_raster(file: RasterFile, territory: Territory) -> Spread:
+    mesh_crs = crs_for_placing(territory.mesh, file.path)
+    with open_raster(file.path, file.crs) as raster:
 
         def people_per_value(cells: Integers) -> Number:
-            return _cell_areas(raster, cells, mesh_crs) if density else 1.0
+            return _cell_areas(raster, cells, mesh_crs) if file.density else 1.0
 
-        nodes = node_indices(mesh, raster.grid)
-        width = cell_width(mesh, nodes)
-        block = block_size(mesh, width)
-        # The window goes past the offshore reach, as people there tell a land border from a coast.
-        margin = 1.5 * offshore_reach(mesh) / width + 4 * block
-        low = nodes.min(axis=0) - margin
-        high = nodes.max(axis=0) + margin
-        counts = raster.read(low, high, block, people_per_value)
-    return spread_cells(mesh, nodes / block, counts)
+        overlay = Overlay(territory, raster.grid, raster.middle, str(file.path))
+        counts = raster.read(
+            overlay.window, overlay.block, overlay.divided_blocks, people_per_value
+        )
+    return spread_cells(overlay, *counts)

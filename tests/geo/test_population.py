@@ -80,6 +80,9 @@ def test_cells_by_corner_centre_or_eurostat_code(tmp_path):
     )
     np.testing.assert_allclose([centres, coded], [corners] * 2, atol=1e-6)
     assert MESH.integrate(corners) == pytest.approx(1500, rel=1e-12)
+    with pytest.warns(ss.SpatialsirWarning, match="31 people .* no cell"):
+        one = read(tmp_path, f"GRD_ID,T\nCRS3035RES1000mN{y:.0f}E{x:.0f},5\nES_unallocated,31\n")
+    assert MESH.integrate(one) == pytest.approx(5)
     middle = np.average(
         [(a + 500, b + 500) for a, b, _ in cells], axis=0, weights=[n for *_, n in cells]
     )
@@ -177,7 +180,11 @@ def test_nobody_is_counted_twice_or_a_thousand_times_too_little(tmp_path):
     )
     grouped = PLACES.replace("12000", "12.000")
     assert MESH.integrate(read(tmp_path, grouped, decimal=",")) == pytest.approx(12800)
-    repeated, coded = PLACES + "Vila,2.911,39.685,12100\n", PLACES.replace("population", "code")
-    for text, message in [(grouped, "ambiguous"), (repeated, "2 rows"), (coded, "column=")]:
+    coded = PLACES.replace("population", "code")
+    for text, message in [(grouped, "ambiguous"), (coded, "column='code'")]:
         with pytest.raises(ss.InputError, match=message):
             read(tmp_path, text)
+    assert MESH.integrate(read(tmp_path, coded, column="code")) == pytest.approx(12800)
+    with pytest.warns(ss.SpatialsirWarning, match="12,100 people repeat.*Vila"):
+        repeated = read(tmp_path, PLACES + "Vila,2.911,39.685,12100\n")
+    assert MESH.integrate(repeated) == pytest.approx(24900)
