@@ -1,0 +1,131 @@
+"""Telling the format of an outline file from its content, within an archive too."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePosixPath
+from typing import cast
+
+from spatialsir.errors import InputError, listed
+from spatialsir.io import archives
+from spatialsir.io.text import decoded, read_bytes, unicode_encoding
+from spatialsir.io.vectors import gdal, geojson, kml, topojson
+from spatialsir.io.vectors.layers import Layer, chosen_layer, parsing
+
+_FORMATS = (
+    "GeoJSON or TopoJSON (.geojson, .json), KML (.kml, .kmz), a shapefile (.shp, .zip) or a "
+    "GeoPackage (.gpkg)"
+)
+_LAYER_SUFFIXES = (".shp", ".gpkg", ".geojson", ".topojson")
+_HEAD_BYTES = 4096
+_SHAPE_TYPE_BYTE = 32  # Of a .shp's header.
+_POLYGON_TYPES = (b"\x05", b"\x0f", b"\x19")  # Plain, with heights and with measures.
+# Files that are often taken for an outline: what each starts with, and what to say.
+_MISTAKEN = {
+    rb"(?i)<!doctype html|<html": (
+        "is a web page, not the file that the page shows. Download the file itself (on GitHub, "
+        "by the button Raw)"
+    ),
+    rb"^version https://git-lfs": "is only Git LFS's pointer to a file. Run: git lfs pull",
+}
+
+
+def read_layer(path: Path, layer: str | None, encoding: str | None) -> Layer:
+    """All the features of a file, or of one of its layers."""
+    source = str(path)
+    if path.suffix.lower() in gdal.SIGNATURES:
+        with parsing(source, f"a {path.suffix} file"):
+            return gdal.read(path, layer, encoding, source)
+    if path.suffix.lower() in gdal.SHAPEFILE_PARTS:
+        raise InputError(f"{path} is one part of a shapefile. Give {path.with_suffix('.shp')}.")
+    content = read_bytes(path)
+    if archives.is_zip(content):
+        return _from_archive(content, layer, encoding, source)
+    return _from_content(content, layer, encoding, source)
+
+
+def _from_content(content: bytes, layer: str | None, encoding: str | None, source: str) -> Layer:
+    for suffix, signature in gdal.SIGNATURES.items():
+        if content.startswith(signature):
+            with parsing(source, f"a {suffix} file"):
+                return gdal.read_unpacked({suffix: content}, layer, encoding, source)
+    head = content[:_HEAD_BYTES].decode(unicode_encoding(content) or "ascii", "ignore").encode()
+    if re.match(rb"[\s\x1e]*[{\[]", head):
+        return _from_json(decoded(content, source, encoding), layer, source)
+    if re.search(rb"<(\w+:)?(kml|Document|Folder)\b", head):
+        with parsing(source, "KML"):
+            return kml.read({source: content}, layer, encoding, source)
+    for start, cause in _MISTAKEN.items():
+        if re.search(start, head):
+            raise InputError(f"{source} {cause}.")
+    raise InputError(f"Cannot read an outline from {source}. Give {_FORMATS}.")
+
+
+def _from_json(text: str, layer: str | None, source: str) -> Layer:
+    with parsing(source, "JSON"):
+        document = geojson.parsed_json(text)
+    return from_document(document, layer, source)
+
+
+def from_document(document: object, layer: str | None, source: str) -> Layer:
+    """The features of GeoJSON or TopoJSON that is already parsed."""
+    if isinstance(document, Mapping) and document.get("type") == "Topology":
+        with parsing(source, "TopoJSON"):
+            return topojson.read(cast("topojson.Topology", document), layer, source)
+    documents = document if isinstance(document, list) else [document]
+    if any(map(geojson.is_geojson, documents)):
+        with parsing(source, "GeoJSON"):
+            return geojson.read(cast("list[geojson.GeoJSON]", documents))
+    if isinstance(document, Mapping) and "geometryType" in document:
+        raise InputError(
+            f"{source} is Esri's JSON, not GeoJSON. Ask the server for f=geojson, or export it so."
+        )
+    raise InputError(f"{source} is JSON, but neither GeoJSON nor TopoJSON. Give {_FORMATS}.")
+
+
+def _from_archive(content: bytes, layer: str | None, encoding: str | None, source: str) -> Layer:
+    """The layers of an archive are its outline files. If it has one, they are that file's."""
+    archives.check_zip_size(content, source)
+    names = archives.zip_names(content, source)
+    outlines = _ending(names, _LAYER_SUFFIXES)
+    if not outlines and (placemarks := _ending(names, (".kml",))):
+        files = {name: archives.zip_member(content, name, source) for name in placemarks}
+        with parsing(source, "KMZ"):
+            return kml.read(files, layer, encoding, source)
+    outlines = outlines or _ending(names, (".json",))
+    if not outlines:
+        raise InputError(f"{source} holds no outline, but {listed(names, 8)}. Give {_FORMATS}.")
+    chosen = outlines[0]
+    if len(outlines) > 1:
+        layers = _by_layer([name for name in outlines if _may_hold_polygons(content, name, source)])
+        chosen = layers[chosen_layer(list(layers), layer, source)]
+        layer = None
+    if not chosen.lower().endswith(".shp"):
+        return _from_content(archives.zip_member(content, chosen, source), layer, encoding, source)
+    parts = _shapefile_parts(names, chosen)
+    files = {suffix: archives.zip_member(content, name, source) for suffix, name in parts.items()}
+    with parsing(source, "a shapefile"):
+        return gdal.read_unpacked(files, layer, encoding, source)
+
+
+def _ending(names: Sequence[str], suffixes: tuple[str, ...]) -> list[str]:
+    return [name for name in names if name.lower().endswith(suffixes)]
+
+
+def _may_hold_polygons(content: bytes, name: str, source: str) -> bool:
+    if not name.lower().endswith(".shp"):
+        return True
+    return archives.zip_member(content, name, source).startswith(_POLYGON_TYPES, _SHAPE_TYPE_BYTE)
+
+
+def _by_layer(names: Sequence[str]) -> dict[str, str]:
+    """Files by their bare names, or by their whole paths if those repeat."""
+    bare = {PurePosixPath(name).stem: name for name in names}
+    return bare if len(bare) == len(names) else {name: name for name in names}
+
+
+def _shapefile_parts(names: Sequence[str], shapes: str) -> dict[str, str]:
+    stem = shapes.lower().removesuffix(".shp")
+    spelt = {name.lower(): name for name in names}
+    return {part: spelt[stem + part] for part in gdal.SHAPEFILE_PARTS if stem + part in spelt}
