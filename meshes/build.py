@@ -4,6 +4,8 @@
     npm pack --pack-destination sources es-atlas@0.6.0
     python meshes/build.py sources
 
+`python meshes/build.py --borders` needs no sources. It only draws the meshes' borders again.
+
 data/SOURCES.md gives the origins and licences.
 """
 
@@ -21,8 +23,11 @@ import shapely
 import spatialsir as ss
 from spatialsir.geo.districts import nearest_shape
 from spatialsir.geo.population import read_towns
+from spatialsir.io.outlines import read_outline
+from spatialsir.space.mesh import node_districts, relabelled
 
 ROOT = Path(__file__).resolve().parent.parent
+HAIR = 0.001  # In km.
 
 
 class Island(NamedTuple):
@@ -95,6 +100,41 @@ def write_geojson(path: Path, shapes: dict[str, Any]) -> None:
     path.write_text(text + "\n", encoding="utf-8")
 
 
+def out_to_the_coast(shapes: Any, land: Any) -> list[Any]:
+    """Shapes that tile the land. The municipalities' own coast is far coarser than the mesh's."""
+    edges = shapely.union_all(shapely.boundary(shapes))
+    rim = shapely.union_all(shapely.get_exterior_ring(shapely.get_parts(shapely.union_all(shapes))))
+    inner = shapely.get_parts(shapely.line_merge(edges.difference(rim.buffer(HAIR))))
+    ends = np.concatenate([shapely.get_point(inner, 0), shapely.get_point(inner, -1)])
+    stranded = ends[shapely.dwithin(ends, rim, 2 * HAIR) & shapely.contains(land, ends)]
+    links = []
+    for link in shapely.shortest_line(stranded, land.boundary):
+        start, shore = shapely.get_coordinates(link)
+        links.append(shapely.LineString([start, shore + HAIR * (shore - start) / link.length]))
+    lines = shapely.union_all([*inner, *links, land.boundary], grid_size=HAIR / 10)
+    faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(lines)))
+    inside = shapely.point_on_surface(faces)
+    faces = faces[shapely.contains(land, inside)]
+    overlaps = shapely.area(shapely.intersection(faces[:, None], shapes))
+    distances = shapely.distance(faces[:, None], shapes)
+    owner = (overlaps - distances).argmax(axis=1)
+    return [shapely.union_all(faces[owner == index]) for index in range(len(shapes))]
+
+
+def add_borders(island: Island) -> None:
+    path = ROOT / "meshes" / f"{island.name}.msh"
+    mesh = ss.read_mesh(path)
+    outline = read_outline(ROOT / "data" / island.name / "municipalities.geojson", None, None, None)
+    shapes = shapely.transform(outline.shapes, lambda points: mesh.project(*points.T))
+    land = shapely.coverage_union_all(shapely.polygons(mesh.points[mesh.triangles]))
+    tiles = out_to_the_coast(shapely.make_valid(shapes, method="structure"), land.simplify(HAIR))
+    borders = {
+        name: [np.round(ring.coords, 4) for ring in shapely.get_rings(shapely.get_parts(tile))]
+        for name, tile in zip(outline.names, tiles, strict=True)
+    }
+    ss.write_mesh(relabelled(mesh, node_districts(mesh), mesh.towns, borders), path)
+
+
 def build(sources: Path, island: Island) -> None:
     folder = ROOT / "data" / island.name
     folder.mkdir(parents=True, exist_ok=True)
@@ -123,4 +163,6 @@ if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
     for each in ISLANDS:
-        build(Path(sys.argv[1]), each)
+        if sys.argv[1] != "--borders":
+            build(Path(sys.argv[1]), each)
+        add_borders(each)

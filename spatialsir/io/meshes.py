@@ -5,7 +5,9 @@ from __future__ import annotations
 import lzma
 import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +17,11 @@ from spatialsir.io.files import PathLike, bundled, existing, is_island, replacin
 from spatialsir.io.formats import gmsh, plain, vtk, xdmf
 from spatialsir.io.formats.raw import Notes, RawMesh
 from spatialsir.io.text import decoded, read_bytes, unicode_encoding
+from spatialsir.space import projection
 from spatialsir.space.assembly import signed_areas
-from spatialsir.space.mesh import Mesh, mesh_grid
+from spatialsir.space.mesh import Mesh, mesh_grid, relabelled
 from spatialsir.space.projection import CRSLike
+from spatialsir.space.regions import with_regions
 
 FORMATS = (
     "Gmsh 2.2 and 4.1 (.msh), FreeFEM (.msh), Medit (.mesh), Triangle (.node with .ele), "
@@ -28,6 +32,7 @@ _DAMAGE = (
     ValueError,
     LookupError,
     TypeError,
+    AttributeError,
     OverflowError,
     SyntaxError,
     OSError,
@@ -40,6 +45,13 @@ _ANGLE_ROUND_OFF = 1e-9  # So that a rectangle, whose diagonals tie, is always c
 _FLAT_RELIEF = 1e-6  # Height over width that is only round-off.
 # Less is gentle terrain. Far more is height in another unit, as metres over degrees.
 _LEAST_STEEP_RELIEF, _MOST_STEEP_RELIEF = 0.2, 5
+
+
+class _Cut(NamedTuple):
+    """Triangles, and the cell that each was cut from."""
+
+    corners: Integers
+    cell: Integers
 
 
 def read_mesh(path: PathLike, *, crs: CRSLike | None = None, unit: str | None = None) -> Mesh:
@@ -55,7 +67,8 @@ def read_mesh(path: PathLike, *, crs: CRSLike | None = None, unit: str | None = 
         unit: their unit, as for `Mesh`, in place of the file's.
 
     Returns:
-        The mesh. One that `write_mesh` wrote has its districts and towns.
+        The mesh. One that `write_mesh` wrote has its districts, borders and towns. In another,
+        Gmsh's physical surfaces, or FreeFEM's or Medit's regions, are districts if they divide it.
 
     Example:
         >>> island = ss.read_mesh("gran-canaria")
@@ -75,7 +88,7 @@ def read_mesh(path: PathLike, *, crs: CRSLike | None = None, unit: str | None = 
 
 
 def write_mesh(mesh: Mesh, path: PathLike) -> None:
-    """Write a mesh as a Gmsh .msh file in km, with its CRS, districts and towns.
+    """Write a mesh as a Gmsh .msh file in km, with its CRS, districts, borders and towns.
 
     Args:
         mesh: what to write.
@@ -93,19 +106,25 @@ def write_mesh(mesh: Mesh, path: PathLike) -> None:
         )
     notes: Notes = {
         "crs": mesh.crs,
-        "unit": None if mesh_grid(mesh).doubt_about_unit else "km",
+        "unit": None if mesh.crs is None and mesh_grid(mesh).doubt_about_unit else "km",
         "towns": mesh.towns,
     }
     if mesh.districts:
         notes["districts"] = mesh.districts
         notes["district_of_node"] = mesh.district_of.tolist()
+    if mesh.borders:
+        notes["borders"] = {
+            name: [ring.tolist() for ring in rings] for name, rings in mesh.borders.items()
+        }
     with replacing(path) as draft:
         draft.write_bytes(gmsh.as_text(mesh.points, mesh.triangles, notes).encode())
 
 
 def _content(path: Path) -> bytes:
     content = read_bytes(path)
-    return decoded(content, path).encode() if unicode_encoding(content) else content
+    if unicode_encoding(content):
+        return decoded(content, path, has_option=False).encode()
+    return content
 
 
 def _parsed(path: Path) -> RawMesh:
@@ -130,7 +149,7 @@ def _parsed(path: Path) -> RawMesh:
     raise InputError(f"It is in none of the formats that spatialsir reads: {FORMATS}. Convert it.")
 
 
-def _triangles(points: Array, polygons: Integers) -> Integers:
+def _triangles(points: Array, polygons: Integers) -> _Cut:
     """Polygons cut into fans, and a quadrilateral along its better diagonal."""
     corners = polygons.shape[1]
     if corners == 4:
@@ -140,8 +159,11 @@ def _triangles(points: Array, polygons: Integers) -> Integers:
     signs = np.sign(signed_areas(points, fans)).reshape(corners - 2, -1)
     if (np.ptp(signs, axis=0) == 2).any():
         raise InputError("It has a polygon that is twisted or not convex. Save it as triangles.")
+    cell = np.tile(np.arange(len(polygons)), corners - 2)
+    if corners == 3:
+        return _Cut(fans, cell)
     repeats_a_node = (fans == np.roll(fans, 1, axis=1)).any(axis=1)
-    return fans[~repeats_a_node] if corners > 3 else fans
+    return _Cut(fans[~repeats_a_node], cell[~repeats_a_node])
 
 
 def _cut_other_way(points: Array, quads: Integers) -> Mask:
@@ -170,12 +192,33 @@ def _checked_polygons(raw: RawMesh) -> list[Integers]:
     return polygons
 
 
-def _districts(notes: Notes, used: Integers) -> list[str] | None:
-    """The name of each used node's district."""
-    if "districts" not in notes:
-        return None
-    labels = np.array(notes["district_of_node"])[used]
-    return np.array(notes["districts"])[labels].tolist()
+def _with_notes(mesh: Mesh, notes: Notes, used: Integers, in_km: Callable[[Array], Array]) -> Mesh:
+    """The mesh with the districts, towns and borders that `write_mesh` stored."""
+    districts = None
+    if "districts" in notes:
+        labels = np.array(notes["district_of_node"])[used]
+        districts = np.array(notes["districts"])[labels].tolist()
+    towns = notes.get("towns") or {}
+    places = in_km(np.array([*towns.values()], float)).tolist() if towns else []
+    present = set(districts or ())
+    borders = {
+        name: [in_km(np.array(ring, float)) for ring in rings]
+        for name, rings in notes.get("borders", {}).items()
+        if name in present
+    }
+    return relabelled(mesh, districts, dict(zip(towns, places, strict=True)), borders)
+
+
+def _placing(mesh: Mesh, crs: CRSLike | None, unit: str | None) -> Callable[[Array], Array]:
+    """What takes other points of a file to the mesh's km, as its nodes were taken."""
+    if unit == "km":
+        return lambda points: points
+    source = projection.LON_LAT if crs is None and unit == "degrees" else crs
+    target = mesh.crs
+    if source is not None and target is not None and projection.as_crs(source).is_geographic:
+        return lambda points: projection.to_km(points, source, target)
+    scale = projection.in_kilometres(np.ones((1, 2)), crs, unit)[0]
+    return lambda points: points * scale
 
 
 def _relief(points: Array) -> float:
@@ -188,19 +231,26 @@ def _relief(points: Array) -> float:
 
 def _as_mesh(raw: RawMesh, crs: CRSLike | None, unit: str | None) -> Mesh:
     polygons = _checked_polygons(raw)
-    triangles = np.concatenate([_triangles(raw.points[:, :2], cells) for cells in polygons])
-    used, triangles = np.unique(triangles, return_inverse=True)
-    points = raw.points[used]
+    cut = [_triangles(raw.points[:, :2], cells) for cells in polygons]
+    used, triangles = np.unique(np.concatenate([each.corners for each in cut]), return_inverse=True)
+    triangles = triangles.reshape(-1, 3)
+    # Our own files are in km. One that leaves that in doubt must not get the unit of its CRS.
+    unit = unit or raw.notes.get("unit") or ("km" if crs is None and raw.notes.get("crs") else None)
+    crs = raw.notes.get("crs") if crs is None else crs
+    mesh = _flat_mesh(raw.points[used], triangles, crs, unit)
+    if raw.notes:
+        return _with_notes(mesh, raw.notes, used, _placing(mesh, crs, unit))
+    if not raw.labels:
+        return mesh
+    filled = [labels for labels in raw.labels if labels.size]
+    labels = np.concatenate([own[each.cell] for own, each in zip(filled, cut, strict=True)])
+    return with_regions(mesh, triangles, labels, raw.groups)
+
+
+def _flat_mesh(points: Array, triangles: Integers, crs: CRSLike | None, unit: str | None) -> Mesh:
     relief = _relief(points)
     try:
-        mesh = Mesh(
-            points[:, :2],
-            triangles.reshape(-1, 3),
-            crs=raw.notes.get("crs") if crs is None else crs,
-            unit=unit or raw.notes.get("unit"),
-            districts=_districts(raw.notes, used),
-            towns=raw.notes.get("towns"),
-        )
+        mesh = Mesh(points[:, :2], triangles, crs=crs, unit=unit)
     except InputError as error:
         if relief > _FLAT_RELIEF and re.search("overlap|no area", str(error)):
             raise InputError(

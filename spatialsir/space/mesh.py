@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -64,15 +65,24 @@ class Mesh(Domain):
         self.points = frozen(kilometres)
         corners = _checked_triangles(triangles, len(kilometres))
         self.triangles = frozen(_anticlockwise(kilometres, corners))
+        self._unit_stated = unit is not None
+        self._label(districts, towns or {}, borders or {})
+
+    def _label(
+        self,
+        districts: Sequence[str] | None,
+        towns: Mapping[str, Sequence[float]],
+        borders: Mapping[str, Sequence[ArrayLike]],
+    ) -> None:
         self.towns = {
             str(name): (finite(f"x of {name}", x), finite(f"y of {name}", y))
-            for name, (x, y) in (towns or {}).items()
+            for name, (x, y) in towns.items()
         }
-        labels = None if districts is None else _checked_districts(districts, len(kilometres))
-        grid = MeshGrid(self.points, self.triangles, labels, self.crs, unit is not None)
+        labels = None if districts is None else _checked_districts(districts, len(self.points))
+        grid = MeshGrid(self.points, self.triangles, labels, self.crs, self._unit_stated)
         self.area = grid.area
         self._sites = grid
-        self.borders = _checked_borders(borders or {}, self.districts)
+        self.borders = _checked_borders(borders, self.districts)
 
     def project(self, lon: ArrayLike, lat: ArrayLike) -> Array:
         """Place longitudes and latitudes on the mesh.
@@ -141,16 +151,9 @@ def relabelled(
     borders: Mapping[str, Sequence[ArrayLike]],
 ) -> Mesh:
     """The same triangles with other districts, towns and borders."""
-    unit = None if mesh_grid(mesh).doubt_about_unit else "km"  # A copy keeps any doubt.
-    return Mesh(
-        mesh.points,
-        mesh.triangles,
-        crs=mesh.crs,
-        unit=unit,
-        districts=districts,
-        towns=towns,
-        borders=borders,
-    )
+    twin = copy.copy(mesh)
+    twin._label(districts, towns, borders)  # noqa: SLF001  (this module's own class)
+    return twin
 
 
 def node_districts(mesh: Mesh) -> list[str] | None:
@@ -161,10 +164,11 @@ def node_districts(mesh: Mesh) -> list[str] | None:
 def _checked_borders(
     borders: Mapping[str, Sequence[ArrayLike]], districts: Sequence[str]
 ) -> dict[str, tuple[Array, ...]]:
+    known = dict.fromkeys(districts)
     checked = {}
     for name, rings in borders.items():
-        one_of("district", name, districts, "`borders`")
-        checked[name] = tuple(frozen(_numbers(f"corners of {name}", ring, 2)) for ring in rings)
+        one_of("district", name, known, "`borders`")
+        checked[name] = tuple(frozen(_coordinates(f"corners of {name}", ring)) for ring in rings)
     return checked
 
 
@@ -192,8 +196,13 @@ def _numbers(what: str, values: ArrayLike, columns: int) -> Array:
 
 
 def _checked_points(points: ArrayLike) -> Array:
-    array = _numbers("points", points, 2)
+    array = _coordinates("points", points)
     limits.check("nodes", len(array), limits.NODES, "Use a coarser mesh.")
+    return array
+
+
+def _coordinates(what: str, points: ArrayLike) -> Array:
+    array = _numbers(what, points, 2)
     if np.abs(array).max() > LARGEST_COORDINATE:
         raise InputError(f"A coordinate is {np.abs(array).max():g}, which is on no map. Check it.")
     return array

@@ -3,9 +3,11 @@ import json
 import meshio
 import numpy as np
 import pytest
+import shapely
 from support import rectangle, two_districts
 
 import spatialsir as ss
+from spatialsir.space.mesh import relabelled
 
 CAUSES = {
     "no 2-D cells": "no 2-D cells",
@@ -111,3 +113,91 @@ def test_writing_keeps_everything(mesh, tmp_path):
     assert (again.crs, again.districts, again.towns) == (mesh.crs, mesh.districts, mesh.towns)
     np.testing.assert_array_equal(again.points[again.triangles], mesh.points[mesh.triangles])
     assert not mesh.districts or (again.district_of == mesh.district_of).all()
+
+
+@pytest.mark.parametrize(("nodes", "elements"), [("3", "1"), ("3 2", "1 3"), ("3 2 0", "1 3 0")])
+def test_triangle_headers_may_leave_counts_out(tmp_path, nodes, elements):
+    (tmp_path / "a.node").write_text(f"# by hand\n{nodes} # counts\n1 0 0\n2 2 0\n3 0 3\n")
+    (tmp_path / "a.ele").write_text(f"{elements}\n1 1 2 3\n")
+    assert ss.read_mesh(tmp_path / "a.node").area == 3
+
+
+@pytest.mark.parametrize(
+    ("keyword", "nodes"), [("Quadrilaterals", 8), ("Quadrilaterals", 9), ("QuadrilateralsQ2", 9)]
+)
+def test_medit_quadrilaterals_of_second_order(tmp_path, keyword, nodes):
+    points = [(0, 0), (4, 0), (4, 2), (0, 2), (2, 0), (4, 1), (2, 2), (0, 1), (2, 1)]
+    vertices = "".join(f"{x} {y} 0\n" for x, y in points)
+    cell = " ".join(map(str, range(1, nodes + 1)))
+    (tmp_path / "a.mesh").write_text(
+        f"MeshVersionFormatted 2\nDimension 2\nVertices 9\n{vertices}{keyword} 1\n{cell} 1\nEnd\n"
+    )
+    mesh = ss.read_mesh(tmp_path / "a.mesh")
+    assert (mesh.size, mesh.area) == (4, 8)
+
+
+AXES = "".join(
+    f'<DataItem Dimensions="3">{axis}</DataItem>' for axis in ("0 2 0", "0 0 3", "0 0 0")
+)
+SHARED = f"""<DataItem Name="xy" Dimensions="3 2">0 0 2 0 0 3</DataItem>
+    <Geometry Name="g" GeometryType="X_Y_Z">{AXES}</Geometry>"""
+
+
+def xdmf(path, geometry):
+    topology = '<Topology Type="Triangle"><DataItem Dimensions="1 3">0 1 2</DataItem></Topology>'
+    path.write_text(f"<Xdmf><Domain>{SHARED}<Grid>{topology}{geometry}</Grid></Domain></Xdmf>")
+    return path
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        f'<Geometry GeometryType="X_Y_Z">{AXES}</Geometry>',
+        '<Geometry Reference="/Xdmf/Domain/Geometry[1]"/>',
+        '<Geometry Type="XY"><DataItem Reference="XML">\n/Xdmf/Domain/DataItem[@Name="xy"]\n'
+        "</DataItem></Geometry>",
+    ],
+    ids=["axes", "geometry", "data"],
+)
+def test_xdmf_with_references_or_an_array_for_each_axis(tmp_path, geometry):
+    mesh = ss.read_mesh(xdmf(tmp_path / "a.xdmf", geometry))
+    assert mesh.points.tolist() == [[0, 0], [2, 0], [0, 3]]
+
+
+def test_xdmf_that_refers_to_itself(tmp_path):
+    with pytest.raises(ss.InputError, match="circle"):
+        ss.read_mesh(
+            xdmf(tmp_path / "a.xdmf", '<Geometry Reference="/Xdmf/Domain/Grid/Geometry"/>')
+        )
+
+
+@pytest.mark.parametrize("unit", [None, "m", "degrees"])
+def test_borders_and_towns_are_kept_and_stay_on_their_nodes(tmp_path, unit):
+    corners = np.array([(30, 40), (30.1, 40), (30, 40.1)])
+    borders = {"a": [corners[[0, 1, 2, 0]]]}
+    towns = {"b": corners[1]}
+    mesh = ss.Mesh(corners, [(0, 1, 2)], districts=["a"] * 3, towns=towns, borders=borders)
+    ss.write_mesh(mesh, tmp_path / "a.msh")
+    again = ss.read_mesh(tmp_path / "a.msh", unit=unit)
+    np.testing.assert_array_equal(again.borders["a"], [again.points[[0, 1, 2, 0]]])
+    assert again.towns == {"b": tuple(again.points[1])}
+
+
+def test_a_mesh_whose_crs_is_doubted_keeps_its_size(tmp_path):
+    mercator = ss.Mesh([(0, 7e6), (2000, 7e6), (0, 7.003e6)], [(0, 1, 2)], crs=3857)
+    ss.write_mesh(mercator, tmp_path / "a.msh")
+    assert ss.read_mesh(tmp_path / "a.msh").area == pytest.approx(3)
+    assert relabelled(mercator, ["a", "a", "b"], {}, {}).area == pytest.approx(3)
+    assert mercator.districts == ()
+
+
+@pytest.mark.parametrize("island", ["mallorca", "gran-canaria"])
+def test_the_borders_of_an_island_tile_it_and_hold_their_nodes(island):
+    mesh = ss.read_mesh(island)
+    shapes = np.array(
+        [shapely.build_area(shapely.MultiLineString(mesh.borders[name])) for name in mesh.districts]
+    )
+    assert shapely.area(shapes).sum() == pytest.approx(mesh.area, rel=1e-5)
+    shapely.prepare(shapes)
+    is_held = shapely.dwithin(shapes[mesh.district_of], shapely.points(mesh.points), 0.002)
+    assert is_held.mean() > 0.999

@@ -23,6 +23,7 @@ _VOLUMES |= {30: 35, 31: 56, 92: 64, 93: 125}
 _POINTS_AND_LINES = {15: 1, 1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9}
 _NODES = _TRIANGLES | _QUADRILATERALS | _VOLUMES | _POINTS_AND_LINES
 
+_SURFACE_NAME = re.compile(r'\s*2\s+(\d{1,18})\s+"(.*)"')
 _NO_NODES = "Its $Nodes section is empty. Save the mesh with its coordinates."
 
 
@@ -38,10 +39,14 @@ class _Nodes(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Elements of one type, as rows of node tags."""
+    """Elements of one type, as rows of node tags.
+
+    Each one's label is its physical group in format 2, and its surface in format 4.
+    """
 
     kind: int
     cells: Integers
+    labels: Integers
 
 
 def _section(content: bytes, name: str) -> bytes:
@@ -89,7 +94,7 @@ def _elements_2(section: bytes, order: str | None) -> Iterator[_Block]:
     while count > 0:
         kind, following, tags = numbers.whole(3).tolist()
         rows = numbers.whole_table(following, 1 + tags + _node_count(kind))
-        yield _Block(kind, rows[:, 1 + tags :])
+        yield _Block(kind, rows[:, 1 + tags :], rows[:, 1] if tags else np.zeros_like(rows[:, 0]))
         count -= following
     numbers.finish()
 
@@ -97,15 +102,19 @@ def _elements_2(section: bytes, order: str | None) -> Iterator[_Block]:
 def _text_elements_2(words: list[int], count: int) -> Iterator[_Block]:
     """Each element is its number, its type, a count of tags, the tags, and its nodes."""
     by_kind = defaultdict(list)
+    labels = defaultdict(list)
     at = 0
     for _ in range(count):
         kind = words[at + 1]
         first_node = at + 3 + abs(words[at + 2])
+        labels[kind].append(words[at + 3] if words[at + 2] else 0)
         at = first_node + _node_count(kind)
         by_kind[kind].append(words[first_node:at])
     if at != len(words):
         raise ValueError("its elements do not match their count")
-    return (_Block(kind, np.array(cells)) for kind, cells in by_kind.items())
+    return (
+        _Block(kind, np.array(cells), np.array(labels[kind])) for kind, cells in by_kind.items()
+    )
 
 
 def _nodes_4(numbers: Numbers, size_type: str) -> _Nodes:
@@ -124,10 +133,10 @@ def _nodes_4(numbers: Numbers, size_type: str) -> _Nodes:
 def _elements_4(numbers: Numbers, size_type: str) -> Iterator[_Block]:
     blocks = numbers.whole(4, size_type)[0]
     for _ in range(blocks):
-        kind = int(numbers.whole(3)[2])
+        _, entity, kind = numbers.whole(3).tolist()
         count = numbers.one(size_type)
         rows = numbers.whole_table(count, 1 + _node_count(kind), size_type)
-        yield _Block(kind, rows[:, 1:])
+        yield _Block(kind, rows[:, 1:], np.full(count, entity))
     numbers.finish()
 
 
@@ -147,7 +156,8 @@ def _checked_format(content: bytes) -> _Format:
 
 def read(content: bytes) -> RawMesh:
     """Read either format."""
-    version, order, size_type = _checked_format(content)
+    form = _checked_format(content)
+    version, order, size_type = form
     node_section = _section(content, "Nodes")
     element_section = _section(content, "Elements")
     if not node_section.strip():
@@ -161,16 +171,83 @@ def read(content: bytes) -> RawMesh:
     if not len(nodes.tags):
         raise InputError(_NO_NODES)
     mesh = RawMesh(nodes.points.astype(float), notes=_notes(content))
-    by_corners = defaultdict(list)
-    for kind, cells in blocks:
-        if kind in _TRIANGLES:
-            by_corners[3].append(cells[:, :3])
-        elif kind in _QUADRILATERALS:
-            by_corners[4].append(cells[:, :4])
-        elif kind in _VOLUMES:
-            mesh.has_volumes = True
-    mesh.polygons = [renumbered(np.concatenate(cells), nodes.tags) for cells in by_corners.values()]
+    _add_cells(mesh, blocks, nodes.tags)
+    mesh.groups = _physical_surfaces(content, form, mesh.labels)
     return mesh
+
+
+def _add_cells(mesh: RawMesh, blocks: Iterator[_Block], node_tags: Integers) -> None:
+    by_corners = defaultdict(list)
+    for block in blocks:
+        if block.kind in _TRIANGLES:
+            by_corners[3].append(block)
+        elif block.kind in _QUADRILATERALS:
+            by_corners[4].append(block)
+        elif block.kind in _VOLUMES:
+            mesh.has_volumes = True
+    for corners, alike in by_corners.items():
+        cells = np.concatenate([block.cells[:, :corners] for block in alike])
+        mesh.polygons.append(renumbered(cells, node_tags))
+        mesh.labels.append(np.concatenate([block.labels for block in alike]))
+
+
+def _physical_surfaces(
+    content: bytes, form: _Format, labels: list[Integers]
+) -> dict[str, list[int]]:
+    """The labels in each physical surface, by its name or else by its number."""
+    if form.version < 3:
+        tags = {tag for each in labels for tag in np.unique(each).tolist()}
+        members = [(tag, tag) for tag in tags if tag]  # An element in no group has the tag 0.
+    else:
+        members = _members_4(content, form)
+    names = _physical_names(content)
+    groups = defaultdict(list)
+    # A group's number is negative where it has a surface the other way up.
+    for group, label in sorted((abs(group), label) for group, label in members):
+        groups[names.get(group) or str(group)].append(label)
+    return groups
+
+
+def _physical_names(content: bytes) -> dict[int, str]:
+    if b"$EndPhysicalNames" not in content:
+        return {}
+    section = content.partition(b"$EndPhysicalNames")[0].rpartition(b"$PhysicalNames")[2]
+    try:
+        text = section.decode()
+    except UnicodeError:
+        text = section.decode("cp1252", "replace")  # Gmsh copies the bytes of its script.
+    matches = map(_SURFACE_NAME.match, text.splitlines())
+    return {int(match[1]): match[2].strip() for match in matches if match}
+
+
+def _members_4(content: bytes, form: _Format) -> list[tuple[int, int]]:
+    """Each physical group with each surface in it. A partitioned mesh has surfaces of its own."""
+    is_partitioned = b"$PartitionedEntities" in content
+    try:
+        section = _section(content, "PartitionedEntities" if is_partitioned else "Entities")
+        numbers = Numbers(section, form.byte_order)
+        return list(_entities(numbers, form.size_type, is_partitioned))
+    except ValueError:
+        return []  # The section is optional, and other programs fill it in loosely.
+
+
+def _entities(numbers: Numbers, size_type: str, is_partitioned: bool) -> Iterator[tuple[int, int]]:
+    if is_partitioned:
+        numbers.one(size_type)  # The number of partitions.
+        numbers.whole_table(numbers.one(size_type), 2)  # Ghost entities.
+    points, curves, surfaces, _ = numbers.whole(4, size_type).tolist()
+    for dimension, count in enumerate([points, curves, surfaces]):
+        for _ in range(count):
+            tag = numbers.one()
+            if is_partitioned:
+                numbers.whole(2)  # Its parent.
+                numbers.whole(numbers.one(size_type))  # Its partitions.
+            numbers.take(6 if dimension else 3)  # Its bounding box, or its position.
+            groups = numbers.whole(numbers.one(size_type)).tolist()
+            if dimension:
+                numbers.whole(numbers.one(size_type))  # What bounds it.
+            if dimension == 2:
+                yield from ((group, tag) for group in groups)
 
 
 def _notes(content: bytes) -> Notes:

@@ -23,6 +23,7 @@ class Notes(TypedDict, total=False):
     towns: Mapping[str, Sequence[float]]
     districts: Sequence[str]
     district_of_node: Sequence[int]
+    borders: Mapping[str, Sequence[Sequence[Sequence[float]]]]
 
 
 class CellType(NamedTuple):
@@ -34,12 +35,18 @@ class CellType(NamedTuple):
 
 @dataclass
 class RawMesh:
-    """Nodes and two-dimensional cells as a file gives them, with corners only, numbered from 0."""
+    """Nodes and two-dimensional cells as a file gives them, with corners only, numbered from 0.
+
+    Where a format marks regions, `labels` has a number for each of the `polygons`, and `groups`
+    the labels that make up each named group. Without `groups`, each label is a region.
+    """
 
     points: Array
     polygons: list[Integers] = field(default_factory=list)
     has_volumes: bool = False
     notes: Notes = field(default_factory=Notes)
+    labels: list[Integers] = field(default_factory=list)
+    groups: dict[str, list[int]] | None = None
 
 
 def integers(values: Array | Integers) -> Integers:
@@ -75,6 +82,11 @@ class Numbers:
         self.position = 0  # In bytes, or for text in numbers.
         self._bytes = data if byte_order else b""
         self._words = np.array([] if byte_order else data.split(), dtype=float)
+
+    @property
+    def left(self) -> int:
+        """How many numbers of a text have not been read."""
+        return len(self._words) - self.position
 
     def _advance(self, length: int) -> Slice:
         start = self.position

@@ -15,6 +15,7 @@ from spatialsir import limits
 from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError
 from spatialsir.io.formats.raw import Numbers, RawMesh, integers
+from spatialsir.io.markup import parsed_xml
 
 # VTK's codes for cell types.
 _STRIP, _POLYGON, _PIXEL = 6, 7, 8
@@ -123,13 +124,6 @@ def read_legacy(content: bytes) -> RawMesh:
             cells = file.cells(heading)
             _add_cells(mesh, np.full(len(cells.offsets) - 1, code), cells)
     return mesh
-
-
-def parsed_xml(content: bytes) -> ElementTree.Element:
-    """XML without entities, which could make a small file fill the memory."""
-    if b"<!ENTITY" in content:
-        raise InputError("It defines XML entities. Save it without them.")
-    return ElementTree.fromstring(content.lstrip())
 
 
 class _XmlArrays:
