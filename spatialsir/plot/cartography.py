@@ -3,23 +3,43 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import Collection, LineCollection
+from matplotlib.collections import Collection, LineCollection, PathCollection
 from matplotlib.colors import LogNorm
 from matplotlib.patheffects import withStroke
 from matplotlib.tri import Triangulation
 
-from spatialsir.arrays import Array, Integers
-from spatialsir.plot.style import DENSITY_COLOURS, Inches, literal
+from spatialsir.arrays import Array
+from spatialsir.plot.borders import (
+    border_lines,
+    district_of_triangles,
+    district_paths,
+    edges_between,
+    has_borders,
+)
+from spatialsir.plot.style import COLOURS, DENSITY_COLOURS, Inches, literal
 from spatialsir.space.mesh import Mesh, mesh_grid
 
 _DECADES = 5
 _MOST_TOWNS = 7
 _HALO = withStroke(linewidth=2.2, foreground="white", alpha=0.85)  # Keeps names legible on dark.
 _ROUND_OFF = 1e-9
+
+
+class Pen(NamedTuple):
+    """How borders are drawn, with the width in points."""
+
+    colour: str
+    width: float
+
+
+_ON_SHADING = Pen("0.68", 0.45)  # A pale grey shows at both ends of the colour scale.
+_ON_FILL = Pen("white", 0.5)
+ON_TRIANGLES = Pen(COLOURS[1], 0.8)  # Any grey would be lost among their edges.
 
 
 def panel_size(region: Mesh, width: float) -> Inches:
@@ -46,7 +66,12 @@ def triangulation(region: Mesh) -> Triangulation:
 
 
 def shade(
-    ax: Axes, region: Mesh, values: Array, scale: LogNorm, colours: str = DENSITY_COLOURS
+    ax: Axes,
+    region: Mesh,
+    values: Array,
+    scale: LogNorm,
+    colours: str = DENSITY_COLOURS,
+    borders: Pen = _ON_SHADING,
 ) -> Collection:
     """Paint a density smoothly between the nodes, and decorate the map."""
     image = ax.tripcolor(
@@ -57,7 +82,7 @@ def shade(
         norm=scale,
         rasterized=True,  # Or a vector file would hold every triangle.
     )
-    decorate(ax, region)
+    decorate(ax, region, borders)
     return image
 
 
@@ -72,26 +97,39 @@ def fill(
         vmin=lowest,
         rasterized=True,
     )
-    decorate(ax, region)
+    decorate(ax, region, _ON_FILL)
     return image
 
 
-def draw_borders(ax: Axes, region: Mesh, districts: Integers) -> None:
-    """Draw the edges between triangles of different `districts`."""
-    sides = mesh_grid(region).sides
-    edges = sides.facing.ravel()
-    beside = np.repeat(districts, 3)
-    # The numbers beside an edge are all alike just if they have no variance: n·Σd² = (Σd)².
-    count = np.bincount(edges)
-    total = np.bincount(edges, beside)
-    total_of_squares = np.bincount(edges, beside**2)
-    is_border = count * total_of_squares != total**2
-    segments = list(region.points[sides.ends[is_border]])
-    ax.add_collection(LineCollection(segments, colors="white", linewidths=0.5, zorder=2))
+def fill_districts(ax: Axes, region: Mesh, values: Array, colours: str) -> Collection:
+    """As `fill`, with a value for each district and a scale from 0."""
+    districts = district_of_triangles(region)
+    image = fill(ax, region, values[districts], colours, lowest=0.0)
+    if not has_borders(region):
+        _draw_borders(ax, edges_between(region, districts), _ON_FILL)
+        return image
+    # A small district may be most of no triangle, and must still be on the scale.
+    image.set_clim(0.0, np.nanmax(values, initial=0.0) or None)
+    # The triangles below show only where the outlines stop short of the mesh's coast.
+    patches = PathCollection(
+        district_paths(region),
+        array=np.ma.masked_invalid(values),
+        cmap=image.cmap,
+        norm=image.norm,
+        linewidths=0,
+    )
+    ax.add_collection(patches)
+    return image
 
 
-def decorate(ax: Axes, region: Mesh) -> None:
-    """Frame a map, and draw the coast, a scale bar and the main towns."""
+def _draw_borders(ax: Axes, lines: list[Array], pen: Pen) -> None:
+    ax.add_collection(LineCollection(lines, colors=pen.colour, linewidths=pen.width, zorder=2.5))
+
+
+def decorate(ax: Axes, region: Mesh, borders: Pen = _ON_SHADING) -> None:
+    """Frame a map, and draw the coast, any true borders, a scale bar and the main towns."""
+    if has_borders(region):
+        _draw_borders(ax, border_lines(region), borders)
     coast = list(region.points[mesh_grid(region).coast])
     ax.add_collection(LineCollection(coast, colors="0.2", linewidths=0.7, zorder=3))
     west, south = region.points.min(axis=0)

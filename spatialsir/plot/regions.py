@@ -10,12 +10,13 @@ from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
 from spatialsir.analysis.indicators import Indicators
-from spatialsir.arrays import Integers, Objects
+from spatialsir.arrays import Array, Objects
 from spatialsir.models.model import network_of
 from spatialsir.plot.cartography import (
+    ON_TRIANGLES,
     decorate,
-    draw_borders,
     fill,
+    fill_districts,
     log_scale,
     panel_size,
     shade,
@@ -94,7 +95,7 @@ def mesh(region: Mesh, density: ArrayLike | None = None, *, ax: Axes | None = No
     """
     ax = new_axes(ax, panel_size(region, 9))
     if density is None:
-        decorate(ax, region)
+        decorate(ax, region, ON_TRIANGLES)
     else:
         _shade_people(ax, region, density)
     if region.size < _TOO_FINE_FOR_EDGES:
@@ -107,7 +108,7 @@ def mesh(region: Mesh, density: ArrayLike | None = None, *, ax: Axes | None = No
 def _shade_people(ax: Axes, region: Mesh, density: ArrayLike) -> None:
     people = region.integrate(density)
     values = np.broadcast_to(np.asarray(density, float), region.size)
-    image = shade(ax, region, values, log_scale(values.max()), "YlGnBu")
+    image = shade(ax, region, values, log_scale(values.max()), "YlGnBu", ON_TRIANGLES)
     label = f"people per km² ({people:,.0f} in all)"
     ax.figure.colorbar(image, ax=ax, label=label, shrink=_BAR_HEIGHT, extend="min")
 
@@ -150,21 +151,17 @@ def attack_rate(run: Run, *, ax: Axes | None = None) -> Axes:
         cases += run.at(name, run.t[-1])
     people = setup_of(run.problem).people()
     if len(region.districts) > 1:
-        districts = _district_of_triangles(region)
-        cases = region.integrate(cases, by_district=True)[districts]
-        people = region.integrate(people, by_district=True)[districts]
-        draw_borders(ax, region, districts)
+        cases = region.integrate(cases, by_district=True)
+        people = region.integrate(people, by_district=True)
+        image = fill_districts(ax, region, _per_head(cases, people), "cividis")
     else:
         cases = cases[region.triangles].sum(axis=1)
         people = people[region.triangles].sum(axis=1)
-    rates = cases / np.where(people > 0, people, np.nan)
-    image = fill(ax, region, rates, "cividis", lowest=0.0)
+        image = fill(ax, region, _per_head(cases, people), "cividis", lowest=0.0)
     label = "attack rate (infections there for each resident)"
     ax.figure.colorbar(image, ax=ax, label=label, shrink=_BAR_HEIGHT, format=PercentFormatter(1))
     return ax
 
 
-def _district_of_triangles(region: Mesh) -> Integers:
-    """That of most of a triangle's corners, or of its first if all three differ."""
-    first, second, third = region.district_of[region.triangles].T
-    return np.where(second == third, second, first)
+def _per_head(cases: Array, people: Array) -> Array:
+    return cases / np.where(people > 0, people, np.nan)

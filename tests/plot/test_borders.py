@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import shapely
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from support import rectangle
+
+import spatialsir as ss
+from spatialsir.plot.cartography import fill_districts
+
+# A slanting border that no edge follows. The outlines overshoot the land, and fall short of it.
+TOWN = [(7, 2), (8, 2), (8, 3), (7, 3), (7, 2)]
+BORDERS = {
+    "East": [[(3, -1), (9.5, -1), (9.5, 7), (7, 7), (3, -1)], TOWN],
+    "Town": [TOWN],
+    "West": [[(-1, -1), (3, -1), (7, 7), (-1, 7), (-1, -1)]],
+}
+
+
+@pytest.fixture
+def mesh():
+    grid = rectangle(10, 6, 1)
+    x, y = grid.points.T
+    districts = np.where(x < 3.5 + y / 2, "West", "East")
+    districts[(x == 7) & (y == 2)] = "Town"
+    return ss.Mesh(grid.points, grid.triangles, districts=districts, borders=BORDERS)
+
+
+def test_borders_are_true_lines_on_the_land_without_a_second_coast(mesh):
+    ax = ss.plot.mesh(mesh, ax=Figure().subplots())
+    borders, _ = (each for each in ax.collections if isinstance(each, LineCollection))
+    drawn = shapely.MultiLineString(borders.get_segments())
+    expected = shapely.MultiLineString([[(3.5, 0), (6.5, 6)], TOWN])
+    assert shapely.hausdorff_distance(drawn, expected, densify=0.1) < 1e-9
+
+
+def test_districts_are_filled_up_to_their_borders_and_not_over_the_sea(mesh):
+    figure = Figure(figsize=(4, 3), dpi=100)
+    canvas, ax = FigureCanvasAgg(figure), figure.subplots()
+    fill_districts(ax, mesh, np.array([1.0, 4.0, 0.0]), "gray")
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1, :, 0]
+
+    def shade_at(x, y):
+        column, row = ax.transData.transform((x, y)).astype(int)
+        return pixels[row, column] / 255
+
+    for y in np.arange(0.3, 6, 0.4):
+        assert shade_at(3.35 + y / 2, y) == 0
+        assert shade_at(3.65 + y / 2, y) == pytest.approx(0.25, abs=0.01)
+    assert shade_at(9.8, 3) == pytest.approx(0.25, abs=0.01)
+    assert shade_at(7.5, 2.5) == shade_at(-0.2, 3) == 1
