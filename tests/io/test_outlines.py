@@ -100,6 +100,8 @@ def with_odd_positions():
 
 FILES = {
     "plain.geojson": json.dumps(collection()).encode(),
+    "capitals.json": json.dumps(collection()).replace('Polygon"', 'POLYGON"').encode(),
+    "padded.json": json.dumps(collection()).replace("East", r"East\u0000 ").encode(),
     "utf16.json": json.dumps(collection(), ensure_ascii=False).encode("utf-16"),
     "lines.geojsonl": "\n".join(map(json.dumps, collection()["features"])).encode(),
     "positions.geojson": json.dumps(with_odd_positions()).encode(),

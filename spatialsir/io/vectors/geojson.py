@@ -17,13 +17,14 @@ from spatialsir.io.vectors.layers import Feature, Layer, finite_points, joined, 
 _BETWEEN_DOCUMENTS = re.compile(r"[\s\x1e]*")  # RFC 8142 starts each with a record separator.
 _CODE_IN_LINK = re.compile(r"/(epsg|esri)/(?:0/)?(\d+)", re.IGNORECASE)
 # Only the kind of these shapes matters, as they have no area.
-WITHOUT_AREA = {
+_WITHOUT_AREA = {
     "Point": shapely.Point(0, 0),
     "MultiPoint": shapely.Point(0, 0),
     "LineString": shapely.LineString([(0, 0), (1, 0)]),
     "MultiLineString": shapely.LineString([(0, 0), (1, 0)]),
 }
-_TYPES = {"FeatureCollection", "Feature", "GeometryCollection", "Polygon", "MultiPolygon"}
+_WITH_AREA = ("FeatureCollection", "Feature", "GeometryCollection", "Polygon", "MultiPolygon")
+_TYPES = {kind.lower(): kind for kind in (*_WITH_AREA, *_WITHOUT_AREA)}
 
 
 class Described(TypedDict, total=False):
@@ -58,7 +59,7 @@ def parsed_json(text: str) -> object:
 def is_geojson(document: object) -> bool:
     """Whether this is a collection, a feature or a geometry, rather than other JSON."""
     kind = document.get("type") if isinstance(document, Mapping) else None
-    return isinstance(kind, str) and (kind in _TYPES or kind in WITHOUT_AREA)
+    return isinstance(kind, str) and kind.lower() in _TYPES
 
 
 def read(documents: Sequence[GeoJSON]) -> Layer:
@@ -111,7 +112,7 @@ def shape_of(geometry: GeoJSON | None) -> shapely.Geometry | None:
     """A geometry's polygons."""
     if not geometry:
         return None
-    kind = geometry["type"]
+    kind = _type_of(geometry)
     if kind == "Polygon":
         return _polygon(geometry["coordinates"])
     if kind == "MultiPolygon":
@@ -123,9 +124,14 @@ def shape_of(geometry: GeoJSON | None) -> shapely.Geometry | None:
 
 def without_area(kind: str) -> shapely.Geometry:
     """A stand-in for points or lines."""
-    if kind not in WITHOUT_AREA:
+    if kind not in _WITHOUT_AREA:
         raise ValueError(f"{shown(kind)} is no type of geometry")
-    return WITHOUT_AREA[kind]
+    return _WITHOUT_AREA[kind]
+
+
+def _type_of(item: GeoJSON) -> str:
+    """Some programs write it in capitals, as in WKT."""
+    return _TYPES.get(item["type"].lower(), item["type"])
 
 
 def _polygon(rings: Sequence[Sequence[object]]) -> shapely.Geometry:
@@ -133,9 +139,9 @@ def _polygon(rings: Sequence[Sequence[object]]) -> shapely.Geometry:
 
 
 def _features(item: GeoJSON) -> Iterator[Feature]:
-    if item["type"] == "FeatureCollection":
+    if _type_of(item) == "FeatureCollection":
         for feature in item["features"]:
             yield from _features(feature)
     else:
-        geometry = item.get("geometry") if item["type"] == "Feature" else item
+        geometry = item.get("geometry") if _type_of(item) == "Feature" else item
         yield Feature(shape_of(geometry), properties_of(item))

@@ -55,7 +55,7 @@ def as_text(value: object) -> str:
             return ""
         if value.is_integer() and abs(value) < _LARGEST_EXACT_INTEGER:
             return str(int(value))
-    text = "" if value is None else str(value).strip()
+    text = "" if value is None else str(value).replace("\0", "").strip()
     # JSON can spell half of a surrogate pair, which could never be written to a file.
     return text if text.isascii() else text.encode(errors="replace").decode()
 
