@@ -8,10 +8,13 @@ import numpy as np
 import shapely
 
 from spatialsir.arrays import Array, Objects
+from spatialsir.errors import listed
 from spatialsir.geo.rings import gathered, owned_polygons, polygons_of
+from spatialsir.remedies import option
 
 _MOST_DETAIL_LOST = 0.02  # In km: about a house.
 _WIDTH_OVER_DETAIL = 50  # Of a triangle, and of the smallest district.
+_LEAST_LEFT = 1e-3  # Of a district that others cover. Less is only slivers between them.
 _INSIDES_MEET = "2********"  # In the DE-9IM notation of how two shapes relate.
 
 
@@ -32,6 +35,21 @@ def territories(names: list[str], shapes: Objects) -> Territories:
     return Territories(list(members), _without_overlaps(np.array(merged, object)))
 
 
+def hidden(districts: Territories) -> list[str]:
+    """A note on any district with no land of its own, such as a state among its counties."""
+    tree = shapely.STRtree(shapely.point_on_surface(districts.shapes))
+    holder, held = tree.query(districts.shapes, "contains")
+    areas = shapely.area(districts.shapes)
+    covering = np.unique(holder[(holder != held) & (areas[holder] >= areas[held])])
+    if not covering.size:
+        return []
+    names = listed(np.array(districts.names)[covering], 10)
+    return [
+        f"found districts that lie wholly on others ({names}). Leave out those that are not meant, "
+        f"with {option('where')}"
+    ]
+
+
 def _without_overlaps(shapes: Objects) -> Objects:
     """A city is often drawn on top of its county, with no hole cut for it."""
     if shapely.coverage_is_valid(shapes):
@@ -44,7 +62,7 @@ def _without_overlaps(shapes: Objects) -> Objects:
     for index in np.unique(larger[overlap]):
         others = shapely.union_all(shapes[smaller[overlap & (larger == index)]])
         rest = shapely.difference(shapes[index], others)
-        if rest.area > 0:
+        if shapely.area(rest) > _LEAST_LEFT * shapely.area(shapes[index]):
             trimmed[index] = rest
     return gathered(*owned_polygons(trimmed), len(shapes))
 

@@ -12,6 +12,7 @@ from spatialsir.errors import InputError
 from spatialsir.geo import seams
 from spatialsir.geo.generalising import generalised
 from spatialsir.geo.rings import polygons_of, rings_of
+from spatialsir.remedies import option
 
 # Together these stay within the 1% of the area that the manual promises.
 _MOST_AREA_IN_SPECKS = 0.005
@@ -34,7 +35,15 @@ def united(shapes: Objects, join: float | None) -> shapely.Geometry:
     land = shapely.union_all(polygons_of(shapes))
     if not land.area > 0:
         raise InputError("The outline encloses no area. Give polygons that do.")
-    return seams.joined(land, join) if join else land
+    if not join:
+        return land
+    extent = np.ptp(shapely.get_coordinates(land), axis=0).max()
+    if join > extent:
+        raise InputError(
+            f"{option('join', join)} is more than the {extent:.3g} km across the whole outline. "
+            "Give the width of the gaps in km."
+        )
+    return seams.joined(land, join)
 
 
 def without_specks(land: shapely.Geometry, size: float, districts: Objects | None) -> Land:

@@ -7,7 +7,7 @@ import shapely
 
 from spatialsir.arrays import Array, Integers, Mask, Objects
 from spatialsir.errors import InputError, listed, shown, warn
-from spatialsir.geo.borders import Territories, borders_of, territories
+from spatialsir.geo.borders import Territories, borders_of, hidden, territories
 from spatialsir.geo.features import OutlineLike, in_km, read_features, source_crs
 from spatialsir.geo.rings import gathered, owned_polygons, polygons_of, rings_of
 from spatialsir.io.outlines import Outline
@@ -148,14 +148,18 @@ def _districts_on(mesh: Mesh, features: Outline, crs: CRSLike | None) -> Territo
     nearby = _near(mesh, features, source)
     if shapely.is_empty(nearby.shapes).all():
         raise _apart(mesh, features, source)
-    region = in_km(nearby, source, mesh.crs, mesh_grid(mesh).spacing)
+    spacing = mesh_grid(mesh).spacing
+    region = in_km(nearby, source, mesh.crs, spacing)
     names, shapes = territories(features.names, region.shapes)
-    on_mesh = _lie_on(mesh, shapes)
-    if not on_mesh.any():
+    on_mesh = _lie_on(_footprint(mesh), shapes, spacing)
+    # GeoJSON may be in the km of a mesh without a CRS. If it is in degrees, it covers only a speck.
+    is_guess = mesh.crs is None and features.lon_lat_by_default
+    if shapely.area(shapes[on_mesh]).sum() <= (_CLEARLY_ON * mesh.area if is_guess else 0):
         raise _apart(mesh, features, source)
-    if region.repairs:
-        warn(f"Repaired {region.repairs} invalid geometries of the outline.")
-    return Territories(np.array(names)[on_mesh].tolist(), shapes[on_mesh])
+    districts = Territories(np.array(names)[on_mesh].tolist(), shapes[on_mesh])
+    if notes := region.notes + hidden(districts):
+        warn(f"Placing the districts {'; '.join(notes)}.")
+    return districts
 
 
 def _placing_crs(mesh: Mesh, features: Outline, crs: CRSLike | None) -> CRSLike | None:
@@ -203,7 +207,7 @@ def _near(mesh: Mesh, features: Outline, source: CRSLike | None) -> Outline:
 
 def _apart(mesh: Mesh, features: Outline, source: CRSLike | None) -> InputError:
     """The error for an outline that misses the mesh."""
-    if mesh.crs is None and features.from_file:
+    if mesh.crs is None and (features.from_file or features.lon_lat_by_default):
         return _without_crs()
     spans = "from ({:.7g}, {:.7g}) to ({:.7g}, {:.7g})"
     remedy = f"Check {option('where')}, and the CRS of each."
@@ -223,22 +227,34 @@ def _disagreement(mesh: Mesh) -> float:
 
 def _footprint(mesh: Mesh) -> shapely.Geometry:
     """The land that the triangles cover."""
-    coast = shapely.linestrings(mesh.points[mesh_grid(mesh).coast])
-    return shapely.make_valid(shapely.build_area(shapely.multilinestrings(coast)))
+    grid = mesh_grid(mesh)
+    faces = polygons_of(shapely.polygonize(shapely.linestrings(mesh.points[grid.coast])))
+    # The coast also bounds lakes, which hold no triangle.
+    coastal = mesh.triangles[np.isin(mesh.triangles, grid.boundary_nodes).any(axis=1)]
+    holding = holding_shape(mesh.points[coastal].mean(axis=1), faces)
+    return shapely.union_all(faces[np.unique(holding[holding >= 0])])
 
 
-def _lie_on(mesh: Mesh, shapes: Objects) -> Mask:
-    """Which shapes are on the mesh, unlike a neighbour that its straightened edge cuts into."""
-    land = _footprint(mesh)
-    inland = shapely.buffer(land, -mesh_grid(mesh).spacing / 2, quad_segs=2)
+def _lie_on(land: shapely.Geometry, shapes: Objects, spacing: float) -> Mask:
+    """Which shapes are on the land, unlike a neighbour that its straightened edge cuts into."""
+    inland = shapely.buffer(land, -spacing / 2, quad_segs=2)
     shapely.prepare([land, inland])
-    on_mesh = shapely.intersects(inland, shapes)
+    on_land = shapely.intersects(inland, shapes)
+    touches = shapely.intersects(land, shapes)
     islands = polygons_of(land)
-    for index in np.flatnonzero(~on_mesh & shapely.intersects(land, shapes)):
+    for index in np.flatnonzero(touches & ~on_land):
         common = shapely.area(shapely.intersection(islands, shapes[index]))
         fills_an_island = (common > _CLEARLY_ON * shapely.area(islands)).any()
-        on_mesh[index] = fills_an_island or common.sum() > _CLEARLY_ON * shapes[index].area
-    return on_mesh
+        on_land[index] = fills_an_island or common.sum() > _CLEARLY_ON * shapes[index].area
+    grazing = np.flatnonzero(touches & ~on_land)
+    if grazing.size:
+        # Where the outline ends with the mesh there are no neighbours, only coastal districts.
+        surroundings = shapely.buffer(land, spacing, quad_segs=2)
+        beyond = shapes[~on_land & ~shapely.covers(surroundings, shapes)]
+        neighbours, _ = shapely.STRtree(beyond).query(shapes[grazing], "dwithin", spacing)
+        coastal = np.delete(grazing, neighbours)
+        on_land[coastal] = shapely.area(shapely.intersection(land, shapes[coastal])) > 0
+    return on_land
 
 
 def _report_strays(mesh: Mesh, districts: Territories) -> None:

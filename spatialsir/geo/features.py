@@ -35,12 +35,12 @@ OutlineLike: TypeAlias = PathLike | _HasGeometry | Mapping[str, object] | ArrayL
 
 
 class Region(NamedTuple):
-    """Valid shapes in km, their names, the CRS that they are in, and how many were repaired."""
+    """Valid shapes in km, their names, the CRS that they are in, and notes on their repair."""
 
     shapes: Objects
     names: list[str] | None
     crs: str | None
-    repairs: int
+    notes: list[str]
 
 
 def read_features(
@@ -117,7 +117,8 @@ def in_km(features: Outline, source: CRSLike | None, target: str | None, size: f
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
     # Halves that meet at 180° overlap only now, through no fault of the file.
     repairs = (~shapely.is_valid(features.shapes[invalid])).sum()
-    return Region(shapes, features.names, target, int(repairs))
+    notes = [f"repaired {repairs} invalid geometries"] if repairs else []
+    return Region(shapes, features.names, target, notes)
 
 
 def _projected(rings: Rings, source: CRSLike, target: str, tolerance: float) -> Rings:

@@ -21,7 +21,7 @@ from spatialsir.geo.rings import Rings, distance_to_edge
 _SHORT_EDGE = 0.5  # A longer edge costs the mesh no extra nodes.
 _MOST_SHIFT = 0.25  # How far the coast may move.
 _CLEARANCE = 0.1  # Two shores nearer than this are a neck or a strait, which must not be pinched.
-_MOST_PINCH = 0.7  # The share of its width that a neck or strait keeps in one collapse.
+_MOST_PINCH = 0.95  # The share of its width that a neck keeps in one collapse. Many follow it.
 _FEWEST_CORNERS = 4
 _MOST_ROUNDS = 400  # A safeguard. A round takes out about one corner in seven.
 _PASSES = 2  # A collapse that the opposite shore blocked may be free once that has been smoothed.

@@ -12,7 +12,7 @@ from spatialsir import limits
 from spatialsir.arrays import Array, Objects
 from spatialsir.errors import InputError, listed, not_negative, positive, shown, warn
 from spatialsir.geo import coast, seams
-from spatialsir.geo.borders import Territories, borders_of, territories
+from spatialsir.geo.borders import Territories, borders_of, hidden, territories
 from spatialsir.geo.districts import holding_shape, node_labels
 from spatialsir.geo.features import OutlineLike, Region, in_km, read_features, source_crs
 from spatialsir.geo.rings import polygons_of
@@ -21,7 +21,7 @@ from spatialsir.io.outlines import Outline
 from spatialsir.io.tables import Where
 from spatialsir.remedies import option
 from spatialsir.space import projection
-from spatialsir.space.mesh import Mesh
+from spatialsir.space.mesh import LARGEST_COORDINATE, Mesh
 from spatialsir.space.projection import CRSLike
 
 _NODES_PER_SQUARED_SIZE = 1.2  # Equilateral triangles have 2/√3.
@@ -68,7 +68,7 @@ def mesh_outline(
         >>> round(mesh.area, 6), mesh.quality()["bad_edges"]
         (50.0, 0)
     """
-    size = positive("The mesh size", size)
+    size = min(positive("The mesh size", size), LARGEST_COORDINATE)
     join = None if join is None else not_negative(option("join"), join)
     region = _region(read_features(path_or_polygon, where, name, layer, encoding), crs, size)
     whole = coast.united(region.shapes, join)
@@ -87,8 +87,10 @@ def mesh_outline(
         for _ in range(_REFINEMENTS):
             sizes = size * _relative_sizes(as_mesh(triangles), population)
             triangles = refined(triangles, sizes, size)
-    gaps = _gaps(land, size, region.crs) if join is None else []
-    if notes := _flaws(region, districts) + dropped + gaps:
+    notes = region.notes + dropped + _left_out(region, districts)
+    notes += hidden(districts) if districts else []
+    notes += _gaps(land, size, region.crs) if join is None else []
+    if notes:
         warn(f"Meshing {'; '.join(notes)}.")
     return as_mesh(triangles)
 
@@ -134,11 +136,9 @@ def _check_node_count(land: shapely.Geometry, size: float) -> None:
     limits.check(what, estimate, limits.NODES, f"Make {option('size')} larger. It is in km.")
 
 
-def _flaws(region: Region, districts: Territories | None) -> list[str]:
-    notes = [f"repaired {region.repairs} invalid geometries"] if region.repairs else []
-    if districts and (empty := sorted(set(region.names or ()) - set(districts.names))):
-        notes.append(f"left out the districts that enclose no area ({listed(empty, 10)})")
-    return notes
+def _left_out(region: Region, districts: Territories | None) -> list[str]:
+    empty = sorted(set(region.names or ()) - set(districts.names if districts else ()))
+    return [f"left out the districts that enclose no area ({listed(empty, 10)})"] if empty else []
 
 
 def _gaps(land: shapely.Geometry, size: float, crs: str | None) -> list[str]:
@@ -166,9 +166,11 @@ def _triangles(land: shapely.Geometry, size: float, districts: Territories | Non
     missing = np.setdiff1d(
         np.arange(len(districts.names)), holding_shape(triangles.points, districts.shapes)
     )
-    if not missing.size:
-        return triangles
-    return with_nodes(triangles, _seats(districts.shapes[missing], land), size)
+    if missing.size:
+        triangles = with_nodes(triangles, _seats(districts.shapes[missing], land), size)
+    while len(triangles.points) < len(districts.names):  # Districts drawn alike have one seat.
+        triangles = refined(triangles, np.zeros(len(triangles.points)), size)
+    return triangles
 
 
 def _seats(shapes: Objects, land: shapely.Geometry) -> Array:

@@ -8,10 +8,11 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from spatialsir.arrays import Array, Integers
+from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.geo.rings import Rings, polygons_of, rings_of, share_along
 
 _WIDEST_ROUNDING = 0.002  # In km. Degrees with five decimals are a metre apart.
+_LEAST_ROUNDING = 1e-100  # Its square must not vanish.
 _SIZE_OVER_ROUNDING = 500
 _CUT_MERIDIANS = (180, 360)  # Where longitudes start again, in the two conventions.
 _SHORT_OF_THE_CUT = 0.001  # In degrees. Natural Earth stops its halves up to 80 m short of 180°.
@@ -25,7 +26,7 @@ _PROBES_IN_A_ROW = 3  # Fewer are found at the head of any narrow bay.
 
 def rounding(size: float) -> float:
     """The km within which two lines are meant to be one."""
-    return min(_WIDEST_ROUNDING, size / _SIZE_OVER_ROUNDING)
+    return float(np.clip(size / _SIZE_OVER_ROUNDING, _LEAST_ROUNDING, _WIDEST_ROUNDING))
 
 
 def closed_at_the_cut(rings: Rings) -> Rings:
@@ -106,12 +107,15 @@ def _with_junctions(rings: Rings, tolerance: float) -> Rings:
     """Add to each edge the corners of other polygons that lie on it."""
     first, place = _distinct(rings.points)
     places = rings.points[first]
-    edges = rings.edges()
-    suspects = _with_corners_nearby(edges, places, tolerance)
-    tree = shapely.STRtree(shapely.linestrings(edges[suspects]))
-    corner, found = tree.query(shapely.points(places), "dwithin", tolerance)
-    edge = suspects[found]
-    along = share_along(places[corner], edges[edge, 0], edges[edge, 1])
+    ends = np.column_stack([place, place[rings.following()]])
+    # An edge that two polygons have in common is sound, and in a map of districts most are.
+    loose = np.flatnonzero(_is_unique(ends.min(axis=1) * len(places) + ends.max(axis=1)))
+    corners = np.unique(ends[loose])
+    tree = shapely.STRtree(shapely.linestrings(places[ends[loose]]))
+    which, found = tree.query(shapely.points(places[corners]), "dwithin", tolerance)
+    corner = corners[which]
+    edge = loose[found]
+    along = share_along(places[corner], *places[ends[edge].T])
     owner = rings.polygon[rings.ring]
     is_own = np.isin(owner[edge] * len(places) + corner, owner * len(places) + place)
     added = np.flatnonzero(~is_own & (along > 0) & (along < 1))
@@ -119,11 +123,9 @@ def _with_junctions(rings: Rings, tolerance: float) -> Rings:
     return rings.with_corners(edge[added], places[corner[added]])
 
 
-def _with_corners_nearby(edges: Array, places: Array, tolerance: float) -> Integers:
-    """The edges whose circle holds more than their own ends. This quick test spares most."""
-    radii = np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1) / 2 + tolerance
-    distances, _ = KDTree(places).query(edges.mean(axis=1), k=[3])
-    return np.flatnonzero(distances[:, 0] <= radii)
+def _is_unique(keys: Integers) -> Mask:
+    _, index, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts[index] == 1
 
 
 def joined(land: shapely.Geometry, width: float) -> shapely.Geometry:
