@@ -1,31 +1,12 @@
-import json
-import warnings
 import zipfile
 
 import numpy as np
 import pytest
 import shapely
+from outline_support import geojson, quietly
 from support import people
 
 import spatialsir as ss
-
-
-def quietly(*arguments, **options):
-    with warnings.catch_warnings(action="ignore", category=ss.SpatialsirWarning):
-        return ss.mesh_outline(*arguments, **options)
-
-
-def geojson(path, shapes, **extra):
-    features = [
-        {
-            "type": "Feature",
-            "properties": {"name": name},
-            "geometry": shapely.geometry.mapping(shape),
-        }
-        for name, shape in shapes.items()
-    ]
-    path.write_text(json.dumps({"type": "FeatureCollection", "features": features, **extra}))
-    return path
 
 
 @pytest.mark.parametrize("seed", range(40))
