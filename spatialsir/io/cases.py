@@ -16,7 +16,9 @@ from spatialsir.io.layouts import Counts, Request, only_column
 from spatialsir.io.long_tables import read_long
 from spatialsir.io.tables import Table, Where
 from spatialsir.io.time_columns import DateColumns, TimeColumns
-from spatialsir.io.times import UNITS, YEARS, TimeOptions
+from spatialsir.io.time_types import TimeOptions
+from spatialsir.io.times import UNITS
+from spatialsir.io.years import YEARS
 from spatialsir.models.schedule import Schedule
 from spatialsir.names import matching
 from spatialsir.remedies import option

@@ -26,6 +26,8 @@ _UNIT = re.compile(
 _MULTIPLE = re.compile(r"thousands|millions|miles de|milliers|tausend|[x×] ?1[ ,.]?000|'000", re.I)
 _FEWEST_NUMBERED = 3  # Columns, for numbers in a row to pass for a header.
 _LEAST_TELLING = 20_000  # Two serial dates, or weeks such as 202009, are enough.
+_MOST_DESCRIBING = 3  # Rows of units, types and tags under a header.
+_ROWS_COMPARED = 50  # To tell a last row from a note.
 _FIRST_ROWS = 200  # In which the header is looked for.
 _LEAST_FULLNESS = 0.6  # A header may leave some columns unnamed, but a title fills very few.
 
@@ -66,8 +68,17 @@ def _is_a_title(row: Sequence[str], following: Sequence[str], third: Sequence[st
     if len(set(signs)) < len(signs):  # Such as 1-4, which is a heading if it stands once.
         return False
     if _times(following) > 1:  # The header of a wide table, unless the next has dates as well.
-        return bool(third) and not _times(third)
-    return not (_times(following) or _times(row) > 1 or any(map(_stands_for_a_value, following)))
+        return bool(third) and not _share_times(following, third)
+    if _times(following) or _times(row) > 1:
+        return False
+    return any(map(vocabulary.names_time, following)) or not any(
+        map(_stands_for_a_value, following)
+    )
+
+
+def _share_times(row: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether two rows have dates in the same column."""
+    return any(_times(pair) == 2 for pair in zip(row, other, strict=False))
 
 
 def _times(row: Sequence[str]) -> int:
@@ -116,28 +127,35 @@ def _is_data(row: Sequence[str]) -> bool:
     return dates == 1 or any(LOOKS_NUMERIC.fullmatch(cell) and not readings(cell) for cell in row)
 
 
-def _is_a_row_of_gaps(body: Rows) -> bool:
-    """Whether the last row, which has no numbers, is still laid out as those above it."""
-    row = body[-1]
-    if len(body) < 2 or len(row) < len(body[-2]):
+def _without_notes(body: Rows, width: int) -> Rows:
+    """The rows down to the last that is data."""
+    samples = list(itertools.islice(filter(_has_values, reversed(body)), _ROWS_COMPARED))
+    end = len(body)
+    while end and _is_a_note(body[end - 1], samples, width):
+        end -= 1
+    return body[:end]
+
+
+def _is_a_row_of_gaps(row: Sequence[str], samples: Rows) -> bool:
+    """Whether a row without numbers is still laid out as some that have them."""
+    above = [each for each in samples if len(each) == len(row)]
+    if samples and not above:
         return False
-    if _filled(row) > 1 and (_times(row) == 1 or any(map(_stands_for_a_value, row))):
-        return True
-    above = [each for each in body[-_FIRST_ROWS:-1] if len(each) == len(row) and _has_values(each)]
     filled = [place for place, cell in enumerate(row) if cell]
-    if len(filled) == 1 and not (
-        above and any(above[-1][: filled[0]])
-    ):  # Where a note would stand.
-        return bool(_times(row)) or any(each[filled[0]] == row[filled[0]] for each in above)
-    return bool(above) and not _has_values([above[-1][place] for place in filled])
+    if _times(row) == 1 or (len(filled) > 1 and any(map(_stands_for_a_value, row))):
+        return True
+    if any(each[place] == row[place] for each in above for place in filled):
+        return True
+    if not above or (len(filled) == 1 and not any(above[0][: filled[0]])):  # As a note would stand.
+        return False
+    return not _has_values([above[0][place] for place in filled])
 
 
-def _ends_in_a_note(body: Rows, width: int) -> bool:
-    row = body[-1]
+def _is_a_note(row: Sequence[str], samples: Rows, width: int) -> bool:
     if _NOTE.match(row[0]):
         return True
     if not _has_values(row):
-        return not _is_a_row_of_gaps(body)
+        return not _is_a_row_of_gaps(row, samples)
     # A short row of prose is a note even if it cites a year, as in "Ministry of Health, 2020".
     has_prose = any(len(cell.split()) > 1 and not _has_values([cell]) for cell in row)
     only_years = all(_YEAR.fullmatch(cell) or not _has_values([cell]) for cell in row[1:])
@@ -167,17 +185,17 @@ def header_and_body(rows: Rows, where: str) -> tuple[list[str], Rows]:
             f"Add one that names the columns."
         )
     body = [row for row in rows[index + 1 :] if row != header and not _is_comment(row)]
-    while len(body) > 1 and _describes(body[0], header):
-        _warn_of_multiples(body.pop(0), where)
-    while body and _ends_in_a_note(body, width):
-        body.pop()
+    for _ in range(_MOST_DESCRIBING):
+        if len(body) > 1 and _describes(body[0], header):
+            _review_units(body.pop(0), where)
+    body = _without_notes(body, width)
     _check_lengths(body, width, where)
     names = [header[0].removeprefix("# ") or header[0], *header[1:]]
     return names, [_fitted(row, width) for row in body]
 
 
 def _is_no_header(row: Sequence[str], below: Rows) -> bool:
-    if any(map(readings, row)) and len(below) > 1 and all(map(_times, below)):
+    if len(below) > 1 and all(_share_times(row, each) for each in below):
         return True
     return _is_data([cell for cell in row if not _YEAR.fullmatch(cell)]) and not _is_numbered(row)
 
@@ -189,9 +207,12 @@ def _list_of_dates(rows: Rows) -> Rows | None:
     return cells[first - 1 :] if first and all(len(row) == 1 for row in cells) else None
 
 
-def _warn_of_multiples(units: Sequence[str], where: str) -> None:
+def _review_units(units: Sequence[str], where: str) -> None:
+    """Warn of a row that is passed over if it changes the numbers' meaning, or may be data."""
     if multiple := next(filter(_MULTIPLE.search, units), None):
         warn(f"{where} gives a column in {shown(multiple)}. Its numbers are read as they stand.")
+    elif not any(_UNIT.fullmatch(cell) or _TAG.fullmatch(cell) for cell in units):
+        warn(f"In {where}, the row {shown(units)} is taken to describe the columns, and left out.")
 
 
 def _check_lengths(body: Rows, width: int, where: str) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from spatialsir.arrays import Integers
 from spatialsir.errors import InputError, listed
 from spatialsir.io.tables import Table, Where, conditions
-from spatialsir.io.times import TimeOptions, Times
+from spatialsir.io.time_types import TimeOptions, Times
 from spatialsir.names import matching
 from spatialsir.remedies import option
 

@@ -12,7 +12,7 @@ from spatialsir.io import calendars, counts, numbers, strata, vocabulary
 from spatialsir.io.layouts import COUNTS_NAME, Counts, Request, only_column, places_in
 from spatialsir.io.tables import Table
 from spatialsir.io.time_columns import TimeColumns, is_undated, rows_with_times, times_in
-from spatialsir.io.times import Times
+from spatialsir.io.time_types import Times
 from spatialsir.names import matching, plain
 from spatialsir.remedies import option
 
@@ -47,6 +47,8 @@ class _LongTable:
         # The whole file settles the order of day and month, not just the rows that are picked.
         dated = whole.picked(has_time)
         times = times_in(dated, columns, request.time, lambda: self._series(dated))
+        if not times.dated:  # Any column of years went unused, and is one like the others.
+            self._others = [name for name in whole.names if name not in (columns.main, self._by)]
         self._times = times._replace(days=times.days[np.searchsorted(dated.rows, self._table.rows)])
 
     def read(self) -> Counts:
@@ -95,7 +97,8 @@ class _LongTable:
         if not names:
             raise InputError(
                 f"{table.where} has no column of counts among {listed(table.names)}. If each row "
-                f"is a case, give {option('aggregate', 'count')}."
+                f"is a case, give {option('aggregate', 'count')}. If counts look like codes, name "
+                f"them with {option('column')}."
             )
         if not self._by:
             return names

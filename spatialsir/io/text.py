@@ -83,7 +83,10 @@ def decoded(
         )
     stated = unicode_encoding(content) if encoding is None else encoding
     if b"\0" in content and not stated:
-        raise InputError(f"{path} is not text, but a file of another kind. Save it as UTF-8 text.")
+        raise InputError(
+            f"{path} is not text: byte {content.index(0) + 1} is a NUL. It may be a file of "
+            "another kind. Save it as UTF-8 text."
+        )
     text = _as_stated(content, path, stated, remedy) if stated else _guessed(content, path, remedy)
     if "\0" in text:
         raise InputError(f"{path} is not text in the encoding {stated}. {remedy}")

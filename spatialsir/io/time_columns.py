@@ -15,7 +15,8 @@ from spatialsir.io import numbers, vocabulary
 from spatialsir.io.dates import readings
 from spatialsir.io.periods import period_of
 from spatialsir.io.tables import Table
-from spatialsir.io.times import Column, TimeOptions, TimeReader, Times
+from spatialsir.io.time_types import Column, TimeOptions, Times
+from spatialsir.io.times import TimeReader
 from spatialsir.io.weeks import kind_named
 from spatialsir.remedies import option
 
@@ -93,7 +94,7 @@ def _named(table: Table, unit: str, kind: str | None = None) -> str | None:
 
 
 def _fits(table: Table, name: str, unit: str) -> bool:
-    """Whether a column with a vague name has only cells that suit a unit."""
+    """Whether a column has only cells that suit a unit."""
     cells = (cell for cell in table.tally(name) if not _is_no_time(cell))
     return all(re.fullmatch(_SUITING[unit], cell) or period_of(cell) for cell in cells)
 
@@ -112,6 +113,8 @@ def _completed(table: Table, main: str, *, is_chosen: bool = False) -> TimeColum
     month = _named(table, "month")
     if month and unit is None and vocabulary.says_date(main) and table.is_numeric(main):
         unit = "day"  # As in "year, month, date".
+    if year and unit == "day" and not month and not _fits(table, year, "year"):
+        year = None  # Numbered days need none.
     return TimeColumns(
         main, unit, None if year == main else year, None if month == main else month, is_chosen
     )
@@ -159,10 +162,13 @@ def _column_of_dates(table: Table) -> str | None:
 
 def _column_of_periods(table: Table, kind: str | None) -> str | None:
     usual = table.find(_USUAL_NAMES)
-    candidates = [
+    is_own = usual and usual.lower() == "t" and not year_column(table)  # As the package writes.
+    is_sure = usual and (
+        is_own or vocabulary.unit_named(usual) or _mostly(table, usual, _is_period)
+    )
+    candidates = [  # From the surest sign to the weakest.
+        usual if is_sure else None,
         _named(table, "day"),
-        usual if usual and _mostly(table, usual, _is_period) else None,
-        usual if usual and usual.lower() == "t" and not year_column(table) else None,
         _named(table, "week", kind),
         usual,
         _named(table, "month"),

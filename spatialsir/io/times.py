@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +11,9 @@ from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError, shown, warn
 from spatialsir.io import calendars, dates, vocabulary, weeks
 from spatialsir.io.calendars import DAYS_A_WEEK, MONTHS_A_YEAR, WEEKS_A_YEAR
-from spatialsir.io.numbers import parse_numbers
 from spatialsir.io.periods import Period, period_of
+from spatialsir.io.time_types import Column, TimeOptions, Times
+from spatialsir.io.years import YEARS, Years
 from spatialsir.remedies import option
 
 # The day that each of Excel's two systems calls 0, in days since 1970.
@@ -23,50 +22,9 @@ UNITS = ("day", "week", "month", "year", *_EXCEL_ZERO)
 _SERIALS = (20_000, 80_000)  # From 1954 to 2119. As a count of days, the first is 55 years.
 _SURE_SERIALS = (30_000, 60_000)  # Below these are today's dates as SAS and Stata count them.
 _LAST_SERIAL = 2_958_465  # 31 December 9999.
-YEARS = (1500, 2200)
 _MOST_COUNTED = 1000  # Weeks, months or years since a start. A larger number is some code.
 _LONGEST_MONTH = 31
 _LONGEST_YEAR = 366
-_SEASON = re.compile(r"(\d{4}) ?[-/–] ?(?:\d\d)?(\d\d)")
-
-
-class TimeOptions(NamedTuple):
-    """What the user says of a table's times, and how far in the future they may well lie."""
-
-    dayfirst: bool | None = None
-    weeks: str | None = None
-    dated_by: str | None = None
-    unit: str | None = None
-    year: int | None = None
-    years_ahead: int = 1
-
-
-class Times(NamedTuple):
-    """Each row's day, since 1970 if `dated`, and the kind of `period` that it ends, if any."""
-
-    days: Array
-    dated: bool = True
-    period: str | None = None
-
-    def text(self, day: float) -> str:
-        """A time as it should appear in a message."""
-        return f"the date {calendars.date_text(day)}" if self.dated else f"day {day:g}"
-
-
-class Column(NamedTuple):
-    """A column's distinct cells, and which of them each row has."""
-
-    name: str
-    cells: Sequence[str]
-    rows: Integers
-
-    def by_row(self, values: Sequence[float] | Array) -> Array:
-        """From a value for each distinct cell, one for each row."""
-        return np.asarray(values, float)[self.rows]
-
-    def numbers(self) -> Array:
-        """The value of each distinct cell, or NaN. A time never has its thousands grouped."""
-        return parse_numbers([cell.replace(",", ".") for cell in self.cells], ".")
 
 
 def _within(numbers: Array, bounds: tuple[float, float]) -> bool:
@@ -110,6 +68,10 @@ class TimeReader:
     @property
     def _unit(self) -> str | None:
         return self.options.unit or self.unit
+
+    @property
+    def _years(self) -> Years:
+        return Years(self.year, self.where, self.options, self.series)
 
     @property
     def _example(self) -> str:
@@ -228,11 +190,10 @@ class TimeReader:
     def _days(self, days: Array) -> Times:
         if self.month and days.max() <= _LONGEST_MONTH:
             return self._from_three(self._month_numbers(self.month), days)
-        if self.year and _are_whole(days) and _within(days, (1, _LONGEST_YEAR)):
-            years = self._years_in(self.year, days, _LONGEST_YEAR)
-            in_order = days[np.lexsort((days, years))]
-            if (np.diff(in_order) < 0).any():  # They start again each year.
-                return Times(calendars.month_starts(years, 1) + days - 1)
+        could_be_of_years = self.year and _are_whole(days) and _within(days, (1, _LONGEST_YEAR))
+        years = self._years.of(days, _LONGEST_YEAR) if could_be_of_years else None
+        if years is not None and self._are_days_of_years(days, years):
+            return Times(calendars.month_starts(years, 1) + days - 1)
         if not self.options.unit and days.min() > _SERIALS[0]:
             raise self._unknown_unit()
         if not self.options.unit and self._are_days_of_months(days):
@@ -241,6 +202,12 @@ class TimeReader:
                 f"give {option('unit', 'day')} if they are all counted from one day."
             )
         return Times(days, dated=False)
+
+    def _are_days_of_years(self, days: Array, years: Array) -> bool:
+        start_again = (np.diff(days[np.lexsort((days, years))]) < 0).any()
+        return bool(
+            start_again or {"doy", "year"}.intersection(vocabulary.words_in(self.main.name))
+        )
 
     def _are_days_of_months(self, days: Array) -> bool:
         if not _are_whole(days) or not _within(days, (1, _LONGEST_MONTH)):
@@ -263,7 +230,7 @@ class TimeReader:
         return column.by_row(numbers)
 
     def _from_three(self, months: Array, days: Array) -> Times:
-        years = self._needed_years(months)
+        years = self._years.of_months(months)
         result = calendars.month_starts(years, months) + days - 1
         is_wrong = (
             (days < 1) | (days % 1 > 0) | (result >= calendars.month_starts(years, months + 1))
@@ -297,7 +264,7 @@ class TimeReader:
     def _months_with(self, months: Array, spare: Array) -> Times:
         """Cells such as Mar-20, which Excel shows for March 2020 and people write for 20 March."""
         if self._unit == "month":
-            return self._months(months, self._in_full(spare))
+            return self._months(months, self._years.in_full(spare))
         if self.year or self.options.year:
             return self._to_last_days(self._from_three(months, spare))
         raise self._error(
@@ -333,16 +300,16 @@ class TimeReader:
         if is_wrong.any():
             raise self._error(f"there is no month {months[is_wrong][0]:g}. Correct that row.")
         if years is None:
-            years = self._needed_years(months)
+            years = self._years.of_months(months)
         return Times(calendars.month_starts(years, months + 1) - 1, period="month")
 
     def _weeks(self, numbers: Array, years: Array | None) -> Times:
         if self.month and numbers.max() <= weeks.MOST_IN_A_MONTH < len(self.month.cells) * 3:
             raise self._error("the weeks are numbered within each month. Write dates instead.")
         if years is None:
-            years = self._years(numbers, WEEKS_A_YEAR)
+            years = self._years.of(numbers, WEEKS_A_YEAR)
         if years is None:
-            passed = self._years_passed(numbers, WEEKS_A_YEAR)
+            passed = self._years.passed(numbers, WEEKS_A_YEAR)
             days = weeks.without_years(numbers, passed, self.where)
             return Times(days, dated=False, period="week" if _are_whole(numbers) else None)
         names = [self.main.name, self.year.name if self.year else ""]
@@ -350,68 +317,3 @@ class TimeReader:
             years, numbers, names, self.main.cells[0], self.where, is_fluview=self.is_fluview
         )
         return Times(weeks.last_days(years, numbers, kind, self.where), period="week")
-
-    def _needed_years(self, months: Array) -> Array:
-        years = self._years(months, MONTHS_A_YEAR)
-        if years is None:
-            raise self._error(
-                f"the months have no year. Give the first one's, as in {option('year', 2020)}."
-            )
-        return years
-
-    def _years(self, numbers: Array, per_year: int) -> Array | None:
-        """The years of weeks or months, from their own column or else from the user."""
-        if self.year:
-            return self._years_in(self.year, numbers, per_year)
-        if self.options.year is None:
-            return None
-        return self.options.year + self._years_passed(numbers, per_year)
-
-    def _years_passed(self, numbers: Array, per_year: int) -> Array:
-        distinct = np.unique(numbers)
-        if distinct[-1] > per_year + 1 or distinct[-1] - distinct[0] < per_year / 2:
-            return np.zeros(len(numbers))
-        passed = calendars.years_passed(numbers, self.series(), per_year)
-        if passed is not None:
-            return passed
-        if np.diff(distinct).max() > per_year / 4 and distinct[-1] - distinct[0] >= per_year - 1:
-            raise self._error(
-                "the rows seem to run over a new year, but are in no order. Add a column of years."
-            )
-        return np.zeros(len(numbers))
-
-    def _years_in(self, column: Column, numbers: Array, per_year: int) -> Array:
-        seasons = [match for cell in column.cells if (match := _SEASON.fullmatch(cell))]
-        if len(seasons) == len(column.cells):
-            firsts = column.by_row([int(season[1]) for season in seasons])
-            return firsts + self._are_after_new_year(column, numbers, per_year)
-        years = column.numbers()
-        if _within(years, (0, 99)) and all(len(cell) == 2 for cell in column.cells):
-            years = self._in_full(years)
-        is_wrong = ~np.isin(years, range(*YEARS))
-        if is_wrong.any():
-            odd = shown(column.cells[int(is_wrong.argmax())])
-            raise self._error(f"the {odd} under {column.name!r} is not a year. Write it like 2020.")
-        years = column.by_row(years)
-        if vocabulary.says_season(column.name):
-            raise self._error(
-                f"the season {years[0]:g} may run over a new year. Write it like 2019/20, or call "
-                "the column 'year' if it does not."
-            )
-        return years
-
-    def _are_after_new_year(self, seasons: Column, numbers: Array, per_year: int) -> Array:
-        """Which rows of a season such as 2019/20 are in its second year."""
-        by_half = (numbers <= per_year // 2).astype(float)
-        passed = calendars.years_passed(numbers, seasons.rows, per_year)
-        if passed is None or passed.max() > 1:
-            return by_half
-        # A season whose rows run over the new year shows where it starts.
-        return np.where(np.isin(seasons.rows, seasons.rows[passed == 1]), passed, by_half)
-
-    def _in_full(self, short_years: Array) -> Array:
-        distinct, rows = np.unique(short_years.astype(int), return_inverse=True)
-        full = dates.in_full(
-            distinct.tolist(), self.options.year, self.options.years_ahead, self.where
-        )
-        return np.array(full, float)[rows]

@@ -17,7 +17,8 @@ from spatialsir.io.numbers import LOOKS_NUMERIC
 from spatialsir.io.periods import period_of
 from spatialsir.io.tables import Table, conditions
 from spatialsir.io.time_columns import TimeColumns, is_fluview, year_column
-from spatialsir.io.times import Column, TimeReader, Times
+from spatialsir.io.time_types import Column, Times
+from spatialsir.io.times import TimeReader
 from spatialsir.remedies import option
 
 _SUM_NAME = "total"

@@ -166,6 +166,9 @@ def test_daily_counts_report_corrections_and_keep_gaps():
         "00:00:00+00;3\nSuma;6\n",
         "place,2020-03-14,2020-03-15,2020-03-16\nA,0,0,0\n(unknown),1,2,3\n",
         "day,n\n0,1\n1,2\n2,3\n",
+        "day,year,n\n1,1,1\n2,1,2\n3,1,3\n",
+        "Cases,by age\nday,<5\n0,1\n1,2\n2,3\n",
+        "as of,2020-03-14,2020-03-15,2020-03-16\n2020-04-01,0,0,0\n2020-04-02,1,2,3\n",
     ],
 )
 def test_no_row_is_lost(tmp_path, text):

@@ -110,7 +110,9 @@ def test_units_and_tags_under_the_header_are_passed_over(second):
     assert columns(table) == {"ill": [7, 8], "dead": [0, 2]}
 
 
-def test_a_unit_that_multiplies_is_told():
+def test_a_unit_that_multiplies_or_may_be_data_is_told():
+    with pytest.warns(ss.SpatialsirWarning, match="'in spring'.*left out"):
+        read("id,onset|a,in spring|b,2021-06-01", aggregate="count")
     with pytest.warns(ss.SpatialsirWarning, match="'thousands'"):
         read("day,doses|,thousands|1,7|2,8")
 
@@ -164,6 +166,8 @@ def test_line_lists_of_other_kinds():
     assert counted("id,day|a,7|b,14|c,21|d,28|e,42") == {"cases": [1, 1, 1, 1, 0, 1]}
     assert counted("day,town|1,Alp|1,ALP|2,|2,Alp", by="town") == {"Alp": [2, 1], "unknown": [0, 1]}
     assert counted("day,died|1,yes|1,|2,", column="died") == {"died": [1, 0]}
+    with pytest.raises(ss.InputError, match="'in June' is not a date"):
+        counted("onset,town|2021-06-01,Alp|2021-06-02,Bay|in June,Alp")
     with pytest.warns(ss.SpatialsirWarning, match="2012-06-02"):
         counted("id,onset|a,2021-06-01|b,2012-06-02|c,2021-06-03")
     with pytest.warns(ss.SpatialsirWarning, match="aggregate='sum'"):

@@ -91,6 +91,8 @@ def test_times_read_alike_down_a_column_and_along_the_header(cells, options, exp
         ("time (weeks)", "0 0.5 1", [0, 3.5, 7]),
         ("days since arrival", "0 2 4", [0, 2, 4]),
         ("day,mm", "0,3 2,40 4,0", [0, 2, 4]),
+        ("year,day of year", "2020,59 2020,60 2020,61", DAYS),
+        ("days,t", "9,0 9,1 9,2", [0, 1, 2]),
         ("t", "0 0.5 1", [0, 0.5, 1]),
         (
             "week_start,week_end",
