@@ -17,6 +17,7 @@ from spatialsir.geo import tallies
 from spatialsir.geo.lattices import Lattice, lattice_of_ids, lattice_of_positions
 from spatialsir.geo.positions import Positions, position_columns, positions_in
 from spatialsir.io.files import ISLANDS, PathLike, bundled, existing, is_island
+from spatialsir.io.numbers import is_gap
 from spatialsir.io.rasters import MOST_PEOPLE, is_tiff
 from spatialsir.io.tables import Table, Where, says_total
 from spatialsir.remedies import option
@@ -107,6 +108,7 @@ def read_census(
             "out, and give head counts."
         )
     column = _people_column(table, column)
+    table = _without_blank_rows(table, column)
     by = table.name(by) if by else None
     if not table.find(["grd_id"]) and not position_columns(table):
         return Census(Totals(table, _head_counts(table, column), column, by), table.where)
@@ -182,6 +184,14 @@ def _people_column(table: Table, column: str | None) -> str:
             f"people. Name it with {option('column', others[-1] if others else ...)}."
         )
     return others[0]
+
+
+def _without_blank_rows(table: Table, column: str) -> Table:
+    """A row of dashes says nothing, unlike one in which only the people are missing."""
+    blank = np.array([is_gap(cell) for cell in table.text(column)])
+    rows = zip(*map(table.picked(blank).text, table.names), strict=True)
+    blank[blank] = [all(map(is_gap, row)) for row in rows]
+    return table if blank.all() else table.picked(~blank)
 
 
 def _head_counts(table: Table, column: str) -> Array:

@@ -284,8 +284,9 @@ def _cell_areas(raster: Raster, cells: Integers, mesh_crs: str) -> Array:
         return projection.to_km(raster.grid.positions(cells + offset), raster.crs, mesh_crs)
 
     origin = corner((0, 0))
-    sides = np.stack([corner((1, 0)) - origin, corner((0, 1)) - origin], axis=1)
-    return np.abs(np.linalg.det(sides))
+    with np.errstate(all="ignore"):  # A cell that the map cannot show is far from the mesh.
+        sides = np.stack([corner((1, 0)) - origin, corner((0, 1)) - origin], axis=1)
+        return np.nan_to_num(np.abs(np.linalg.det(sides)), posinf=0)
 
 
 def _from_raster(file: RasterFile, territory: Territory) -> Spread:

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from support import rectangle
 
 import spatialsir as ss
@@ -62,6 +63,7 @@ def test_tables_in_memory(source):
         f"district,people\n{ROWS}Total,91212\n",
         f"district,people\nThe Island,91212\n{ROWS}",
         f"district,people\n{ROWS},91212\n",
+        f"district,people\n,-\n{ROWS}",
         f"district,people\nAlt,91212\n{ROWS}",
         "district,people\nAlt,500\nBaix,700\nAlt,12\nCim,90000\n",
         "district,people\nAlt,500\nAlt,12\nAlt Total,512\nBaix,700\nCim,90000\nGrand Total,91212\n",
@@ -162,6 +164,14 @@ def test_remedies_work(saved, text, message, remedy):
 def test_mismatches_name_their_cause(source, mesh, message):
     with pytest.raises(ss.InputError, match=message):
         ss.read_population(source, mesh)
+
+
+def test_a_district_far_smaller_than_a_triangle_keeps_its_people():
+    town = shapely.box(4.2, 4.2, 4.3, 4.3)
+    mesh = ss.mesh_outline({"Land": shapely.box(0, 0, 10, 10) - town, "Town": town}, 3)
+    right = {"Land": 300, "Town": 25_000}
+    assert counts(right, mesh) == right
+    assert counts({"x": [4.1, 4.25], "y": [4.2, 4.25], "people": [300, 25_000]}, mesh) == right
 
 
 def test_namesakes_are_told_apart_by_another_column(saved):
