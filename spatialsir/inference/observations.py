@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import copy
 import datetime
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from spatialsir.arrays import Array, Integers, Mask, Objects
-from spatialsir.errors import InputError, listed, shown, warn
+from spatialsir.errors import InputError, listed, shown
 from spatialsir.inference import counting
+from spatialsir.inference.district_columns import district_columns
 from spatialsir.inference.quantities import Quantity
-from spatialsir.io.vocabulary import says_all, says_unknown
 from spatialsir.models.calendar import as_day
-from spatialsir.names import matching
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.system import System
-from spatialsir.remedies import option
 from spatialsir.timing.timeline import saved_times
 
 WHOLE = -1  # The district of a series that counts everybody.
@@ -141,7 +139,7 @@ class Observations:
         if not isinstance(data, pd.DataFrame):
             yield self._series_rows(key, WHOLE, data)
         elif names:
-            for place, column in _district_columns(key, data, names).items():
+            for place, column in district_columns(key, data, names).items():
                 yield self._series_rows(key, place, data.iloc[:, column])
         elif data.shape[1] == 1:
             yield self._series_rows(key, WHOLE, data.iloc[:, 0])
@@ -180,41 +178,6 @@ class Observations:
                 counting.warn_of_early_row(key, days[0], since[0] if days[0] else 0.0)
             keep &= whole
         return _labelled(key, district, days[keep], since[keep], values[keep])
-
-
-def _district_columns(key: str, table: pd.DataFrame, names: Sequence[str]) -> dict[int, int]:
-    """Each observed district's column. Totals, and cases not yet placed, are of no district."""
-    columns: dict[int, int] = {}
-    for column, label in enumerate(table):
-        try:
-            place = names.index(matching("district", label, names, f"the table for {key!r}"))
-        except InputError as error:
-            if not (says_all(str(label)) or says_unknown(str(label))):
-                remedy = option("without", [str(label)], section="data")
-                raise InputError(
-                    f"{error} To leave it out, read the table with {remedy}."
-                ) from None
-            _warn_of_no_district(key, label, table.iloc[:, column])
-            continue
-        if place in columns:
-            raise InputError(
-                f"The table for {key!r} has two columns for one district. Add them up."
-            )
-        columns[place] = column
-    if not columns:
-        raise InputError(
-            f"The table for {key!r} has no column for a district. Give one as a series."
-        )
-    return columns
-
-
-def _warn_of_no_district(key: str, label: object, data: pd.Series) -> None:
-    if amount := np.nansum(_numbers(key, data)):
-        warn(
-            f"In the table for {key!r}, {shown(label)} is not a district, and is left out. Its "
-            f"values add up to {amount:.10g}. To confirm it, read the table with "
-            f"{option('without', [str(label)], section='data')}."
-        )
 
 
 def _labelled(key: str, district: int, days: Array, since: Array, values: Array) -> _Rows:

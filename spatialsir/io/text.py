@@ -34,6 +34,7 @@ _LATIN = re.compile("[\u00c0-\u017f\u2013-\u201d]")  # With dashes and quotation
 _GARBLED = re.compile(
     "[\u00c0-\u00ff][\u00a1-\u00ff]{2}[\u00c0-\u00ff]|(?<![A-Za-z])[\u00c0-\u00ff]{3}(?![A-Za-z])"
     "|[A-Za-z][¡¢£¤¥¦§¨©¬¯±³¶¸¹¼½¾¿‚ƒ„†‡ˆ‰‹›˜][a-z]|[a-z][ŽŒŠŸ][a-z]"
+    "|[\u00a1-\u00ff]{4}"  # Two letters of Korean or Chinese.
 )
 
 

@@ -12,11 +12,11 @@ from spatialsir.inference.series import active_cases, daily_counts
 from spatialsir.io.cases import read_cases
 from spatialsir.models.calendar import as_date
 from spatialsir.names import matching
-from spatialsir.problem.description import build, list_of
+from spatialsir.problem.description import build
 from spatialsir.remedies import as_keys_of
 from spatialsir.scenarios.library import Table, without
 
-_OWN_KEYS = ("source", "file", "first", "last", "without", "column")
+_OWN_KEYS = ("source", "file", "first", "last", "column")
 
 
 class CaseFile:
@@ -34,13 +34,10 @@ class CaseFile:
         Without a name it is the `column` of [data], or else every column of the file.
         """
         name = name or self._section.get("column")
-        where = str(self.path)
         if name and "by" not in self._options:
             table = self._table(None)
-            return table[matching("column", name, table, where)]
-        table = self._table(str(name) if name else None)
-        left_out = list_of(self._section.get("without", []), "[data]'s without")
-        return table.drop(columns=[matching("place", each, table, where) for each in left_out])
+            return table[matching("column", name, table, str(self.path))]
+        return self._table(str(name) if name else None)
 
     def observed(
         self, column: str | None, minus: Sequence[str] = (), daily: bool = False

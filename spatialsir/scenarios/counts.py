@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from spatialsir.errors import InputError, finite, listed
+from spatialsir.errors import InputError, finite
 from spatialsir.models.calendar import When
-from spatialsir.names import matching
-from spatialsir.problem.description import build, list_of
-from spatialsir.remedies import as_keys_of, option
+from spatialsir.problem.description import build
 from spatialsir.scenarios.case_file import CaseFile
 from spatialsir.scenarios.definition import Definition
 from spatialsir.scenarios.library import path_in
@@ -96,32 +94,6 @@ class Counts:
             )
         if is_from_file:
             data = self.file.observed(column, [minus] if isinstance(minus, str) else minus, daily)
-            self._check_places(data)
         else:
             data = pd.Series(list(values), list(days))
         return _Entry(str(quantity), data * finite("The scale", scale), error, is_from_file)
-
-    def _check_places(self, data: pd.Series | pd.DataFrame) -> None:
-        domain = self._scenario.region.domain
-        if not isinstance(data, pd.DataFrame) or not domain or not domain.districts:
-            return
-        strangers = not_among(data.columns, domain.districts)
-        if strangers and data.shape[1] > 1:
-            already = list_of(self._scenario.sections.data.get("without", []), "without")
-            with as_keys_of("data"):
-                remedy = option("without", [*already, *strangers])
-            raise InputError(
-                f"{self.file.path} has places that are no districts: {listed(strangers)}. The "
-                f"districts are {listed(domain.districts)}. Spell them alike, or give {remedy}."
-            )
-
-
-def not_among(places: Iterable[str], districts: Sequence[str]) -> list[str]:
-    """The places that match no district."""
-    strangers = []
-    for place in places:
-        try:
-            matching("district", place, districts)
-        except InputError:
-            strangers.append(place)
-    return strangers

@@ -74,7 +74,7 @@ def without(table: Table, *keys: str) -> Table:
 
 def read_table(path: Path) -> Table:
     """A scenario file's contents, over those of the bundled scenario that it `extends`."""
-    text = decoded(read_bytes(path, limits.SCENARIO_BYTES), path)
+    text = decoded(read_bytes(path, limits.SCENARIO_BYTES), path, has_option=False)
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

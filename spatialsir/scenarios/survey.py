@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.errors import InputError, listed
+from spatialsir.inference.district_columns import districts_named
 from spatialsir.io import tables
 from spatialsir.names import plain
 from spatialsir.remedies import as_keys_of, option
 from spatialsir.scenarios.case_file import CaseFile
-from spatialsir.scenarios.counts import not_among
 from spatialsir.scenarios.library import Table, path_in
 
 _CASES = r"(?<![a-z])(cases?|cas|casi|casos|falle|faelle|gevallen|confirmed|confirmados)(?![a-z])"
@@ -23,7 +23,7 @@ _NOT_CASES = r"active|activ|attual|rate|100|death|deces|hosp"
 _NEW = r"(?<![a-z])(new|daily|weekly|nuov[io]|nuevos|novos|nouveaux|neue?)(?![a-z])"
 # A running total falls only where it was corrected. Counts of new cases fall about every other row.
 _MOST_FALLS = 0.1
-_MOST_NAMES_TRIED = 200  # Of one column. More would not change which column matches best.
+_MOST_NAMES_TRIED = 20_000  # Of one column. One with more holds the names of cases, not places.
 
 
 class Survey(NamedTuple):
@@ -47,7 +47,8 @@ def survey(folder: Path, section: Table, districts: Sequence[str]) -> Survey:
         table = tables.Table(path, **options)  # type: ignore[arg-type]
         section = _guesses(table.matching(section.get("where")), section, districts) | section
     counts = pd.DataFrame(CaseFile(path, section).observed(None))
-    strangers = not_among(counts.columns, districts)
+    named = districts_named(counts, districts)
+    strangers = [label for label, index in zip(counts, named, strict=True) if index is None]
     by_district = len(strangers) < counts.shape[1]
     if not by_district:
         _check_one_series(counts, section, path, districts)
@@ -63,6 +64,8 @@ def survey(folder: Path, section: Table, districts: Sequence[str]) -> Survey:
         earlier = section.get("without", [])
         section["without"] = [*earlier, *strangers] if isinstance(earlier, list) else strangers
         new_cases = new_cases.drop(columns=strangers)
+    if by_district:
+        new_cases.columns = [districts[index] for index in named if index is not None]
     if not new_cases.sum().sum() > 0:
         raise InputError(f"{path} holds no new cases to fit to. Check which column counts them.")
     section = {"file": section["file"]} | section
@@ -81,13 +84,11 @@ def _guesses(table: tables.Table, section: Table, districts: Sequence[str]) -> T
 
 def _district_column(table: tables.Table, districts: Sequence[str]) -> str | None:
     """The column that names the most districts, if it names half of them or of its own places."""
-    known = {plain(name) for name in districts}
     matches = {}
     for name in table.names:
-        places = list(dict.fromkeys(table.text(name)))
-        unsure = [place for place in places if plain(place) not in known]
-        tried = unsure[:_MOST_NAMES_TRIED] if not table.is_numeric(name) else []
-        count = len(places) - len(unsure) + len(tried) - len(not_among(tried, districts))
+        places = list(dict.fromkeys(table.text(name)))[:_MOST_NAMES_TRIED]
+        is_count = table.is_numeric(name) and not set(districts) <= set(places)
+        count = 0 if is_count else len(set(districts_named(places, districts)) - {None})
         if count and 2 * count >= min(len(places), len(districts)):
             matches[name] = count
     return max(matches, key=matches.__getitem__, default=None)

@@ -123,8 +123,9 @@ def test_a_fit_by_district_finds_the_rate_of_a_twin(spatialsir):
     assert values["beta_1"] == pytest.approx(0.4, rel=0.02)
     assert Path("fitted/fit-by-district.png").stat().st_size
 
+    Path("cases.csv").write_text(Path("cases.csv").read_text().replace("Unknown", "Menorca"))
     complaint = spatialsir("fit own.toml --with data.without=[]", status=2)
-    assert 'without = ["Unknown"] in [data]' in complaint
+    assert 'without = ["Menorca"] in [data]' in complaint
 
 
 def test_other_shapes_of_table_are_recognised(spatialsir):
@@ -132,7 +133,7 @@ def test_other_shapes_of_table_are_recognised(spatialsir):
     counts.iloc[::2] /= 2  # New cases go up and down, as running totals do not.
     line = f"{NEW} --data cases.csv --force"
 
-    counts.to_csv("cases.csv")
+    counts.add_prefix("Province of ").to_csv("cases.csv")
     assert "the table for the new cases since the row before in each district" in spatialsir(line)
     assert {each["place"] for each in written()["outbreaks"]} == {"Oest", "Est"}
 

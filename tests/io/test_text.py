@@ -76,7 +76,13 @@ def test_rows_added_in_another_encoding_are_still_the_same_place(strays):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("Москва", "cp1251"), ("Αθήνα", "cp1253"), ("Wrocław", "cp1250"), ("Córdoba", "cp850")],
+    [
+        ("서울", "cp949"),
+        ("Москва", "cp1251"),
+        ("Αθήνα", "cp1253"),
+        ("Wrocław", "cp1250"),
+        ("Córdoba", "cp850"),
+    ],
 )
 def test_a_doubtful_code_page_is_told(name, encoding):
     content = f"day,{name}\n1,4\n".encode(encoding)
