@@ -121,7 +121,8 @@ def seeded(
         available = domain.integrate(density * np.isfinite(squares))
         within = f" in {district}" if district else ""
         cause = (
-            f"{available:.4g} are susceptible{within}. Take fewer people, or move it."
+            f"{available:.4g} susceptible{within} are within reach of any radius. Take fewer "
+            "people, or move it."
             if people >= available
             else f"{within_reach:.4g} susceptible{within} are within reach of its radius, "
             f"{radius:g} km. Take fewer people, widen the radius or move it."

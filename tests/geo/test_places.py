@@ -177,7 +177,7 @@ def test_an_outbreak_in_a_district_of_one_node():
     mesh = ss.Mesh(FLAT.points, FLAT.triangles, districts=districts)
     assert np.flatnonzero(first_cases(mesh, "Alt city", 399)).tolist() == [100]
     for place, message in [
-        ("Alt city", r"only 400 are susceptible in Alt \(city\)"),
+        ("Alt city", r"only 400 susceptible in Alt \(city\)"),
         ("Alt", "any"),
     ]:
         with pytest.raises(ss.InputError, match=message):

@@ -156,9 +156,11 @@ def test_runs_and_ensembles_keep_the_borders(tmp_path):
 
 
 def test_a_mesh_may_gain_labels_before_it_is_resumed(tmp_path):
-    bare = relabelled_island(island_problem(), districts=None)
+    # One that is placed by name would keep to its district, once it has one.
+    problem = island_problem(outbreaks=[ss.Outbreak(x=492, y=4393, people=10)])
+    bare = relabelled_island(problem, districts=None)
     towns = {"Port": (499, 4391), "Vila": (492, 4393)}
-    labelled = relabelled_island(island_problem(), towns=towns, borders=BORDERS)
+    labelled = relabelled_island(problem, towns=towns, borders=BORDERS)
     ss.solve(bare, 2, out=tmp_path / "run.nc")
     resumed = ss.solve(labelled, 4, out=tmp_path / "run.nc", resume=True)
     assert_same(resumed, ss.solve(bare, 4))
