@@ -52,6 +52,11 @@ def are_month_starts(days: Array) -> bool:
     return bool((_starts_of(_months_of(days)) == days).all())
 
 
+def are_mondays(days: Array) -> bool:
+    """Whether every day is the first of an ISO week."""
+    return not ((days - _A_FIRST_DAY["iso"]) % DAYS_A_WEEK).any()
+
+
 def month_ends(starts: Array) -> Array:
     """The last days of the months, quarters or years that begin on these days."""
     months = _months_of(starts)

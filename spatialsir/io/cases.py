@@ -34,6 +34,7 @@ class CaseOptions(TypedDict, total=False):
     without: Sequence[str] | None
     aggregate: str | None
     suppressed: float | None
+    absent: str | None
     date: DateColumns | None
     dayfirst: bool | None
     weeks: str | None
@@ -63,6 +64,7 @@ def read_cases(
     dated_by: str | None = None,
     unit: str | None = None,
     year: int | None = None,
+    absent: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV or Excel table of counts into a frame indexed by date. A gap is NaN.
 
@@ -90,6 +92,7 @@ def read_cases(
         unit: what times that are numbers count, if the column's name does not say: "day", "week",
             "month", "year", or Excel's serial dates, "excel" or "excel-1904".
         year: that of the earliest row, if the file has no years or only their last two digits.
+        absent: "zero" if a place and time without a row had no cases, or else "gap".
 
     Returns:
         The counts as floats, in order of time. The index is "date", or "t" in days if the file
@@ -103,7 +106,7 @@ def read_cases(
         ('2020-03-15', [11.0])
     """
     time = TimeOptions(dayfirst, weeks, dated_by, unit, year)
-    request = _checked(Request(where, by, column, aggregate, suppressed, time))
+    request = _checked(Request(where, by, column, aggregate, suppressed, time, absent))
     table = Table(path, encoding=encoding, sheet=sheet, decimal=decimal)
     found = _without(_read(table, date, request), without, table.where)
     frame = _with_missing_periods(found)
@@ -173,6 +176,7 @@ def _schedule_request(column: str | None, options: CaseOptions) -> Request:
         aggregate=options.get("aggregate"),
         suppressed=options.get("suppressed"),
         time=time,
+        absent=options.get("absent"),
     )
     return _checked(request)
 
@@ -199,6 +203,7 @@ def _checked(request: Request) -> Request:
     suppressed = request.suppressed
     return request._replace(
         aggregate=_choice("aggregate", request.aggregate, ("sum", "count")),
+        absent=_choice("absent", request.absent, ("zero", "gap")),
         suppressed=None if suppressed is None else not_negative(option("suppressed"), suppressed),
         time=time,
     )
@@ -210,11 +215,13 @@ def _read(table: Table, date: DateColumns | None, request: Request) -> Counts:
         return read_long(table, time_columns.chosen_columns(table, date), request)
     if dated := wide_tables.columns_of_dates(table):
         return wide_tables.read_wide(table, dated, request)
-    if columns := time_columns.found_columns(table, request.time.weeks):
+    are_cases = request.aggregate == "count"
+    if columns := time_columns.found_columns(table, request.time.weeks, are_cases=are_cases):
         return read_long(table, columns, request)
     if dated := wide_tables.columns_of_periods(table):
         return wide_tables.read_wide(table, dated, request)
     if year := time_columns.year_column(table):
+        time_columns.check_only_years(table, year)
         return read_long(table, TimeColumns(year, "year"), request)
     raise time_columns.no_times(table)
 

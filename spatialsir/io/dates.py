@@ -32,6 +32,7 @@ _MONTH_NAMES = (
 _TIME = re.compile(r"[t ,]+\d{1,2}:\d\d[\d:.,]* ?(?:[ap]m)? ?[a-z]{0,4}(?:[-+][\d:]+)?$")
 _WEEKDAY = re.compile(r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?|[a-z-]+\.?,) ")
 _FILLERS = ("de", "d", "of", "st", "nd", "rd", "th", "er")
+_EAST_ASIAN = re.compile(plain(r"(.{4})(?:年|년) ?([0-9]+)(?:月|월) ?([0-9]+)(?:日|일)"))
 _NUMERIC = re.compile(
     r"(\d{1,4}) ?([-/.]) ?(\d{1,2}) ?\2 ?(\d{1,4})\.?|((?:19|20)\d\d)(\d\d)(\d\d)"
 )
@@ -106,7 +107,7 @@ def readings(cell: str) -> Readings:
 
 def _readings(text: str) -> Readings:
     text = _WEEKDAY.sub("", _TIME.sub("", text))
-    match = _NUMERIC.fullmatch(text)
+    match = _NUMERIC.fullmatch(text if text.isascii() else _EAST_ASIAN.sub(r"\1-\2-\3", text))
     if not match:
         return _worded_readings(text)
     return _numeric_readings(match.group(1, 3, 4) if match[1] else match.group(5, 6, 7))

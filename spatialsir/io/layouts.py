@@ -28,6 +28,7 @@ class Request(NamedTuple):
     aggregate: str | None
     suppressed: float | None
     time: TimeOptions
+    absent: str | None = None
 
     def picked_columns(self, table: Table) -> set[str]:
         """The columns whose values the user has chosen."""

@@ -61,14 +61,45 @@ class _LongTable:
         keys, cells = pd.factorize(rows * len(places) + columns)
         if self._request.aggregate is None and len(cells) < len(keys):
             raise self._repeats(keys)
+        if self._by:
+            names = [only_column(None, names, self._table.where)]
         self._warn_of_undated(names)
         values = counts.values_in(self._table, names, self._request.suppressed)
         grid = np.full((len(days) * len(places), len(names)), np.nan)
         grid[cells] = (
             self._summed(keys, names, values) if len(cells) < len(keys) else values.numbers
         )
+        if self._request.absent == "zero":
+            grid[np.setdiff1d(np.arange(len(grid)), cells)] = 0
         frame = pd.DataFrame(grid.reshape(len(days), -1), days, places if self._by else names)
+        if self._request.absent == "zero":
+            return Counts(frame.reindex(self._times_covered(days), fill_value=0.0), self._times)
+        if self._request.absent is None and self._request.aggregate:
+            self._warn_of_absent(values.numbers, days, len(places), len(cells))
         return Counts(frame, self._times)
+
+    def _times_covered(self, days: Array) -> Array:
+        """These times and those that lack a row, unless the rows are never adjacent."""
+        span = days[-1] - days[0]
+        limits.check("days from the first row to the last", span, limits.FRAMES, "Check the dates.")
+        period = self._times.period or _period_shown(days, self._times)
+        if period == "day" and not (np.diff(days) == 1).any():
+            return days
+        every = np.union1d(calendars.period_ends(days[0], days[-1], period), days)
+        return every if (np.diff(np.searchsorted(every, days)) == 1).any() else days
+
+    def _warn_of_absent(self, values: Array, days: Array, places: int, present: int) -> None:
+        """Tables by strata mostly list only those with cases. Gaps would hide the quiet days."""
+        lists_only_cases = (values == 1).any(axis=0) & ~(values == 0).any(axis=0)
+        if not lists_only_cases.any() or days[-1] - days[0] > limits.FRAMES:
+            return
+        every = len(self._times_covered(days)) * places
+        if every > present:
+            warn(
+                f"{self._table.where} lists no count of 0, and has no row for {every - present} of "
+                f"the {every} sums, which stay unknown. Give {option('absent', 'zero')} if those "
+                f"had no cases, or else {option('absent', 'gap')}."
+            )
 
     def _labels(self) -> list[str]:
         return [name for name in self._others if counts.is_label(self._table, name)]
@@ -91,7 +122,8 @@ class _LongTable:
         names = [name for name in self._others if counts.holds_numbers(table, name)]
         if self._request.column:
             return [only_column(self._request.column, names, table.where)]
-        names = [name for name in names if not counts.numbers_the_rows(table, name)]
+        if all(counts.numbers_the_rows(table, name) for name in names):
+            names = []
         if self._by or self._request.aggregate:
             names = [name for name in names if not counts.is_label(table, name)]
         if not names:
@@ -103,7 +135,7 @@ class _LongTable:
         if not self._by:
             return names
         filled = [name for name in names if not counts.is_empty(table, name)]
-        return [only_column(None, filled or names, table.where)]
+        return filled or names
 
     def _repeats(self, keys: Integers) -> InputError:
         is_same = keys == np.bincount(keys).argmax()
@@ -164,8 +196,8 @@ class _LongTable:
         recurring = [name for name in self._others if strata.recurs(table, name, keys)]
         free = dict.fromkeys([*self._labels(), *recurring])
         labels = [name for name in free if name not in self._request.picked_columns(table)]
-        telling = [i for i, name in enumerate(names) if name not in (*rates, *recurring)]
-        keep = strata.without_totals(table, labels, keys, values.numbers[:, telling[:1] or [0]])
+        telling = _most_telling(table, [n for n in names if n not in (*rates, *recurring)] or names)
+        keep = strata.without_totals(table, labels, keys, values.numbers[:, [names.index(telling)]])
         self._warn_of_copies(keys, values.numbers)
         return strata.summed(keys[keep], values.picked(keep), keys.max() + 1, table.where)
 
@@ -228,6 +260,14 @@ class _LongTable:
                 f"{self._times.text(before)} to {self._times.text(after)}. Check those two."
             )
         return calendars.period_ends(days[0], days[-1], period)
+
+
+def _most_telling(table: Table, names: list[str]) -> str:
+    """The first column that varies as counts do. Codes have few values, and rates fractions."""
+    whole = [name for name in names if not numbers.decimal_marks(list(table.tally(name)))]
+    names = whole or names
+    most = max(len(table.tally(name)) for name in names)
+    return next(name for name in names if 2 * len(table.tally(name)) >= most)
 
 
 def _period_shown(days: Array, times: Times) -> str:

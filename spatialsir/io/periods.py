@@ -13,6 +13,8 @@ from spatialsir.names import plain
 _WEEK_WORDS = vocabulary.WEEK_WORDS | {"w", "s"}
 _FILLERS = vocabulary.ISO_WORDS | vocabulary.MMWR_WORDS | vocabulary.EPI_WORDS
 _FILLERS |= {"de", "del", "of", "no", "nr", "n", "year", "ano", "st", "nd", "rd", "th"}
+_FILLERS |= {"年", "第", "年第", plain("년")}
+_MONTH_SIGNS = {"m", "月", plain("월")}  # As statistical offices write: 2020M03.
 _YEAR = r"(?P<year>1[5-9]\d\d|2[01]\d\d)"
 _NUMBER = r"(?P<number>\d\d?)"
 # A year first takes no point, which would make it a decimal year.
@@ -68,7 +70,7 @@ def period_of(cell: str) -> Period | None:
         is_bare = len(digits) == 1 and len(digits[0]) <= 2
         return Period("week", int(digits[0])) if is_bare else _with_year("week", " ".join(digits))
     words -= _FILLERS
-    if words == {"m"}:  # As statistical offices write: 2020M03.
+    if words and words <= _MONTH_SIGNS:
         return _with_year("month", " ".join(digits))
     month = month_named(words.pop()) if len(words) == 1 else None
     return _named_month(month, digits) if month else None

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from spatialsir import limits
 from spatialsir.errors import InputError, listed, one_of
-from spatialsir.io import archives
+from spatialsir.io import archives, vocabulary
 from spatialsir.io.dates import readings
 from spatialsir.io.text import decoded, read_bytes
 from spatialsir.io.workbooks import Rows, Sheet, read_sheet
@@ -99,9 +99,22 @@ def _text(text: str, path: Path) -> Rows:
             f"Cannot read {path} as a table: {error}. Check its quotation marks."
         ) from None
     _check_quotes(rows, text, separator, path)
+    if separator == "\t" and _has_spaced_header(rows):
+        rows[0] = rows[0][0].split()
     if _has_row_names(rows, text):
         rows[0].insert(0, "")
+        is_in_time = any(map(vocabulary.names_time, rows[0]))  # Elsewhere they may be codes.
+        if is_in_time and all(row[0].isdigit() and not readings(row[0]) for row in rows[1:] if row):
+            return [row[1:] for row in rows]
     return rows
+
+
+def _has_spaced_header(rows: Rows) -> bool:
+    """Whether a header was typed with spaces, above rows of numbers that tabs divide."""
+    if len(rows) < 2 or len(rows[0]) != 1 or len(rows[0][0].split()) != len(rows[1]):
+        return False
+    names_times = any(map(vocabulary.names_time, rows[0][0].split()))
+    return names_times and all(cell[:1].isdigit() for cell in rows[1])
 
 
 def _has_row_names(rows: Rows, text: str) -> bool:

@@ -22,6 +22,8 @@ from spatialsir.remedies import option
 _CODE_FOR_ALL = re.compile(r"0+|9{2,}|t|_t|", re.IGNORECASE)
 # A total may hold a few cases of unknown age or sex that its parts lack.
 _SLACK = 0.1
+_LEVEL_SLACK = 0.02
+_MOST_LEVELS = 3  # Under a nation: its regions, their provinces, and their towns.
 _FEWEST_AGREEING = 2
 _SURELY_AGREEING = 5  # In fewer sums than this, a stratum may equal all the others by chance.
 _MOST_LISTED = 10
@@ -87,7 +89,7 @@ def _named_total(table: Table, name: str) -> _Total | None:
 def _unnamed_total(table: Table, name: str, keys: Integers, values: Array) -> _Total | None:
     """A stratum that equals the others together, such as sex 0 or a country among its regions."""
     cells, codes = table.distinct(name)
-    sizes = np.bincount(codes, np.nansum(values, axis=1))
+    sizes = np.bincount(codes, np.nansum(values, axis=1)).astype(float)
     if np.count_nonzero(sizes) < 3:  # Of two that are equal, neither need be a total.
         return None
     label = cells[sizes.argmax()]
@@ -105,7 +107,21 @@ def _unnamed_total(table: Table, name: str, keys: Integers, values: Array) -> _T
             f"as much as all the others, {sizes.max():.10g}. They are added in. If they are "
             f"totals, take them alone with {option('where', {name: label})}."
         )
+    elif agreeing >= _SURELY_AGREEING and (levels := _levels_under(own, others, sizes)):
+        warn(
+            f"In {table.where}, the other rows hold {levels} times as much as those whose {name!r} "
+            f"is {shown(label)}. If those are totals, the sums count each case {levels + 1} times. "
+            f"Pick one level of places, as with {option('where', {name: label})}."
+        )
     return None
+
+
+def _levels_under(own: Array, others: Array, sizes: Array) -> int | None:
+    """How many times the other rows repeat some, as states and their towns repeat a nation."""
+    if sizes.min() >= (1 - _SLACK) * sizes.max():  # Equal parts.
+        return None
+    misfits = {k: np.abs(k * own - others).sum() for k in range(2, _MOST_LEVELS + 1)}
+    return next((k for k in misfits if misfits[k] < _LEVEL_SLACK * own.sum()), None)
 
 
 def _side_by_side(rows: Mask, keys: Integers, values: Array) -> tuple[Array, Array]:
@@ -164,10 +180,14 @@ def without_totals(table: Table, labels: Sequence[str], keys: Integers, values: 
     if not keep.all():
         found = " or ".join(f"whose {each.column!r} is {shown(each.label)}" for each in totals)
         alone = option("where", {each.column: each.label for each in totals})
+        parts = np.nansum(values[keep & np.isin(keys, keys[~keep])])
+        doubt = ""
+        if parts > (1 + _SLACK) * np.nansum(values[~keep]):
+            doubt = " The parts exceed their totals, so they may be rates or hold subtotals."
         warn(
             f"In {table.where}, the rows {found} are totals of others, and {np.sum(~keep)} of them "
             f"are left out of the sums. Those hold {np.nansum(values[~keep]):.10g}, and the rest "
-            f"{np.nansum(values[keep]):.10g}. To take the totals instead, give {alone}."
+            f"{np.nansum(values[keep]):.10g}.{doubt} To take the totals instead, give {alone}."
         )
     return keep
 

@@ -80,7 +80,8 @@ def decoded(
     if has_option:
         remedy = (
             f"Name its encoding, as in {option('encoding', 'cp1251')} for Cyrillic (cp1253 is "
-            "Greek, and cp1250 Central European), or save it as UTF-8."
+            "Greek, cp1250 Central European, cp932 Japanese, cp949 Korean, and gbk or big5 "
+            "Chinese), or save it as UTF-8."
         )
     stated = unicode_encoding(content) if encoding is None else encoding
     if b"\0" in content and not stated:

@@ -12,6 +12,7 @@ import numpy as np
 from spatialsir.arrays import Integers, Mask
 from spatialsir.errors import InputError, listed, one_of, shown
 from spatialsir.io import numbers, vocabulary
+from spatialsir.io.calendars import DAYS_A_WEEK, MONTHS_A_YEAR
 from spatialsir.io.dates import readings
 from spatialsir.io.periods import period_of
 from spatialsir.io.tables import Table
@@ -133,7 +134,7 @@ def chosen_columns(table: Table, date: DateColumns) -> TimeColumns:
     return TimeColumns(main, unit, names.get("year"), names.get("month"), is_chosen=True)
 
 
-def _column_of_dates(table: Table) -> str | None:
+def _column_of_dates(table: Table, *, are_cases: bool) -> str | None:
     dated = [name for name in table.names if _mostly(table, name, readings)]
     usual = table.find(_USUAL_NAMES)
     if usual in dated:
@@ -150,6 +151,8 @@ def _column_of_dates(table: Table) -> str | None:
     # A column that never changes says when the table was made.
     dated = [name for name in dated if len(table.tally(name)) > 1] or dated
     ends = list(filter(vocabulary.says_last_day, dated))
+    if are_cases:  # The start and the end of an illness are two events, and not one period.
+        ends = list(filter(vocabulary.says_period, ends))
     if len(dated) == 2 and len(ends) == 1 and any(map(vocabulary.says_first_day, dated)):
         return ends[0]
     if len(dated) > 1:
@@ -162,15 +165,14 @@ def _column_of_dates(table: Table) -> str | None:
 
 def _column_of_periods(table: Table, kind: str | None) -> str | None:
     usual = table.find(_USUAL_NAMES)
-    is_own = usual and usual.lower() == "t" and not year_column(table)  # As the package writes.
-    is_sure = usual and (
-        is_own or vocabulary.unit_named(usual) or _mostly(table, usual, _is_period)
-    )
+    day = _named(table, "day")
+    week = _named(table, "week", kind)
     candidates = [  # From the surest sign to the weakest.
-        usual if is_sure else None,
-        _named(table, "day"),
-        _named(table, "week", kind),
+        usual if usual and _is_sure(table, usual, week) else None,
+        None if usual and day and vocabulary.is_vague(day) else day,
+        week,
         usual,
+        day,
         _named(table, "month"),
         *(name for name in table.names if _mostly(table, name, _is_period)),
         *filter(
@@ -183,13 +185,29 @@ def _column_of_periods(table: Table, kind: str | None) -> str | None:
     )
 
 
+def _is_sure(table: Table, usual: str, week: str | None) -> bool:
+    """Whether a column such as "t" holds the times. A capital T may well count tests."""
+    if usual == "t" and not year_column(table):  # As the package writes.
+        return True
+    if vocabulary.unit_named(usual) or _mostly(table, usual, _is_period):
+        return True
+    return week is not None and _numbers_the_days(table, usual, week)
+
+
+def _numbers_the_days(table: Table, name: str, week: str) -> bool:
+    """Whether a column's numbers span as many days as the weeks beside them do."""
+    days = numbers.parse_numbers(list(table.tally(name)), ".")
+    weeks_passed = len(table.tally(week)) - 1
+    return weeks_passed > 1 and bool(abs(np.ptp(days) / DAYS_A_WEEK - weeks_passed) < 1)
+
+
 def _has_serials(table: Table, name: str) -> bool:
     return _mostly(table, name, lambda cell: len(cell) == 5 and cell.isdigit())
 
 
-def found_columns(table: Table, kind: str | None) -> TimeColumns | None:
+def found_columns(table: Table, kind: str | None, *, are_cases: bool) -> TimeColumns | None:
     """The columns of times, unless there are none or only years."""
-    dates = _column_of_dates(table)
+    dates = _column_of_dates(table, are_cases=are_cases)
     if dates and (len(table.tally(dates)) > 1 or dates == table.find(_USUAL_NAMES)):
         return _completed(table, dates)
     periods = _column_of_periods(table, kind)
@@ -203,6 +221,20 @@ def no_times(table: Table) -> InputError:
         f"{table.where} has no column of dates; its columns are {listed(table.names)}. Name the "
         f"one to use with {option('date')}, and write dates like 2020-03-14."
     )
+
+
+def check_only_years(table: Table, year: str) -> None:
+    """Refuse to go by years alone where a column of an unknown name seems to number the weeks."""
+    for name in table.names:
+        if len(table.tally(name)) <= MONTHS_A_YEAR or not _fits(table, name, "week"):
+            continue
+        steps = np.diff(numbers.parse_numbers(table.text(name), "."))
+        if 2 * np.count_nonzero(np.abs(steps) == 1) > np.count_nonzero(steps):
+            raise InputError(
+                f"In {table.where}, {name!r} may number the weeks of each {year!r}. Give "
+                f"{option('date', {'year': year, 'week': name})} if so, or else "
+                f"{option('date', year)}."
+            )
 
 
 def is_fluview(table: Table) -> bool:
@@ -233,5 +265,6 @@ def times_in(
         month=column(columns.month) if columns.month else None,
         is_chosen=columns.is_chosen,
         is_fluview=is_fluview(table),
+        has_weeks=any(vocabulary.unit_named(name) == "week" for name in table.names),
         from_1904=table.from_1904,
     ).read()

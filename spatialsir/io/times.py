@@ -48,6 +48,7 @@ class TimeReader:
     month: Column | None = None
     is_chosen: bool = False  # Whether the user named the main column.
     is_fluview: bool = False
+    has_weeks: bool = False  # Whether some column is named for weeks.
     from_1904: bool = False
 
     def read(self) -> Times:
@@ -131,6 +132,7 @@ class TimeReader:
             )
             return times._replace(days=ends)
         says_so = vocabulary.says_first_day(self.main.name) or (are_months and self.unit == "month")
+        says_so |= self.has_weeks and times.dated and self._are_unnamed_mondays(distinct)
         if self.options.dated_by is None and says_so and len(steps) and usual >= DAYS_A_WEEK:
             warn(
                 f"The {len(distinct)} dates in {self.where} seem to be first days, but a count is "
@@ -138,6 +140,10 @@ class TimeReader:
                 f"last days, or {option('dated_by', 'last')} to keep them."
             )
         return times
+
+    def _are_unnamed_mondays(self, days: Array) -> bool:
+        """No numbered week ends on a Monday."""
+        return calendars.are_mondays(days) and not vocabulary.says_last_day(self.main.name)
 
     def _numbers(self, numbers: Array) -> Times:
         unit = self._unit
@@ -205,9 +211,8 @@ class TimeReader:
 
     def _are_days_of_years(self, days: Array, years: Array) -> bool:
         start_again = (np.diff(days[np.lexsort((days, years))]) < 0).any()
-        return bool(
-            start_again or {"doy", "year"}.intersection(vocabulary.words_in(self.main.name))
-        )
+        words = vocabulary.words_in(self.main.name)
+        return bool(start_again or {"doy", "dayofyear", "year"}.intersection(words))
 
     def _are_days_of_months(self, days: Array) -> bool:
         if not _are_whole(days) or not _within(days, (1, _LONGEST_MONTH)):
@@ -312,6 +317,7 @@ class TimeReader:
             passed = self._years.passed(numbers, WEEKS_A_YEAR)
             days = weeks.without_years(numbers, passed, self.where)
             return Times(days, dated=False, period="week" if _are_whole(numbers) else None)
+        years = weeks.own_years(years, numbers, self.where)
         names = [self.main.name, self.year.name if self.year else ""]
         kind = self.options.weeks or weeks.kind_of(
             years, numbers, names, self.main.cells[0], self.where, is_fluview=self.is_fluview

@@ -8,7 +8,7 @@ from spatialsir.names import plain
 
 
 def _set(words: str) -> frozenset[str]:
-    return frozenset(words.split())
+    return frozenset(plain(words).split())
 
 
 # Weeks that German names stand for are ISO's by law. "Epidemiological" ones are mostly the CDC's,
@@ -19,17 +19,18 @@ EPI_WORDS = _set("epi epiweek epiyear epiwk epidemiological epidemiologic epidem
 WEEK_WORDS = _set(
     "week weeks wk semana semanas sem semaine semaines setmana settimana woche wochen kw cw se ew "
     "kalenderwoche meldewoche epiweek epiwk isoweek mmwrweek yearweek yearwk yrwk weeknum "
-    "weeknumber weekno weeknummer vecka uge uke viikko tydzien hafta minggu неделя"
+    "weeknumber weekno weeknummer weekofyear vecka veckonummer uge ugenummer uke ukenummer viikko "
+    "tydzien hafta minggu неделя 週 周 주 주차"
 )
 _SEASON_WORDS = _set("season saison temporada stagione")
 # From the finest to the coarsest, so that "year_week" and "day of month" go by their finer word.
 _UNITS = {
-    "day": _set("day days dia dias jour jours tag tage giorno giorni dag dd doy"),
+    "day": _set("day days dia dias jour jours tag tage giorno giorni dag dd doy dayofyear 日 일"),
     "week": WEEK_WORDS,
-    "month": _set("month months mes meses mois monat mese maand mm yearmonth yearmon"),
+    "month": _set("month months mes meses mois monat mese maand mm yearmonth yearmon 月 월"),
     "year": _set(
         "year years yr yyyy ano anos anio any an annee jahr anno jaar ar rok epiyear isoyear "
-        "mmwryear meldejahr"
+        "mmwryear meldejahr 年 년 연도"
     )
     | _SEASON_WORDS,
 }
@@ -51,11 +52,16 @@ _QUALIFIERS = (ISO_WORDS | MMWR_WORDS | EPI_WORDS | _DATE_WORDS | _TIME_WORDS).u
 )
 # Each of these is as likely to be a place's code, or some measure.
 _VAGUE = _set("se an ar any mm dd tag sem")
+# These name a unit, and hold counts or the days of the week.
+_NO_TIME = re.compile(
+    r"current week|(?:day|week|month)s report(?:ed|ing)|day (?:of )?(?:the )?week"
+)
 _SINCE = _set("since after from desde depuis seit")
 
 _CODE_WORDS = _set(
     "id uid code cod codi codigo codice fips geoid geocode geocodigo iso ine ibge insee ags nuts "
-    "zip zipcode postcode plz lat latitude latitud lon lng longitude longitud"
+    "zip zipcode postcode plz lat latitude latitud lon lng longitude longitud "
+    "coduf codmun ubigeo gkz snomed rownames version flag footnote"
 )
 _STRATUM = re.compile(
     r"(?:(?:cl|grupo|grupo de|classe|classe d|fascia|faixa) )?"
@@ -72,7 +78,8 @@ _ALL = re.compile(
     r"districts|races|cases|edades|sexos|eta|altersgruppen))?|overall|ensemble|world|national|nacional|00\+"
 )
 _TOTAL = re.compile(
-    r"\b(?:(?:sub)?total[e]?|totals|totaal|suma?|summe|gesamt|insgesamt)\b", re.IGNORECASE
+    r"\b(?:(?:sub)?total[e]?|totals|totaal|suma?|summe|gesamt|insgesamt|合計|総数|總計|합계|누적)\b",
+    re.IGNORECASE,
 )
 _UNKNOWN = re.compile(
     r"\b(?:unknown|unk|unassigned|unallocated|unspecified|undetermined|undated|missing|pending|"
@@ -102,6 +109,8 @@ def unit_named(name: str) -> str | None:
     words = words_in(name)
     if re.search(r"\d", name.partition("(")[0]) and not _SINCE.intersection(words):
         return None  # "Week 9" heads the counts of one week.
+    if _NO_TIME.fullmatch(" ".join(words)):
+        return None
     subject = next((words[:i] for i, word in enumerate(words) if word in _SINCE), words)
     return unit_in(" ".join(subject)) if _QUALIFIERS.issuperset(subject) else None
 
@@ -126,6 +135,11 @@ def names_time(name: str) -> bool:
     words = set(words_in(name))
     plainly = words & (_DATE_WORDS | _TIME_WORDS) and words <= _QUALIFIERS
     return bool(plainly or unit_named(name))
+
+
+def says_period(name: str) -> bool:
+    """Whether a name, such as "week_end" or "PeriodEndDate", speaks of more than a day."""
+    return bool(re.search("week|period", plain(name))) or unit_in(name) not in (None, "day")
 
 
 def says_first_day(name: str) -> bool:

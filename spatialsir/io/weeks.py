@@ -15,6 +15,8 @@ from spatialsir.io.periods import is_iso_week
 from spatialsir.remedies import option
 
 MOST_IN_A_MONTH = 5
+_WEEKS_APART = 10_000  # A year times this, plus its week, is one number for the two.
+_FEWEST_IN_ORDER = 4  # Weeks, to show which way the rows run.
 _DESCRIPTIONS = {"iso": "ISO weeks, Monday to Sunday", "mmwr": "MMWR weeks, Sunday to Saturday"}
 
 
@@ -69,8 +71,46 @@ def last_days(years: Array, weeks: Array, kind: str, where: str) -> Array:
     )
 
 
+def own_years(years: Array, weeks: Array, where: str) -> Array:
+    """The years, corrected where a week about new year has that of one of its days instead.
+
+    Programs write 1 January 1993 as week 53 of 1993. The order of the rows gives such weeks away.
+    """
+    places = _WEEKS_APART * years + weeks
+    is_new = np.diff(places, prepend=np.nan) != 0
+    runs = places[is_new]
+    if len(runs) < _FEWEST_IN_ORDER:
+        return years
+    direction = 1 if np.median(np.diff(runs)) >= 0 else -1
+    shifts = _years_off(runs[::direction])[::direction][np.cumsum(is_new) - 1]
+    if shifts.any():
+        row = np.flatnonzero(shifts)[0]
+        warn(
+            f"In {where}, week {weeks[row]:g} of {years[row]:g} lies a year from the rows beside "
+            f"it, and is taken to be of {years[row] + shifts[row]:g}. That moves "
+            f"{np.count_nonzero(shifts)} of the rows. If it is wrong, sort them by year and week."
+        )
+    return years + shifts
+
+
+def _years_off(runs: Array) -> Array:
+    """For weeks in rising order, 1 where one belongs to the next year, and -1 to the one before."""
+    years, weeks = np.divmod(runs, _WEEKS_APART)
+    is_late = weeks >= WEEKS_A_YEAR
+    # A week that the table has only once may lack a neighbour, at either end of it.
+    first = runs[0] - _WEEKS_APART if runs[0] not in runs[1:] else np.nan
+    last = runs[-1] + _WEEKS_APART if runs[-1] not in runs[:-1] else np.nan
+    before = np.append(first - 1, runs[:-1])
+    after = np.append(runs[1:], last + 1)
+    is_of_last_year = is_late & (before == runs - _WEEKS_APART - 1)
+    is_of_last_year &= after == _WEEKS_APART * years + 1
+    is_of_next_year = (weeks == 1) & (after == runs + _WEEKS_APART + 1)
+    is_of_next_year &= np.isin(before - _WEEKS_APART * years, (WEEKS_A_YEAR, WEEKS_A_YEAR + 1))
+    return np.asarray(is_of_next_year, float) - np.asarray(is_of_last_year, float)
+
+
 def _warn_of_strays(ends: Array, years: Array, weeks: Array, where: str) -> None:
-    """A week about new year is often given the year of one of its days, and not its own."""
+    """A week whose year is mistyped leaves a hole among its neighbours."""
     rows = np.flatnonzero(np.diff(ends, prepend=np.nan) != 0)
     before, own, after = ends[rows[:-2]], ends[rows[1:-1]], ends[rows[2:]]
     fills_a_hole = np.abs(after - before) == 2 * DAYS_A_WEEK

@@ -126,7 +126,7 @@ def _by_year(table: Table, dated: list[str], year: str, request: Request) -> Cou
     # Gaps are left out, since the column for week 53 is there for years that have none too.
     long = table.melted({name: _heading(name) for name in dated}, (_TIME_NAME, COUNTS_NAME))
     columns = TimeColumns(_TIME_NAME, year=year)
-    return read_long(long, columns, request._replace(column=COUNTS_NAME))
+    return read_long(long, columns, request._replace(column=COUNTS_NAME, absent="gap"))
 
 
 def _warn_of_undated(table: Table, others: list[str]) -> None:

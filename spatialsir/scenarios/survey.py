@@ -12,15 +12,16 @@ import pandas as pd
 
 from spatialsir.errors import InputError, listed
 from spatialsir.inference.district_columns import districts_named
-from spatialsir.io import tables
-from spatialsir.names import plain
+from spatialsir.io import tables, vocabulary
+from spatialsir.io.counts import holds_numbers, is_empty, is_label
 from spatialsir.remedies import as_keys_of, option
 from spatialsir.scenarios.case_file import CaseFile
 from spatialsir.scenarios.library import Table, path_in
 
-_CASES = r"(?<![a-z])(cases?|cas|casi|casos|falle|faelle|gevallen|confirmed|confirmados)(?![a-z])"
-_NOT_CASES = r"active|activ|attual|rate|100|death|deces|hosp"
-_NEW = r"(?<![a-z])(new|daily|weekly|nuov[io]|nuevos|novos|nouveaux|neue?)(?![a-z])"
+_CASES = r"\b(cases?|cas|casi|casos|fall|falle|faelle|fallzahl|gevallen|confirmed|confirmados)\b"
+_COUNTS = r"\b(counts?|value)$"
+_NOT_CASES = r"activ|attual|death|deces|hosp|smoothed|\b(est|estimated|probable|neuer)\b"
+_NEW = r"\b(new|daily|weekly|nuov[io]|nuevos|novos|nouveaux|neue?)\b"
 # A running total falls only where it was corrected. Counts of new cases fall about every other row.
 _MOST_FALLS = 0.1
 _MOST_NAMES_TRIED = 20_000  # Of one column. One with more holds the names of cases, not places.
@@ -52,15 +53,12 @@ def survey(folder: Path, section: Table, districts: Sequence[str]) -> Survey:
     by_district = len(strangers) < counts.shape[1]
     if not by_district:
         _check_one_series(counts, section, path, districts)
-    is_cumulative = _is_cumulative(counts, str(section.get("column", "")))
+    are_cases = section.get("aggregate") == "count"  # Those are new, however steadily they rise.
+    is_cumulative = not are_cases and _is_cumulative(counts, str(section.get("column", "")))
     new_cases = counts.ffill().diff() if is_cumulative else counts
     notes = [_reading(section, is_cumulative, by_district)]
     if by_district and strangers:
-        share = new_cases[strangers].sum().sum() / max(new_cases.sum().sum(), 1)
-        notes.append(
-            f"No district is called {listed(strangers, 10)}: those {share:.1%} of the cases are "
-            "left out."
-        )
+        notes += _left_out(new_cases.sum(), strangers)
         earlier = section.get("without", [])
         section["without"] = [*earlier, *strangers] if isinstance(earlier, list) else strangers
         new_cases = new_cases.drop(columns=strangers)
@@ -76,10 +74,28 @@ def _guesses(table: tables.Table, section: Table, districts: Sequence[str]) -> T
     guesses: Table = {}
     if by := _district_column(table, districts):
         guesses["by"] = by
-    counting = [name for name in table.names if _counts_cases(name) and table.is_numeric(name)]
-    if len(counting) == 1 and section.get("aggregate") != "count":
-        guesses["column"] = counting[0]
+    if section.get("aggregate") != "count" and (column := _column_of_cases(table)):
+        guesses["column"] = column
     return guesses
+
+
+def _left_out(sums: pd.Series, strangers: list[str]) -> list[str]:
+    """What to say of the places that are no district. A total among them loses no cases."""
+    of_districts = sums.drop(strangers).sum()
+    totals = [name for name in strangers if _is_total(name, sums[name], sums.sum(), of_districts)]
+    others = [name for name in strangers if name not in totals]
+    notes = [f"Left out {listed(totals, 10)}, as the total of other places."] if totals else []
+    if others:
+        share = sums[others].sum() / max(sums.drop(totals).sum(), 1)
+        notes.append(
+            f"No district is called {listed(others, 10)}: those {share:.1%} of the cases are "
+            "left out."
+        )
+    return notes
+
+
+def _is_total(name: str, own: float, everything: float, of_districts: float) -> bool:
+    return vocabulary.says_all(str(name)) or (own > 0 and own in (of_districts, everything - own))
 
 
 def _district_column(table: tables.Table, districts: Sequence[str]) -> str | None:
@@ -94,8 +110,26 @@ def _district_column(table: tables.Table, districts: Sequence[str]) -> str | Non
     return max(matches, key=matches.__getitem__, default=None)
 
 
-def _counts_cases(name: str) -> bool:
-    return bool(re.search(_CASES, plain(name))) and not re.search(_NOT_CASES, plain(name))
+def _says(pattern: str, name: str) -> bool:
+    return bool(re.search(pattern, " ".join(vocabulary.words_in(name))))
+
+
+def _could_count_cases(table: tables.Table, name: str) -> bool:
+    if _says(_NOT_CASES, name) or vocabulary.names_a_rate(name) or "100" in name:
+        return False
+    return holds_numbers(table, name) and not is_label(table, name) and not is_empty(table, name)
+
+
+def _column_of_cases(table: tables.Table) -> str | None:
+    """The one column that is named for cases, or else for counts. New ones go before totals."""
+    for pattern in (_CASES, _COUNTS):
+        names = [name for name in table.names if _says(pattern, name)]
+        names = [name for name in names if _could_count_cases(table, name)]
+        if len(names) > 1:
+            names = [name for name in names if _says(_NEW, name)] or names
+        if names:
+            return names[0] if len(names) == 1 else None
+    return None
 
 
 def _check_one_series(
@@ -110,9 +144,10 @@ def _check_one_series(
                 f"{listed(districts, 10)}. Name the districts by another field, with "
                 f"{option('name', section='domain')}."
             )
+        example = next((name for name in counts if _says(_CASES, str(name))), counts.columns[0])
         raise InputError(
             f"{path} has the columns {listed(counts.columns)}. Say which counts the cases, as in "
-            f"{option('column', str(counts.columns[0]))}."
+            f"{option('column', str(example))}."
         )
 
 
@@ -120,7 +155,7 @@ def _is_cumulative(counts: pd.DataFrame, column: str) -> bool:
     changes = counts.ffill().diff().to_numpy()
     falls = np.count_nonzero(changes < 0)
     rises = np.count_nonzero(changes > 0)
-    return bool(falls <= _MOST_FALLS * rises) and not re.search(_NEW, plain(column))
+    return bool(falls <= _MOST_FALLS * rises) and not _says(_NEW, column)
 
 
 def _reading(section: Table, is_cumulative: bool, by_district: bool) -> str:

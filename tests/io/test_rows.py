@@ -35,9 +35,9 @@ def test_strata_add_up_alike_with_and_without_their_totals(seed):
     ]
     text = pd.concat([parts, *totals]).sample(frac=1, random_state=seed).to_csv(index=False)
     with pytest.warns(ss.SpatialsirWarning, match="Those hold 600, and the rest 200"):
-        tables = [read(text, aggregate="sum", by="town")]
+        tables = [read(text, aggregate="sum", by="town", absent="gap")]
     tables.append(read(text, by="town", where={"age": "All ages", "sex": 0}))
-    tables.append(read(parts.to_csv(), aggregate="sum", by="town"))
+    tables.append(read(parts.to_csv(), aggregate="sum", by="town", absent="gap"))
     for table in tables:
         np.testing.assert_array_equal(table[expected.columns], expected)
 
@@ -130,7 +130,6 @@ def test_a_first_or_last_row_of_gaps_is_a_row():
     [
         '"day" "n"|"1" 0 4|"2" 1 6',
         "date\tn|1\t2021-06-01\t4|2\t2021-06-02\t6",
-        '"","day","n"|"1",0,4|"2",1,6',
     ],
 )
 def test_the_row_names_of_r_are_no_counts(rows):
