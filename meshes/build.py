@@ -22,7 +22,6 @@ import shapely
 
 import spatialsir as ss
 from spatialsir.geo.districts import nearest_shape
-from spatialsir.geo.population import read_towns
 from spatialsir.io.outlines import read_outline
 from spatialsir.space.mesh import node_districts, relabelled
 
@@ -153,7 +152,7 @@ def build(sources: Path, island: Island) -> None:
         crs=bare.crs,
         unit="km",
         districts=np.array([*districts])[nearest_shape(bare.points, shapes)].tolist(),
-        towns=read_towns(folder / "population.csv", bare, {}),
+        towns=ss.with_towns(bare, folder / "population.csv").towns,
     )
     ss.write_mesh(mesh, ROOT / "meshes" / f"{island.name}.msh")
     print(island.name, mesh, mesh.quality(), f"{towns.population.sum()} people")

@@ -7,7 +7,6 @@ it on any number of meshes. The first takes the `SPREADING_OPTIONS`, and the sec
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +31,6 @@ from spatialsir.geo.overlay import Overlay
 from spatialsir.geo.places import Towns, spread_places, towns_of
 from spatialsir.geo.positions import crs_for_placing, crs_on
 from spatialsir.geo.territory import Territory
-from spatialsir.io.files import PathLike
 from spatialsir.io.rasters import Raster, is_tiff, open_raster
 from spatialsir.io.tables import Table, Where
 from spatialsir.remedies import option
@@ -47,7 +45,6 @@ __all__ = [
     "density_on",
     "read_census",
     "read_population",
-    "read_towns",
     "towns_on",
     "with_towns",
 ]
@@ -224,12 +221,6 @@ def towns_on(census: Census, mesh: Mesh, *, offshore: float | None = None) -> To
     if not isinstance(census.people, Places):
         return {}
     return towns_of(census.people, _territory(mesh, offshore))
-
-
-def read_towns(path: PathLike, mesh: Mesh, options: Mapping[str, object]) -> Towns:
-    """The named places, if any, in a file that `read_population` has read with these options."""
-    reading = {key: options[key] for key in READING_OPTIONS if key in options}
-    return towns_on(read_census(path, **reading), mesh)  # type: ignore[arg-type]
 
 
 def _territory(mesh: object, offshore: float | None) -> Territory:

@@ -15,6 +15,7 @@ from spatialsir.io.periods import period_of
 from spatialsir.io.workbooks import Rows
 
 _NOTE = re.compile(r"\W*(?:not[ae]s?|sources?|fuentes?|fonte?|quelle)\b *[:.\d]", re.IGNORECASE)
+_ESTIMATE = re.compile(r"(about|approx\.?|ca?\.|circa|~|≈) ?\d[\d.,]{2,}", re.IGNORECASE)
 _YEAR = re.compile(r"(?:19|20)\d\d")
 _TAG = re.compile(r"#[a-z]\w*(?: ?\+\w+)*", re.IGNORECASE)  # Of the Humanitarian Exchange Language.
 _UNIT = re.compile(
@@ -89,6 +90,8 @@ def _times(row: Sequence[str]) -> int:
 
 def _stands_for_a_value(cell: str) -> bool:
     """Whether a cell is such as NA or <5. A letter or a range may well be a heading."""
+    if _ESTIMATE.fullmatch(cell):
+        return True
     if not cell or cell[0].isdigit() or (len(cell) == 1 and cell.isalpha()):
         return False
     return is_gap(cell) or is_suppressed(cell) or vocabulary.says_unknown(cell)

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, finite, not_negative, positive
-from spatialsir.problem.named_places import named_place
+from spatialsir.problem.named_places import position_of
 from spatialsir.space.domain import Domain, grid_of
 from spatialsir.space.mesh import Mesh
 
@@ -18,7 +18,7 @@ class Outbreak:
     """First cases on day 0, which are moved from the susceptible of their group.
 
     On a domain they are taken in proportion to the susceptible times a Gaussian about one position.
-    Those of a `place` all come from its district. A reservoir is filled from nowhere.
+    A reservoir is filled from nowhere.
 
     Args:
         people: how many, as a number or an expression of parameters.
@@ -84,14 +84,12 @@ def centre_of(outbreak: Outbreak, domain: Domain, density: Array) -> Array:
         return np.array([outbreak.x, outbreak.y])
     if outbreak.place is None:
         raise InputError("A position on a mesh is missing. Give lon and lat, x and y, or place.")
-    return named_place(domain, outbreak.place, density).centre
+    return position_of(domain, outbreak.place, density)
 
 
 def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: float) -> Array:
     """Each node's distance from the outbreak, which must be on or near the domain."""
     distances = grid_of(domain).distances(centre_of(outbreak, domain, density))
-    if outbreak.place is not None:
-        return distances
     nearest = int(distances.argmin())
     spacing = domain.mass[nearest] ** (1 / grid_of(domain).dimensions)
     if not distances[nearest] <= 3 * radius + 2 * spacing:
@@ -109,25 +107,13 @@ def seeded(
     """The density that leaves the susceptible, if any, whose integral is exactly `people`."""
     density = np.ones(domain.size) if susceptible is None else susceptible
     squares = distances_from(outbreak, domain, density, radius) ** 2
-    district = None
-    if outbreak.place is not None and isinstance(domain, Mesh):
-        district = named_place(domain, outbreak.place, density).district
-    if district is not None:
-        squares[domain.district_of != domain.districts.index(district)] = np.inf
     # Measured from the nearest node, so that a radius far below the spacing does not underflow.
     gaussian = np.exp((squares.min() - squares) / (2 * radius**2))
     within_reach = domain.integrate(density * gaussian)
     if people > within_reach and susceptible is not None:
-        available = domain.integrate(density * np.isfinite(squares))
-        within = f" in {district}" if district else ""
-        cause = (
-            f"{available:.4g} susceptible{within} are within reach of any radius. Take fewer "
-            "people, or move it."
-            if people >= available
-            else f"{within_reach:.4g} susceptible{within} are within reach of its radius, "
-            f"{radius:g} km. Take fewer people, widen the radius or move it."
-        )
         raise InputError(
-            f"The outbreak at {_described(outbreak)} takes {people:g} people, but only {cause}"
+            f"The outbreak at {_described(outbreak)} takes {people:g} people, but only "
+            f"{within_reach:.4g} susceptible are within reach of its radius, {radius:g} km. "
+            "Take fewer people, widen the radius or move it."
         )
     return np.asarray(density * gaussian * (people / within_reach if people else 0.0))

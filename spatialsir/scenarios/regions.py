@@ -13,7 +13,6 @@ from spatialsir.errors import InputError, one_of, shown
 from spatialsir.io.files import PathLike, is_island
 from spatialsir.io.meshes import read_mesh
 from spatialsir.problem.description import build
-from spatialsir.remedies import as_keys_of
 from spatialsir.scenarios.library import Table, path_in, without
 from spatialsir.space.domain import Domain
 from spatialsir.space.line import Line
@@ -108,8 +107,9 @@ class Regions:
         if not mesh.towns:
             # A shallow copy shares the grid, and keeps these towns from another population.
             mesh = copy.copy(mesh)
-            with as_keys_of("population"):
-                mesh.towns = towns_on(self._census(section), mesh)
+            options = {"offshore": section.get("offshore")}
+            census = self._census(section)
+            mesh.towns = build(towns_on, options, "[population]", census=census, mesh=mesh)
         return Region(mesh, density)
 
     def _density(self, mesh: Mesh, section: Table) -> Array:

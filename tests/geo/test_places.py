@@ -159,12 +159,10 @@ def first_cases(mesh, place, people=10, radius=5):
     return problem.initial_state["I"]
 
 
-def test_an_outbreaks_people_come_from_its_places_district():
-    towns = {"Edge": (30.7, 20), "Moll": (30.7, -1.9), "East": (30.2, 6), "Lost": (3e5, 0)}
+def test_an_outbreak_starts_at_a_town_or_in_a_district():
+    towns = {"Moll": (30.7, -1.9), "East": (32.2, 6), "Lost": (3e5, 0)}
     mesh = divided(towns=towns)
-    for place in ["Edge", "MOLL", "East", "East District"]:
-        cases = first_cases(mesh, place)
-        assert mesh.integrate(cases, by_district=True) == pytest.approx([10, 0], abs=1e-12)
+    assert mesh.points[first_cases(mesh, "MOLL").argmax()].tolist() == [30, 0]
     assert mesh.points[first_cases(mesh, "East").argmax()].tolist() == [32, 6]
     assert mesh.points[first_cases(mesh, "East District").argmax(), 1] == 20
     with pytest.raises(ss.InputError, match="km from the nearest node"):
@@ -175,12 +173,8 @@ def test_an_outbreak_in_a_district_of_one_node():
     districts = np.full(FLAT.size, "Alt (county)")
     districts[100] = "Alt (city)"
     mesh = ss.Mesh(FLAT.points, FLAT.triangles, districts=districts)
-    assert np.flatnonzero(first_cases(mesh, "Alt city", 399)).tolist() == [100]
-    for place, message in [
-        ("Alt city", r"only 400 susceptible in Alt \(city\)"),
-        ("Alt", "any"),
-    ]:
-        with pytest.raises(ss.InputError, match=message):
-            first_cases(mesh, place, 401)
+    assert first_cases(mesh, "Alt city").argmax() == 100
+    with pytest.raises(ss.InputError, match="could be any"):
+        first_cases(mesh, "Alt")
     with pytest.raises(ss.InputError, match="no towns or districts"):
         first_cases(FLAT, "Alt")

@@ -6,6 +6,7 @@ import pytest
 from table_support import columns, read, times
 
 import spatialsir as ss
+from spatialsir.io.tables import Table
 from spatialsir.scenarios.survey import survey
 
 
@@ -188,3 +189,8 @@ def test_a_line_list_that_only_rises_is_no_running_total(tmp_path):
     (tmp_path / "list.csv").write_text("day,sex\n1,F\n2,F\n2,M\n3,F\n3,M\n3,M\n", "utf-8")
     found = survey(tmp_path, {"file": "list.csv", "aggregate": "count"}, [])
     assert found.new_cases["cases"].tolist() == [1, 2, 3]
+
+
+def test_a_first_row_with_an_estimate_is_not_the_header(tmp_path):
+    (tmp_path / "people.csv").write_text("province,population\nWest,about 108\nEast,5\nNorth,7\n")
+    assert Table(tmp_path / "people.csv").names == ["province", "population"]
