@@ -8,7 +8,14 @@ import shapely
 from spatialsir.arrays import Array, Integers, Mask, Objects
 from spatialsir.errors import InputError, listed, shown, warn
 from spatialsir.geo.borders import Territories, borders_of, hidden, territories
-from spatialsir.geo.features import OutlineLike, in_km, read_features, source_crs
+from spatialsir.geo.features import (
+    OutlineLike,
+    Region,
+    in_km,
+    read_features,
+    source_crs,
+    split_round_the_earth,
+)
 from spatialsir.geo.rings import gathered, owned_polygons, polygons_of, rings_of
 from spatialsir.io.outlines import Outline
 from spatialsir.io.tables import Where
@@ -21,6 +28,8 @@ from spatialsir.space.projection import CRSLike
 _MOST_DISAGREEMENT = 2.0
 _DISAGREEMENT_OVER_WIDTH = 0.05
 _CLEARLY_ON = 0.5  # The share of a feature, or of an island of the mesh, that the other covers.
+_DEPTH_OF_A_COUNTRY = 3  # In triangles: how far beyond the mesh other land is looked for.
+_SPACING_OVER_SLIVER = 50
 _FARTHEST_LOAN = 2  # In triangles: how far from a district the node that stands for it may be.
 
 
@@ -148,18 +157,25 @@ def _districts_on(mesh: Mesh, features: Outline, crs: CRSLike | None) -> Territo
     nearby = _near(mesh, features, source)
     if shapely.is_empty(nearby.shapes).all():
         raise _apart(mesh, features, source)
-    spacing = mesh_grid(mesh).spacing
-    region = in_km(nearby, source, mesh.crs, spacing)
-    names, shapes = territories(features.names, region.shapes)
-    on_mesh = _lie_on(_footprint(mesh), shapes, spacing)
+    region = in_km(nearby, source, mesh.crs, mesh_grid(mesh).spacing)
+    districts = _picked(mesh, territories(features.names, region.shapes))
     # GeoJSON may be in the km of a mesh without a CRS. If it is in degrees, it covers only a speck.
     is_guess = mesh.crs is None and features.lon_lat_by_default
-    if shapely.area(shapes[on_mesh]).sum() <= (_CLEARLY_ON * mesh.area if is_guess else 0):
+    if shapely.area(districts.shapes).sum() <= (_CLEARLY_ON * mesh.area if is_guess else 0):
         raise _apart(mesh, features, source)
-    districts = Territories(np.array(names)[on_mesh].tolist(), shapes[on_mesh])
-    if notes := region.notes + hidden(districts):
+    if notes := region.notes + hidden(districts) + _collapsed(mesh, nearby, region, source):
         warn(f"Placing the districts {'; '.join(notes)}.")
     return districts
+
+
+def _collapsed(mesh: Mesh, features: Outline, region: Region, source: CRSLike | None) -> list[str]:
+    """A note on any features within the mesh's bounds that simplifying has left without area."""
+    names = np.array(features.names)
+    within = shapely.intersects(
+        shapely.box(*_extent(mesh, source)), shapely.envelope(features.shapes)
+    )
+    lost = np.setdiff1d(names[within], names[shapely.area(region.shapes) > 0])
+    return [f"left out those that enclose no area ({listed(lost, 10)})"] if lost.size else []
 
 
 def _placing_crs(mesh: Mesh, features: Outline, crs: CRSLike | None) -> CRSLike | None:
@@ -194,15 +210,22 @@ def _extent(mesh: Mesh, source: CRSLike | None, margin: float = 0) -> Array:
 
 def _near(mesh: Mesh, features: Outline, source: CRSLike | None) -> Outline:
     """Empty the features that are far from the mesh, and that its CRS may not be able to show."""
+    _, goes_round = split_round_the_earth(features, source)
     polygons, owner = owned_polygons(features.shapes)
     west, south, east, north = _extent(mesh, source, np.ptp(mesh.points, axis=0).max())
     in_degrees = source is not None and projection.as_crs(source).is_geographic
     left, bottom, right, top = shapely.bounds(polygons).T
     turns = np.array([[-360], [0], [360]]) if in_degrees else np.zeros((1, 1))
+    # Of a belt round the Earth, the mesh's map can show only the part nearby.
+    belts = goes_round[owner] & (right - left > 180)
+    if belts.any():
+        window = shapely.union_all(shapely.box(west + turns, south, east + turns, north))
+        polygons[belts] = shapely.intersection(shapely.make_valid(polygons[belts]), window)
     level = ((left <= east + turns) & (right >= west + turns)).any(axis=0)
     level |= in_degrees & (right - left > 180)  # It may lie across 180°, and so outside its bounds.
     kept = level & (bottom <= north) & (top >= south)
-    return features._replace(shapes=gathered(polygons[kept], owner[kept], len(features.shapes)))
+    parts, polygon = owned_polygons(polygons[kept])
+    return features._replace(shapes=gathered(parts, owner[kept][polygon], len(features.shapes)))
 
 
 def _apart(mesh: Mesh, features: Outline, source: CRSLike | None) -> InputError:
@@ -246,15 +269,46 @@ def _lie_on(land: shapely.Geometry, shapes: Objects, spacing: float) -> Mask:
         common = shapely.area(shapely.intersection(islands, shapes[index]))
         fills_an_island = (common > _CLEARLY_ON * shapely.area(islands)).any()
         on_land[index] = fills_an_island or common.sum() > _CLEARLY_ON * shapes[index].area
-    grazing = np.flatnonzero(touches & ~on_land)
-    if grazing.size:
-        # Where the outline ends with the mesh there are no neighbours, only coastal districts.
-        surroundings = shapely.buffer(land, spacing, quad_segs=2)
-        beyond = shapes[~on_land & ~shapely.covers(surroundings, shapes)]
-        neighbours, _ = shapely.STRtree(beyond).query(shapes[grazing], "dwithin", spacing)
-        coastal = np.delete(grazing, neighbours)
-        on_land[coastal] = shapely.area(shapely.intersection(land, shapes[coastal])) > 0
     return on_land
+
+
+def _coastal(land: shapely.Geometry, shapes: Objects, on_land: Mask, spacing: float) -> Mask:
+    """Which of the other shapes lie along the land's edge, with no wider country behind them."""
+    coastal = ~on_land & shapely.dwithin(land, shapes, spacing)
+    if not coastal.any():
+        return coastal
+    near = ~on_land & shapely.dwithin(land, shapes, _DEPTH_OF_A_COUNTRY * spacing)
+    # They are grown a little, as neighbours are not always drawn edge to edge.
+    sliver = spacing / _SPACING_OVER_SLIVER
+    grown = shapely.buffer(shapely.simplify(shapes[near], sliver / 2), sliver, quad_segs=1)
+    bodies = polygons_of(shapely.union_all(grown))
+    surroundings = shapely.buffer(land, spacing, quad_segs=2)
+    abroad = bodies[(shapely.area(bodies) > spacing**2) & ~shapely.covers(surroundings, bodies)]
+    coastal[shapely.STRtree(shapes).query(abroad, "intersects")[1]] = False
+    return coastal
+
+
+def _picked(mesh: Mesh, features: Territories) -> Territories:
+    """The features that are districts of the mesh. A warning names any that it only just misses."""
+    names, shapes = np.array(features.names), features.shapes
+    spacing = mesh_grid(mesh).spacing
+    land = _footprint(mesh)
+    on_mesh = _lie_on(land, shapes, spacing)
+    coastal = _coastal(land, shapes, on_mesh, spacing)
+    on_mesh[coastal] = shapely.area(shapely.intersection(land, shapes[coastal])) > 0
+    # A lake, an enclave or an islet may well be left out on purpose, but hardly a headland.
+    shells = shapely.polygons(shapely.get_exterior_ring(polygons_of(land)))
+    with_holes = shapely.union_all(shells)
+    missed = np.flatnonzero(coastal & ~on_mesh)
+    missed = missed[~shapely.intersects(with_holes, shapely.point_on_surface(shapes[missed]))]
+    attached, _ = shapely.STRtree(shapes[on_mesh]).query(shapes[missed], "intersects")
+    if attached.size:
+        warn(
+            f"The mesh's edge just misses {listed(names[missed[np.unique(attached)]], 10)}, which "
+            "adjoin its districts but are passed over. If they belong to the region, use a mesh "
+            "that follows the coast more closely."
+        )
+    return Territories(names[on_mesh].tolist(), shapes[on_mesh])
 
 
 def _report_strays(mesh: Mesh, districts: Territories) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from spatialsir.arrays import Array, Objects
-from spatialsir.errors import InputError, shown
+from spatialsir.arrays import Array, Mask, Objects
+from spatialsir.errors import InputError, shown, warn
 from spatialsir.geo import seams
 from spatialsir.geo.rings import Rings, gathered, owned_polygons, rings_of
 from spatialsir.io.files import PathLike
@@ -98,11 +98,57 @@ def source_crs(features: Outline, crs: CRSLike | None) -> CRSLike | None:
     if features.lon_lat_by_default and (crs is None or could_be_degrees):
         return projection.LON_LAT
     if crs is None and features.from_file:
-        raise InputError(
-            "The outline has no CRS; a shapefile needs its .prj. "
-            f"Give it, as {option('crs', 'EPSG:25831')}."
+        # Any projection that we named would be tried, and would put the region somewhere else.
+        remedy = (
+            f"Its coordinates look like longitude and latitude; if so, give "
+            f"{option('crs', projection.LON_LAT)}."
+            if could_be_degrees
+            else f"Its coordinates are not degrees. {projection.ask_for_crs()}"
         )
+        raise InputError(f"The outline has no CRS; a shapefile needs its .prj. {remedy}")
+    if crs is not None and features.from_file:
+        _doubt_given_crs(features.shapes, crs, bool(could_be_degrees))
     return crs
+
+
+def _doubt_given_crs(shapes: Objects, crs: CRSLike, could_be_degrees: bool) -> None:
+    """Warn if a file's coordinates cannot well be in the projection that the user gave for them."""
+    if not projection.as_crs(crs).is_projected:
+        return
+    middle = shapely.total_bounds(shapes).reshape(2, 2).mean(axis=0)
+    if could_be_degrees:
+        warn(
+            f"In {shown(crs)} the outline is under a kilometre across. Its coordinates look like "
+            f"longitude and latitude; if so, give {option('crs', projection.LON_LAT)}."
+        )
+    elif place := projection.place_out_of_use(middle, crs):
+        warn(
+            f"In {shown(crs)} the outline lies at {place}, where that CRS is not used. "
+            f"{projection.ask_for_crs()}"
+        )
+
+
+def split_round_the_earth(features: Outline, source: CRSLike | None) -> tuple[Outline, Mask]:
+    """With corners in any edge that goes round the Earth, and which features have such an edge."""
+    goes_round = np.zeros(len(features.shapes), bool)
+    if source is None or not projection.as_crs(source).is_geographic:
+        return features, goes_round
+    polygons, owner = owned_polygons(features.shapes)
+    rings = rings_of(polygons)
+    edges = seams.full_turns(rings)
+    if not edges.size:
+        return features, goes_round
+    goes_round[owner[rings.polygon[rings.ring[edges]]]] = True
+    shapes = gathered(seams.with_thirds(rings, edges).polygons(), owner, len(goes_round))
+    return features._replace(shapes=shapes), goes_round
+
+
+def too_far_round() -> InputError:
+    """The error for an outline that no one projection can show."""
+    return InputError(
+        "The outline reaches too far round the Earth to lie on one flat map. "
+        f"Give a smaller region, or pick fewer features with {option('where')}."
+    )
 
 
 def in_km(features: Outline, source: CRSLike | None, target: str | None, size: float) -> Region:
@@ -130,8 +176,5 @@ def _projected(rings: Rings, source: CRSLike, target: str, tolerance: float) -> 
         rings = seams.closed_at_the_cut(rings)
     flat = seams.projected(rings, to_km, in_degrees, tolerance)
     if not (np.abs(flat.points) < LARGEST_COORDINATE).all():
-        raise InputError(
-            "The outline reaches too far round the Earth to lie on one flat map. "
-            f"Pick fewer features, with {option('where')}."
-        )
+        raise too_far_round()
     return flat

@@ -14,7 +14,15 @@ from spatialsir.errors import InputError, listed, not_negative, positive, shown,
 from spatialsir.geo import coast, seams
 from spatialsir.geo.borders import Territories, borders_of, hidden, territories
 from spatialsir.geo.districts import holding_shape, node_labels
-from spatialsir.geo.features import OutlineLike, Region, in_km, read_features, source_crs
+from spatialsir.geo.features import (
+    OutlineLike,
+    Region,
+    in_km,
+    read_features,
+    source_crs,
+    split_round_the_earth,
+    too_far_round,
+)
 from spatialsir.geo.rings import polygons_of
 from spatialsir.geo.triangulation import Triangles, refined, triangulate, with_nodes
 from spatialsir.io.outlines import Outline
@@ -27,6 +35,7 @@ from spatialsir.space.projection import CRSLike
 _NODES_PER_SQUARED_SIZE = 1.2  # Equilateral triangles have 2/√3.
 _FINEST = 1 / 3  # Of the size, where people are densest.
 _REFINEMENTS = 3  # Each halves the areas, so together they come near the finest size.
+_MOST_STRETCH = 0.1  # Of distances. A continent stays below this.
 _ANY_SIZE = 1.0  # In km, where no mesh is made. It only sets how closely curves are followed.
 
 
@@ -90,6 +99,7 @@ def mesh_outline(
     notes = region.notes + dropped + _left_out(region, districts)
     notes += hidden(districts) if districts else []
     notes += _gaps(land, size, region.crs) if join is None else []
+    notes += _stretch(land, region.crs)
     if notes:
         warn(f"Meshing {'; '.join(notes)}.")
     return as_mesh(triangles)
@@ -111,6 +121,10 @@ def _region(features: Outline, crs: CRSLike | None, size: float) -> Region:
     source = source_crs(features, crs)
     if source is None:
         return in_km(features, None, None, size)
+    features, goes_round = split_round_the_earth(features, source)
+    _, south, _, north = shapely.bounds(features.shapes[goes_round]).T
+    if ((south < 0) & (north > 0)).any():  # A belt on the equator holds the map's antipode.
+        raise too_far_round()
     wanted = None if source is crs and features.crs is None else crs
     target = _crs_to_mesh_in(shapely.get_coordinates(features.shapes), source, wanted)
     return in_km(features, source, target, size)
@@ -141,10 +155,24 @@ def _left_out(region: Region, districts: Territories | None) -> list[str]:
     return [f"left out the districts that enclose no area ({listed(empty, 10)})"] if empty else []
 
 
+def _stretch(land: shapely.Geometry, crs: str | None) -> list[str]:
+    """A note on a region too wide for a flat map, as a country with its overseas lands may be."""
+    if crs is None:
+        return []
+    points = shapely.get_coordinates(land) / projection.km_per_unit(crs)
+    stretch = projection.distortion(points, crs)
+    if stretch <= _MOST_STRETCH:
+        return []
+    return [
+        f"laid the region on one flat map, which keeps its areas but changes distances by up to "
+        f"{stretch:.0%}. Leave out any far-off parts, with {option('where')}"
+    ]
+
+
 def _gaps(land: shapely.Geometry, size: float, crs: str | None) -> list[str]:
     """A note on any gaps that are only a hair wide."""
     width = seams.hair(size)
-    length, banks = seams.hairline_gaps(land, width)
+    length, banks = seams.hairline_gaps(land, width, size)
     if not length:
         return []
     place = "x = {:.6g}, y = {:.6g}".format(*banks[0])

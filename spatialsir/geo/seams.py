@@ -16,6 +16,7 @@ _LEAST_ROUNDING = 1e-100  # Its square must not vanish.
 _SIZE_OVER_ROUNDING = 500
 _CUT_MERIDIANS = (180, 360)  # Where longitudes start again, in the two conventions.
 _SHORT_OF_THE_CUT = 0.001  # In degrees. Natural Earth stops its halves up to 80 m short of 180°.
+_LOWEST_BAND = 0.1  # In degrees. A shorter side along the cut may come of rounding.
 _MOST_HALVINGS = 14  # Enough for an edge half way round the Earth.
 _LONGEST_UNCHECKED = 50  # In km. A longer edge could bend both ways, and be true in its middle.
 _WIDEST_HAIR = 0.1  # In km.
@@ -42,6 +43,33 @@ def closed_at_the_cut(rings: Rings) -> Rings:
             longitude[west] = meridian
             longitude[east] = meridian - 360
     return rings._replace(points=points)
+
+
+def full_turns(rings: Rings) -> Integers:
+    """The edges that go round the Earth, as the top of a box from -180° to 180° does.
+
+    Mostly such an edge has no length, and only carries a ring over the cut. It does go round if
+    the ring would otherwise double back along the cut, or enclose nothing.
+    """
+    steps = rings.points[rings.following()] - rings.points
+    east, north = steps.T
+    jumps = np.abs(east) > 180
+    if not jumps.any():
+        return np.flatnonzero(jumps)
+    is_full = np.abs(np.abs(east) - 360) < _SHORT_OF_THE_CUT
+    is_side = (east == 0) & (np.abs(north) > _LOWEST_BAND)
+    before, after = rings.following(-1), rings.following()
+    doubles_back = is_side[before] & is_side[after] & (north[before] * north[after] < 0)
+    is_only_jump = np.bincount(rings.ring, jumps) == 1
+    is_box = np.bincount(rings.ring, ~is_full & (east != 0)) == 0
+    return np.flatnonzero(is_full & doubles_back & (is_only_jump | is_box)[rings.ring])
+
+
+def with_thirds(rings: Rings, edges: Integers) -> Rings:
+    """Cut edges in three, so that the short way round is the right one for each part."""
+    starts, ends = rings.edges()[edges].transpose(1, 0, 2)
+    thirds = np.stack([(2 * starts + ends) / 3, (starts + 2 * ends) / 3], axis=1)
+    return rings.with_corners(np.repeat(edges, 2), thirds.reshape(-1, 2))
 
 
 def projected(
@@ -117,8 +145,11 @@ def _with_junctions(rings: Rings, tolerance: float) -> Rings:
     edge = loose[found]
     along = share_along(places[corner], *places[ends[edge].T])
     owner = rings.polygon[rings.ring]
-    is_own = np.isin(owner[edge] * len(places) + corner, owner * len(places) + place)
-    added = np.flatnonzero(~is_own & (along > 0) & (along < 1))
+    held = np.unique(owner * len(places) + place)
+    is_own = np.isin(owner[edge] * len(places) + corner, held)
+    # An edge that doubles back passes a corner of its own, which a neighbour may have too.
+    holders = np.bincount(held % len(places))[corner]
+    added = np.flatnonzero((holders > is_own) & (along > 0) & (along < 1))
     added = added[np.lexsort([along[added], edge[added]])]
     return rings.with_corners(edge[added], places[corner[added]])
 
@@ -140,13 +171,16 @@ def hair(size: float) -> float:
     return float(f"{width:.2g}")  # It is offered to the user as a number to type.
 
 
-def hairline_gaps(land: shapely.Geometry, width: float) -> tuple[float, Array]:
+def hairline_gaps(land: shapely.Geometry, width: float, size: float) -> tuple[float, Array]:
     """The length of the gaps narrower than `width`, and points on their banks.
 
     Probes are set that far off the coast. Where several in a row find land, there is such a gap.
+    One within a piece of land counts only if it is as long as `size`, and so is a real detour.
     """
     spacing = _HAIRS_BETWEEN_PROBES * width
-    edges = rings_of(shapely.orient_polygons(polygons_of(land))).edges()
+    pieces = shapely.orient_polygons(polygons_of(land))
+    rings = rings_of(pieces)
+    edges = rings.edges()
     steps = edges[:, 1] - edges[:, 0]
     lengths = np.linalg.norm(steps, axis=1)
     reached = np.cumsum(lengths)
@@ -156,7 +190,13 @@ def hairline_gaps(land: shapely.Geometry, width: float) -> tuple[float, Array]:
     on_coast = edges[edge, 1] - (reached[edge] - stations)[:, None] * forward
     seaward = forward[:, ::-1] * [1, -1]  # The land is on the left.
     shapely.prepare(land)
-    faces_land = shapely.contains_xy(land, on_coast + width * seaward)
+    probes = on_coast + width * seaward
+    faces_land = shapely.contains_xy(land, probes)
     run = np.cumsum(~faces_land)
-    in_gap = faces_land & (np.bincount(run, faces_land)[run] >= _PROBES_IN_A_ROW)
+    in_a_row = np.bincount(run, faces_land)[run]
+    in_gap = faces_land & (in_a_row >= _PROBES_IN_A_ROW)
+    short = np.flatnonzero(in_gap & (in_a_row * spacing < size))
+    own_piece = pieces[rings.polygon[rings.ring[edge[short]]]]
+    shapely.prepare(own_piece)
+    in_gap[short] = ~shapely.contains_xy(own_piece, probes[short])
     return float(in_gap.sum() * spacing / 2), on_coast[in_gap]

@@ -55,6 +55,7 @@ def for_region(regions: Regions, given: dict[str, Table], positions: list[Table]
     places = [_on_mesh(each, mesh) for each in positions or [_default_position(mesh, people)]]
     distances = [_distances(each, mesh, density) for each in places]
     name = Path(str(domain.get("outline") or domain["mesh"])).stem
+    name = name.removesuffix(".topo").removesuffix(".geo")
     table: Table = {
         "version": FORMAT_VERSION,
         "title": f"An SIR epidemic in {_region_name(domain) or name}",

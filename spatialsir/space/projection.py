@@ -21,6 +21,7 @@ MOST_DISTORTION = 0.02  # A CRS that changes distances by more does not give tru
 _KEPT_DISTORTION = MOST_DISTORTION / 4  # Where we may choose the CRS, we ask for better.
 _SAMPLE_POINTS = 500  # Distortion varies smoothly, so a sample of the points finds it.
 _PROBE_METRES = 100  # The length of the steps by which distortion is measured.
+_UTM_ZONES = 60
 _UTM_MOST_DEGREES = 4  # A zone is 6° wide, and a region need not lie in its middle.
 _AREA_OF_USE_MARGIN = 10  # In degrees, as a CRS is often used somewhat beyond its stated area.
 
@@ -99,6 +100,20 @@ def bounds_from_km(bounds: Array, source: CRSLike, target: CRSLike) -> Array:
     return np.array([west, south, east + 360 * (east < west), north])
 
 
+def ask_for_crs() -> str:
+    """The remedy for coordinates in an unknown projection. No code is offered, as any would fit."""
+    return f"Give the CRS that their publisher names, in the form {option('crs', 'EPSG:CODE')}."
+
+
+def place_out_of_use(point: Array, crs: CRSLike) -> str | None:
+    """Where a point in a CRS's units is, if that is far from where the CRS is used."""
+    longitude, latitude = transform(point[None], crs, LON_LAT)[0]
+    area = as_crs(crs).area_of_use
+    if area is None or not np.isfinite(longitude) or _is_near(area.bounds, longitude, latitude):
+        return None
+    return f"longitude {longitude:.1f} and latitude {latitude:.1f}"
+
+
 def check_degrees(points: Array, what: str) -> None:
     """Refuse coordinates that cannot be longitudes and latitudes."""
     longitude, latitude = np.abs(points).max(axis=0)
@@ -106,9 +121,7 @@ def check_degrees(points: Array, what: str) -> None:
         return
     swapped = longitude <= 90 and latitude <= 360
     remedy = (
-        "Latitude and longitude look swapped: longitude comes first."
-        if swapped
-        else f"Give the CRS that they are in, such as {option('crs', 'EPSG:25831')}."
+        "Latitude and longitude look swapped: longitude comes first." if swapped else ask_for_crs()
     )
     raise InputError(
         f"{what} has coordinates up to ({longitude:g}, {latitude:g}), which cannot be degrees of "
@@ -165,7 +178,8 @@ def _local_crs(degrees: Array) -> str:
     latitude = (degrees[:, 1].min() + degrees[:, 1].max()) / 2
     in_utm_latitudes = -80 < latitude < 84
     if np.ptp(east) < _UTM_MOST_DEGREES and in_utm_latitudes:
-        zone = int((longitude + 180) // 6) + 1
+        # Round-off can make the longitude 180°, and the code of a zone 61 is that of a polar map.
+        zone = int((longitude + 180) // 6) % _UTM_ZONES + 1
         hemisphere = 32600 if latitude >= 0 else 32700
         return f"EPSG:{hemisphere + zone}"
     return crs_text(

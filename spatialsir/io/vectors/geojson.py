@@ -64,6 +64,12 @@ def is_geojson(document: object) -> bool:
 
 def read(documents: Sequence[GeoJSON]) -> Layer:
     """The features of one or more documents."""
+    # Such a file names a true CRS, in which it would be a region a few km across.
+    if any("hc-transform" in document and document.get("crs") for document in documents):
+        raise InputError(
+            "It is a Highcharts drawing, whose coordinates are not in the CRS that it names. Use "
+            "the .topo.json of the same map, which is in longitude and latitude."
+        )
     systems = {crs_of(document) for document in documents}
     if len(systems) > 1:
         raise InputError("Its parts are in different coordinate systems. Save them in one.")
