@@ -39,6 +39,7 @@ class Spread(NamedTuple):
     people: Array
     outside: float
     offshore: float = 0.0
+    remark: str = ""  # On those left out.
 
 
 class _Pieces(NamedTuple):

@@ -30,6 +30,11 @@ _PEOPLE = (
     *("poblacion", "poblacio", "populacao", "t", "tot_p", "tot_p_2021", "obs_value", "total"),
     *("popolazione", "abitanti", "residenti", "habitants", "einwohner", "bevolkerung"),
 )
+# Such as POP_EST, pop2020 or TotPop90. Two digits alone could be an age.
+_EVERYONE = re.compile(
+    r"(tot(al)?)?pop(ulation)?(tot(al)?|est(imated?)?)?((19|20)\d\d)?|totpop\d\d"
+)
+_MAYBE_PEOPLE = re.compile(r"pop|people|person|habit|resid|^(19|20)\d\d$", re.IGNORECASE)
 _NOT_PEOPLE = re.compile(r"cod|\bid\b|_id|fips|dens|area|km|year", re.IGNORECASE)
 _NAMES = (
     *("name", "place", "town", "city", "nombre", "nom", "nome", "village", "settlement"),
@@ -178,10 +183,16 @@ def _people_column(table: Table, column: str | None) -> str:
         return named
     positions = position_columns(table) or ()
     others = [name for name in table.names if name not in positions and table.is_numeric(name)]
+    everyone = [name for name in others if _EVERYONE.fullmatch(re.sub(r"[\W_]", "", name.lower()))]
+    if len(everyone) == 1:
+        return everyone[0]
     if len(others) != 1 or _NOT_PEOPLE.search(others[0]):
+        # Whichever column is offered will be tried, so one of several must sound like people.
+        likely = everyone or [name for name in others if _MAYBE_PEOPLE.search(name)]
+        likely = others if len(others) == 1 else likely
         raise InputError(
             f"Cannot tell which of the columns {listed(table.names)} of {table.where} counts "
-            f"people. Name it with {option('column', others[-1] if others else ...)}."
+            f"people. Name it with {option('column', likely[-1] if likely else ...)}."
         )
     return others[0]
 

@@ -27,6 +27,9 @@ Towns: TypeAlias = dict[str, tuple[float, float]]
 _TOWN_DENSITY = 10_000.0  # People per km² at a town's centre.
 _LEAST_RADIUS = 0.8  # The least standard deviation, in km.
 _RADII_SPREAD = 6  # A Gaussian is down to 1.5e-8 of its peak there.
+_JUST_OUTSIDE = 2.5  # In allowances for the coast, so up to 5 km.
+_BANDS_SEARCHED = 4  # Of that width. People further out show that it is no coast.
+_MANY_JUST_OUTSIDE = 0.1  # Of the people inside.
 _ROWS_SAMPLED = 200
 _MOSTLY_NAMED = 0.75  # Many towns have their district's name, but a column of districts has more.
 
@@ -58,7 +61,30 @@ def spread_places(
     else:
         tree = KDTree(mesh.points)
         at_nodes = _spread(tree, mesh.mass, mesh.area, points[inside], people[inside], countryside)
-    return Spread(at_nodes, float(people[~inside].sum()), float(people[offshore].sum()))
+    remark = _just_outside(places, territory, points, inside)
+    return Spread(at_nodes, float(people[~inside].sum()), float(people[offshore].sum()), remark)
+
+
+def _just_outside(places: Places, territory: Territory, points: Array, inside: Mask) -> str:
+    """A rough coastline can leave a capital at sea, which a wide table's total would hide."""
+    if inside.all() or not territory.tells_land_from_sea:
+        return ""
+    outside = np.flatnonzero(~inside)
+    band = _JUST_OUTSIDE * territory.reach
+    distances = territory.distances(points[outside], _BANDS_SEARCHED * band)
+    near = distances <= band
+    people = places.people[outside[near]]
+    beyond = places.people[outside[np.isfinite(distances) & ~near]]
+    on_land = beyond.sum() > people.sum() / _BANDS_SEARCHED
+    if on_land or people.sum() <= _MANY_JUST_OUTSIDE * places.people[inside].sum():
+        return ""
+    names = np.array(places.table.text(places.names))[outside[near]] if places.names else None
+    largest = "" if names is None else f" ({listed(names[np.argsort(-people)], 3)})"
+    reach = float(np.ceil(10 * distances[near].max()) / 10)
+    return (
+        f" Of those left out, {people.sum():,.0f} live within {reach:g} km of it{largest}. If the "
+        f"outline only misses their coast, {option('offshore', reach)} takes them in."
+    )
 
 
 def _spread(

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from spatialsir.arrays import Array, Integers, Number
-from spatialsir.errors import InputError, not_negative, share, shown, warn
+from spatialsir.errors import InputError, listed, not_negative, share, shown, warn
 from spatialsir.geo.cells import Spread, spread_cells
 from spatialsir.geo.census import (
     Cells,
@@ -54,6 +54,7 @@ READING_OPTIONS = (
     *("decimal", "encoding", "sheet"),
 )
 SPREADING_OPTIONS = ("countryside", "within_districts", "offshore")
+_MOSTLY_MESHED = 0.75  # Of a district's land. The rest may well be empty islets.
 _ROUND_OFF = 1e-9  # A smaller share of the people outside is not worth a warning.
 
 
@@ -205,7 +206,7 @@ def density_on(
         )
     match census.people:
         case Totals() as totals:
-            spread = _from_totals(totals, mesh)
+            spread = _from_totals(totals, territory)
         case Places() as places:
             spread = spread_places(places, territory, countryside, within_districts)
         case Cells() as cells:
@@ -251,13 +252,29 @@ def _check_inside(spread: Spread, census: Census) -> None:
     )
     warn(
         f"{spread.outside:,.0f} people in {census.where} live outside the region{near} and are "
-        f"left out; {inside:,.0f} are inside.{coast if spread.offshore >= 1 else ''}"
+        f"left out; {inside:,.0f} are inside.{coast if spread.offshore >= 1 else ''}{spread.remark}"
     )
 
 
-def _from_totals(totals: Totals, mesh: Mesh) -> Spread:
-    density = people_by_district(totals, mesh) / mesh.integrate(1.0, by_district=True)
+def _from_totals(totals: Totals, territory: Territory) -> Spread:
+    mesh = territory.mesh
+    people = people_by_district(totals, mesh)
+    _warn_of_cut_districts(territory, people, totals.table.where)
+    density = people / mesh.integrate(1.0, by_district=True)
     return Spread(density[mesh.district_of] * mesh.mass, 0.0)
+
+
+def _warn_of_cut_districts(territory: Territory, people: Array, where: str) -> None:
+    """A district's total does not say how many of its people live on the part that is meshed."""
+    shares = territory.shares_on_mesh()
+    cut = np.flatnonzero((shares < _MOSTLY_MESHED) & (people > 0))
+    if cut.size:
+        parts = (f"{100 * shares[each]:.2g}% of {territory.mesh.districts[each]}" for each in cut)
+        warn(
+            f"The mesh covers only {listed(parts, 10)}, but all their {people[cut].sum():,.0f} "
+            f"people in {where} are put on it. If some live beyond it, count only the others, or "
+            "give places or grid cells."
+        )
 
 
 def _from_cells(cells: Cells, territory: Territory, where: str) -> Spread:

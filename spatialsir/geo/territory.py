@@ -27,6 +27,7 @@ _USUAL_OFFSHORE = 1.0  # Further out than this, any outsider nearby shows a plac
 # Land shows by a place within so many of the usual distances between places, and so many km.
 _SPACINGS_SEARCHED = 3
 _MOST_SEARCHED = 30.0
+_MOST_AREA_OVER_MESH = 1.02  # Simplifying a coast changes its area by less.
 _WIDEST_SLIVER = 0.1  # In km, between two districts whose borders were drawn apart.
 _LEAST_STEEPNESS = 0.25  # A place that lies more nearly along the boundary may be on its coast.
 
@@ -58,8 +59,12 @@ class Territory:
         """Valid polygons in km."""
         if not self.mesh.borders:
             return _land_of_nodes(self.mesh, self.district_of, self.count)
+        return self._fitted(self._bordered)
+
+    @functools.cached_property
+    def _bordered(self) -> Objects:
         rings = [self.mesh.borders.get(name, ()) for name in self.mesh.districts]
-        return self._fitted(_without_enclaves(np.array([_enclosed(each) for each in rings])))
+        return _without_enclaves(np.array([_enclosed(each) for each in rings]))
 
     def _fitted(self, borders: Objects) -> Objects:
         """Borders say where the land ends only as far as the mesh is a simplified form of them."""
@@ -109,6 +114,23 @@ class Territory:
         offshore = np.zeros(len(points), bool)
         offshore[outside] = districts[outside] != OUTSIDE
         return Located(districts, offshore)
+
+    def distances(self, points: Array, most: float) -> Array:
+        """The km from each point to the nearest border or coast, or infinity if over `most`."""
+        tree, _ = self._edges
+        (near, _), found = tree.query_nearest(
+            shapely.points(points), max_distance=most, return_distance=True, all_matches=False
+        )
+        distances = np.full(len(points), np.inf)
+        distances[near] = found
+        return distances
+
+    def shares_on_mesh(self) -> Array:
+        """How much of the land within each district's border the mesh stands for."""
+        whole = shapely.area(self._bordered) if self.mesh.borders else np.zeros(self.count)
+        if whole.sum() <= _MOST_AREA_OVER_MESH * self.mesh.area:
+            return np.ones(self.count)
+        return np.divide(shapely.area(self.shapes), whole, out=np.ones(self.count), where=whole > 0)
 
     def _off_the_coast(self, points: Array, places_inside: int) -> Integers:
         """The districts of those points beyond the shapes that belong to them all the same."""
