@@ -23,13 +23,15 @@ _KINDS = {
     "municipality": "municipality|municipio|municipi|comune|commune|gemeinde|kommune|concelho",
     "department": "department|departement|departamento",
     "state": "state|estado",
-    "other": "parish|borough|prefecture|governorate|oblast|canton|kanton",
+    "other": "area|parish|borough|prefecture|governorate|oblast|canton|kanton",
 }
 _KIND_OF = {word: kind for kind, words in _KINDS.items() for word in words.split("|")}
 _LINKS = frozenset(
     re.findall(r"\w+", "of the and d de del della dell nell di do da du des e y et und")
 )
 _LEADING_CODE = re.compile(r"([a-z]{0,4}\d[\da-z.]*)[\s:_–-]+(?=[^\W\d])")
+# In "Rioja, La" the article belongs to the name. In "Orleans, LA" it is a state, so both are tried.
+_LATE_ARTICLE = re.compile(r"(?:, | \()(a|as|o|os|el|els|es|la|las|le|les|los|sa|ses|the)\)?$")
 _QUALIFIER = re.compile(r"[(\[]([^()\[\]]*)[)\]]|,([^,]*)$")
 
 
@@ -122,6 +124,11 @@ def _readings(name: str) -> Iterator[_Reading]:
     if len(name) > _LONGEST_NAME:
         return
     text = plain(name)
+    for form in dict.fromkeys([text, _LATE_ARTICLE.sub(r" \1", text)]):
+        yield from _taken_apart(form)
+
+
+def _taken_apart(text: str) -> Iterator[_Reading]:
     notes = [" ".join(_words("".join(groups))) for groups in _QUALIFIER.findall(text)]
     text = _QUALIFIER.sub(" ", text)
     if code := _LEADING_CODE.match(text):

@@ -235,3 +235,11 @@ def test_lombardys_provinces(samples):
         mesh = ss.mesh_outline(outline, 15, where={"reg_name": "Lombardia"})
     table = samples / "regions/lombardy_province_population.csv"
     assert counts(table, mesh) == pd.read_csv(table, index_col=0).population.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("label", "index"),
+    [("15 Coruña, A", 0), ("26 Rioja (La)", 1), ("Western Area", 2), ("Orleans, LA", 3)],
+)
+def test_an_article_may_come_last_beside_a_code(label, index):
+    assert Gazetteer(["A Coruña", "La Rioja", "Western", "Orleans"]).candidates(label) == [index]
