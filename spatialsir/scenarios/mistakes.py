@@ -40,7 +40,7 @@ def explained(text: str, error: Exception) -> str:
     lines = text.split("\n")
     found = re.search(r"at line (\d+)", str(error))
     number = int(found[1]) if found else len(text.rstrip().split("\n"))
-    line = lines[number - 1].strip()
+    line = lines[number - 1].strip(" \t")
     cause = _cause(line, str(error)) or f"{error}. Correct it; text needs quotation marks"
     return f"Line {number} is {shown(line)}. {cause}."
 
@@ -48,6 +48,9 @@ def explained(text: str, error: Exception) -> str:
 def _cause(line: str, complaint: str) -> str | None:
     if "overwrite" in complaint or "twice" in complaint:
         return "That name is given twice. Keep one, or write [[name]] for a section that repeats"
+    outside_quotes = re.sub(r"\".*\"|'.*'|#.*", "", line)
+    if re.search("[\u00a0\u2000-\u200d\u202f]", outside_quotes):
+        return "It has a special space, as text copied from a page may. Type its spaces again"
     key, equals, value = line.partition("=")
     if not equals:
         is_pair = re.fullmatch(r"\w+\s*:.*", line)

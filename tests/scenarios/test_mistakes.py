@@ -50,6 +50,7 @@ def test_the_value_that_is_offered_is_the_one_meant(tmp_path, written, meant):
         (r'beta = { file = "C:\Users\x.csv" }', "backslash"),
         (r'beta = { file = "data\new.csv" }', "backslash"),
         ("beta = “gamma”", "straight"),
+        ("beta =\u00a00.3", "special space"),
         ("beta: 0.3", "Write ="),
         ("gamma = 0.2", "twice"),
         ("day = 01/03/2020", "year-month-day"),
