@@ -179,13 +179,14 @@ def test_sao_miguel_from_its_files_to_a_movie(cli, samples):
         "Povoacao",
         "--size",
         "0.8",
-        "--run",
     )
+    cli("run", "azores.toml")
+    cli("movie", "results/azores", "--frames", 4)
     table = pd.read_csv("results/azores/districts.csv", index_col=0)
     assert (len(table), table.people.sum()) == (6, pytest.approx(145_603, abs=1))
     assert table.arrival_day.idxmin() == "Povoação" and table.attack_rate.min() > 0.8
     with Image.open("results/azores/movie.gif") as movie:
-        assert movie.n_frames == 60
+        assert movie.n_frames == 4
 
 
 def test_mesh_reports_its_quality(cli):
