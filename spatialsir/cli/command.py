@@ -47,12 +47,11 @@ class Command(TyperCommand):
 
     def invoke(self, ctx: typer.Context) -> object:  # type: ignore[override]
         own = {each.opts[0] for each in self.params}
+        if "--with" not in own:  # It has no scenario, and makes no part of one.
+            return super().invoke(ctx)
         flags = {key: flag for flag in own for key in _KEYS_OF_FLAG.get(flag, ())}
-        with contextlib.ExitStack() as words:
-            if "--with" in own:  # Each such command has a scenario, or makes part of one.
-                words.enter_context(as_keys_of("solve"))
-            if "--with" in own and not _reads_own_scenario(ctx.params):
-                words.enter_context(as_flags(flags))
+        words = contextlib.nullcontext() if _reads_own_scenario(ctx.params) else as_flags(flags)
+        with as_keys_of("solve"), words:
             return super().invoke(ctx)
 
 

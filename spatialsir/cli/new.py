@@ -12,8 +12,6 @@ from spatialsir.errors import InputError, warn
 from spatialsir.io.files import is_taken, located, replacing
 from spatialsir.scenarios.library import Table, bundled_table, with_keys, without
 
-_FIRST_PEOPLE = 10
-
 
 def command(
     file: options.NewFile,
@@ -109,6 +107,8 @@ def _check_flags_apply(domain: Table) -> None:
 
 
 def _copy_of(name: str, given: dict[str, Table], positions: list[Table]) -> Table:
+    from spatialsir.scenarios.templates import FIRST_PEOPLE
+
     table = without(bundled_table(name), "group") | without(dict(given), "data")
     if "data" in given:
         if "observed" not in table and "empirical" not in table:
@@ -118,7 +118,7 @@ def _copy_of(name: str, given: dict[str, Table], positions: list[Table]) -> Tabl
             )
         table = with_keys(table, {"data": given["data"]})
     if positions:
-        table["outbreaks"] = [position | {"people": _FIRST_PEOPLE} for position in positions]
+        table["outbreaks"] = [position | {"people": FIRST_PEOPLE} for position in positions]
     return table
 
 

@@ -19,7 +19,9 @@ from spatialsir.geo.positions import Positions, position_columns, positions_in
 from spatialsir.io.files import ISLANDS, PathLike, bundled, existing, is_island
 from spatialsir.io.numbers import is_gap
 from spatialsir.io.rasters import MOST_PEOPLE, is_tiff
-from spatialsir.io.tables import Table, Where, says_total
+from spatialsir.io.strata import codes_of
+from spatialsir.io.tables import Table, Where
+from spatialsir.io.vocabulary import says_total
 from spatialsir.remedies import option
 from spatialsir.space.projection import CRSLike
 
@@ -275,7 +277,7 @@ def _each_once(
         raise InputError(f"{table.where} has only rows of totals. Give a row for each place.")
     people = _head_counts(table, column) if column else np.zeros(len(table.rows))
     keys = [*positions, names] if names else positions
-    groups = tallies.codes_of(*map(table.text, keys))
+    groups = codes_of(table, keys)
     others = [name for name in table.names if name not in (*keys, column)]
     if names and column:
         _refuse_moved_repeats(table, names, others)
@@ -291,11 +293,11 @@ def _each_once(
 
 def _refuse_moved_repeats(table: Table, names: str, others: list[str]) -> None:
     """A place's position may differ a little from one year's row to the next."""
-    groups = tallies.codes_of(table.text(names))
+    groups = codes_of(table, [names])
     if 2 * (groups.max() + 1) > len(groups):
         return
     for column in tallies.differing_columns(table, groups, others):
-        pairs = tallies.codes_of(table.text(names), table.text(column)).max() + 1
+        pairs = codes_of(table, [names, column]).max() + 1
         if pairs >= _NEARLY_ALL * len(groups):
             tallies.refuse_alternatives(table, [column])
 

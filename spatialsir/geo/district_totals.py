@@ -14,7 +14,9 @@ from spatialsir.errors import InputError, listed, warn
 from spatialsir.geo import tallies
 from spatialsir.geo.census import Totals
 from spatialsir.geo.territory import OUTSIDE
-from spatialsir.io.tables import Table, says_total
+from spatialsir.io.strata import codes_of
+from spatialsir.io.tables import Table
+from spatialsir.io.vocabulary import says_total
 from spatialsir.names import Gazetteer, plain, words_of
 from spatialsir.remedies import option
 from spatialsir.space.mesh import Mesh
@@ -167,9 +169,9 @@ def _refuse_namesakes(
     own = table.picked(counted)
     differing = tallies.differing_columns(own, districts[counted], others)
     tallies.refuse_alternatives(own, differing)
-    labels = tallies.codes_of(table.text(by))
+    labels = codes_of(table, [by])
     for column in differing:
-        values = tallies.codes_of(table.text(column))
+        values = codes_of(table, [column])
         values_of_label = np.bincount(np.unique(np.column_stack([labels, values]), axis=0)[:, 0])
         mostly_one = wider and np.mean(values_of_label == 1) >= _MOSTLY
         shared = 2 * values.max() < labels.max() and not table.is_numeric(column)

@@ -32,7 +32,7 @@ from spatialsir.space import projection
 from spatialsir.space.mesh import LARGEST_COORDINATE, Mesh
 from spatialsir.space.projection import CRSLike
 
-_NODES_PER_SQUARED_SIZE = 1.2  # Equilateral triangles have 2/√3.
+NODES_PER_SQUARED_SIZE = 1.2  # Equilateral triangles have 2/√3.
 _FINEST = 1 / 3  # Of the size, where people are densest.
 _REFINEMENTS = 3  # Each halves the areas, so together they come near the finest size.
 _MOST_STRETCH = 0.1  # Of distances. A continent stays below this.
@@ -145,7 +145,7 @@ def _crs_to_mesh_in(points: Array, source: CRSLike, wanted: CRSLike | None) -> s
 
 
 def _check_node_count(land: shapely.Geometry, size: float) -> None:
-    estimate = _NODES_PER_SQUARED_SIZE * land.area / size / size + land.length / size
+    estimate = NODES_PER_SQUARED_SIZE * land.area / size / size + land.length / size
     what = f"nodes for {land.area:,.0f} km² at {size:g} km"
     limits.check(what, estimate, limits.NODES, f"Make {option('size')} larger. It is in km.")
 

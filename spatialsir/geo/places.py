@@ -6,12 +6,12 @@ import collections
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
 from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.errors import listed, warn
-from spatialsir.geo import tallies
 from spatialsir.geo.cells import Spread
 from spatialsir.geo.census import Places
 from spatialsir.geo.district_totals import districts_named
@@ -156,7 +156,7 @@ def _near_their_districts(territory: Territory, points: Array, named: Integers) 
 
 def _mostly_outside(labels: list[str], districts: Integers) -> Mask:
     """The rows of a neighbouring district, a few of which may lie just inside a rough border."""
-    codes = tallies.codes_of(labels)
+    codes = pd.factorize(np.array(labels, object))[0]
     outside = np.bincount(codes, districts == OUTSIDE) / np.bincount(codes)
     return np.asarray((outside[codes] >= 0.5) & np.array([bool(label) for label in labels]))
 

@@ -10,7 +10,9 @@ import pandas as pd
 
 from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.errors import InputError, listed, warn
-from spatialsir.io.tables import Table, says_total
+from spatialsir.io.strata import codes_of
+from spatialsir.io.tables import Table
+from spatialsir.io.vocabulary import says_total
 from spatialsir.names import plain
 from spatialsir.remedies import option
 
@@ -27,15 +29,6 @@ _EVERYONE = re.compile(
 )
 _LEAST_DIGITS = 3  # A rounder number is too often the sum of others by chance.
 _ROUNDING = 0.005  # Published parts are rounded or perturbed, and miss their total by so much.
-
-
-def codes_of(*columns: Sequence[str]) -> Integers:
-    """A number for each distinct row of some columns, counted in the order of their first rows."""
-    codes = np.zeros(len(columns[0]), np.int64)
-    for cells in columns:
-        own, distinct = pd.factorize(np.array(cells, object))
-        codes = pd.factorize(codes * len(distinct) + own)[0]
-    return codes
 
 
 def is_sum(value: Array | float, total: Array | float) -> Mask:
@@ -59,7 +52,7 @@ def differing_columns(table: Table, groups: Integers, columns: Iterable[str]) ->
     """Those of the columns in which two rows of a group differ."""
     _, first, group = np.unique(groups, return_index=True, return_inverse=True)
     leader = first[group]
-    codes = {name: codes_of(table.text(name)) for name in columns}
+    codes = {name: codes_of(table, [name]) for name in columns}
     return [name for name, own in codes.items() if (own != own[leader]).any()]
 
 
@@ -140,7 +133,7 @@ def _unlabelled_subtotals(people: Array, groups: Integers, where: str) -> Intege
 
 def warn_of_repeats(table: Table, people: Array, columns: Sequence[str]) -> None:
     """Rows that nothing tells apart may be parts, or may have been pasted twice."""
-    codes = codes_of(*map(table.text, columns))
+    codes = codes_of(table, columns)
     repeats = pd.Index(codes).duplicated() & (people > 0)
     if repeats.any():
         example = [table.text(name)[repeats.argmax()] for name in columns]

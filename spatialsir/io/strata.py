@@ -33,7 +33,7 @@ def combined(*codes: Integers) -> Integers:
     """One code for each combination of several, from 0."""
     result = pd.factorize(codes[0])[0]
     for each in codes[1:]:
-        result = pd.factorize(result * (int(each.max()) + 1) + each)[0]
+        result = pd.factorize(result * (int(each.max(initial=0)) + 1) + each)[0]
     return result
 
 

@@ -23,7 +23,6 @@ from spatialsir.io.files import PathLike, existing
 from spatialsir.io.frames import frame_columns
 from spatialsir.io.headers import header_and_body
 from spatialsir.io.rows import read_rows
-from spatialsir.io.vocabulary import says_total as says_total
 from spatialsir.names import matching, plain
 from spatialsir.remedies import option
 

@@ -235,12 +235,11 @@ class Definition:
     def _schedule_from_file(self, table: Table) -> Schedule:
         from spatialsir.io.cases import CaseOptions, read_schedule
 
-        if "file" not in table:
-            for key in table:
-                one_of("key", key, ["days", "values", "steps", "file"], "a schedule")
-        path = path_in(self.path.parent, table.get("file"), "file of a schedule without days")
-        known = {*inspect.signature(read_schedule).parameters, *CaseOptions.__optional_keys__}
+        arguments = {*inspect.signature(read_schedule).parameters, *CaseOptions.__optional_keys__}
+        of_file = sorted(arguments - {"path", "options"} | {"file"})
+        known = of_file if "file" in table else ["days", "values", "steps", "file"]
         for key in table:
-            one_of("key", key, sorted(known - {"path", "options"} | {"file"}), "a schedule")
+            one_of("key", key, known, "a schedule")
+        path = path_in(self.path.parent, table.get("file"), "file of a schedule without days")
         with as_keys_in("the schedule"):
             return read_schedule(path, **without(table, "file"))  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialsir.arrays import Array
-from spatialsir.geo.meshing import outline_area
+from spatialsir.geo.meshing import NODES_PER_SQUARED_SIZE, outline_area
 from spatialsir.problem.description import build
 from spatialsir.problem.outbreak import Outbreak, distances_from
 from spatialsir.scenarios.fit_template import FIRST_CASES, fitting, rounded
@@ -21,11 +21,10 @@ from spatialsir.space.mesh import Mesh
 
 _NODES = 10_000
 _NODES_TO_FIT = 2_500  # A fit with its intervals solves the problem a thousand times.
-_NODES_PER_SQUARE = 1.2  # A square of one edge length holds 2/√3 nodes of an equilateral mesh.
 _BETA = 0.3
 _GAMMA = 0.1
 _EVEN_DENSITY = 100  # People per km², where there is no population file.
-_FIRST_PEOPLE = 10
+FIRST_PEOPLE = 10
 _DAYS_TO_TAKE_OFF = 60  # The first cases have to multiply before there is a front.
 _MARGIN = 1.2  # An allowance over the time that a straight crossing would take.
 _ROUND_DAYS = 20
@@ -91,7 +90,7 @@ def for_region(regions: Regions, given: dict[str, Table], positions: list[Table]
 def _mesh_size(folder: Path, domain: Table, nodes: int) -> float:
     options = {key: domain.get(key) for key in ("where", "crs", "layer", "encoding")}
     area = build(outline_area, options, "[domain]", outline=folder / str(domain["outline"]))
-    return rounded(math.sqrt(_NODES_PER_SQUARE * area / nodes))
+    return rounded(math.sqrt(NODES_PER_SQUARED_SIZE * area / nodes))
 
 
 def _region_name(domain: Table) -> str | None:
@@ -135,7 +134,7 @@ def _first_cases(mesh: Mesh, density: Array, distances: Array) -> Table:
     radius = _radius(mesh)
     weights = np.exp(-((distances / radius) ** 2) / 2)
     people_near = float(mesh.integrate(density * weights))
-    return {"people": min(_FIRST_PEOPLE, rounded(people_near / 10)), "radius": rounded(radius)}
+    return {"people": min(FIRST_PEOPLE, rounded(people_near / 10)), "radius": rounded(radius)}
 
 
 def _days_to_cross(distance: float, diffusion: float) -> int:
