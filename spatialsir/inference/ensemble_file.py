@@ -30,7 +30,7 @@ def write_ensemble(path: Path, problem: Problem, state: FilterState) -> None:
         "draw": ensemble.draw._asdict() if ensemble.draw else None,
         "moved_by": list(ensemble.moved),
     }
-    header.contents["solve"] = state.method._asdict()
+    header.contents["solve"] = state.method.stored()
     header.contents["history"] = vars(state.history)
     rows = {"rows": json.dumps(ensemble.setup.equations.rows)}
     members = single_group(ensemble.states, axis=2)

@@ -75,7 +75,7 @@ def save_frame(
     room: int,
     totals: Floats,
     totals_stride: int,
-    keep_fields: int,
+    field_of: Ints,
     fields: Floats,
     cursor: Ints,
 ) -> bool:
@@ -89,8 +89,8 @@ def save_frame(
         totals[row * totals_stride + cursor[FRAME]] = people
         if not math.isfinite(people):
             return False
-        if keep_fields:
-            field = shifted(fields, (row * room + cursor[FRAME]) * nodes)
+        if field_of[row] >= 0:
+            field = shifted(fields, (field_of[row] * room + cursor[FRAME]) * nodes)
             for i in range(size):
                 if node_at[i] < nodes:  # The others only pad the row to whole vectors.
                     field[node_at[i]] = values[i]

@@ -65,7 +65,7 @@ class ResultFile:
                 f"{option('resume', True)}, or replace it with {option('force', True)}."
             )
         check_not_held(self.path)
-        self._header.contents["solve"] = {**self.method._asdict(), "every": float(every)}
+        self._header.contents["solve"] = {**self.method.stored(), "every": float(every)}
         if self._file and stored:
             self._check_resumable(self._file, stored)
 

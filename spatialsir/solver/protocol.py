@@ -12,6 +12,7 @@ from spatialsir.arrays import Array
 from spatialsir.errors import SolverError
 from spatialsir.problem.setup import Setup
 from spatialsir.timing.method import Method
+from spatialsir.timing.timeline import Legs
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Members:
 
     Any `states[member, row, group, site]` are started from, and moved on in place. Without them
     each member starts from its own initial state. A run that is resumed goes on from `resumed_at`
-    among the times, which is saved already.
+    among the times, which is saved already. Any `legs` are the very steps to take, on a grid.
     """
 
     setup: Setup
@@ -28,6 +29,7 @@ class Members:
     values: Mapping[str, Array] = field(default_factory=dict)
     states: Array | None = None
     resumed_at: int | None = None
+    legs: Legs | None = None
 
     def part(self, members: range) -> Members:
         """Some of the members, which share their states with the whole."""
@@ -45,16 +47,17 @@ class Members:
 class Output(NamedTuple):
     """Where frames go: `totals[row, group, member, frame]` from `first_member` on.
 
-    For a single member there may be `fields[row, group, frame, site]` too. An integrator calls
-    `paused` several times a second, with the day reached and the number of frames held. That
-    returns how many are still to be held, which is 0 if it has taken them away. Only an integrator
-    that `streams` can do with less room than all the frames.
+    For a single member there may be `fields[row, group, frame, site]` too, of every row or of those
+    that are `kept`. An integrator calls `paused` several times a second, with the day reached and
+    the number of frames held. That returns how many are still to be held, which is 0 if it has
+    taken them away. Only an integrator that `streams` can do with less room than all the frames.
     """
 
     totals: Array
     fields: Array | None
     paused: Callable[[float, int], int]
     first_member: int = 0
+    kept: tuple[int, ...] | None = None
 
     @classmethod
     def of_totals(cls, setup: Setup, frames: int) -> Output:
@@ -64,10 +67,11 @@ class Output(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How many steps were taken, and the longest that was allowed."""
+    """How many steps were taken, the longest, and on a grid the legs that this call went by."""
 
     steps: int
     dt: float | None
+    legs: Legs | None = None
 
 
 class Integrator(Protocol):

@@ -5,25 +5,33 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from spatialsir.errors import positive
+from spatialsir.errors import positive, whole
+
+_UNCUT = ("substeps", 1)
 
 
 class Method(NamedTuple):
     """A scheme with its settings.
 
     `dt` bounds the steps, and only the adaptive scheme has `rtol`. Where `dt` is the default,
-    `step_times_rate` is the fraction of the shortest time scale that it stands for.
+    `step_times_rate` is the fraction of the shortest time scale that it stands for. Each step that
+    follows from these is cut into so many equal `substeps`.
     """
 
     scheme: str
     dt: float | None
     rtol: float
     step_times_rate: float | None = None
+    substeps: int = 1
 
     @property
     def is_adaptive(self) -> bool:
         """Whether the scheme chooses its own steps."""
         return self.scheme == "adaptive"
+
+    def stored(self) -> dict[str, str | float | None]:
+        """As a file holds it. A setting that older files lack is left out at its default."""
+        return {key: value for key, value in self._asdict().items() if (key, value) != _UNCUT}
 
     @classmethod
     def from_stored(cls, settings: Mapping[str, object]) -> Method:
@@ -34,4 +42,6 @@ class Method(NamedTuple):
             return None if value is None else positive(f"The stored {key}", value)
 
         rtol = positive("The stored rtol", settings["rtol"])
-        return cls(str(settings["scheme"]), optional("dt"), rtol, optional("step_times_rate"))
+        substeps = whole("The stored substeps", settings.get("substeps", 1))
+        fraction = optional("step_times_rate")
+        return cls(str(settings["scheme"]), optional("dt"), rtol, fraction, substeps)

@@ -75,6 +75,7 @@ def legs_of(setup: Setup, times: Array, method: Method) -> Legs:
     if method.step_times_rate and step_follows_time(setup, method):
         steps = lengths / np.maximum(counts, 1)
         counts *= 2 ** halvings(setup, starts, steps, lengths, method.step_times_rate)
+    counts *= method.substeps
     limits.check("time steps", counts.sum(), limits.STEPS, "Use a longer `dt` or a shorter run.")
     return Legs(starts, lengths / np.maximum(counts, 1), counts.astype(np.int64), saves)
 

@@ -60,6 +60,7 @@ class ReactionDiffusion:
         if members.resumed_at is not None:
             legs = legs_of(setup, times[members.resumed_at :], method)
             legs.saves[0] = 0
+        legs = members.legs or legs
         if self._stepper is None:
             layout = layout_for(setup.sites.as_grid("Diffusion"), self._scheme.repairs_mesh)
             self._stepper = Stepper(setup, self._scheme, layout)
@@ -67,4 +68,4 @@ class ReactionDiffusion:
         self._stepper.advance(legs, output)
         if members.states is not None:
             members.states[0] = self._stepper.state()
-        return Effort(whole.steps, whole.longest_step)
+        return Effort(whole.steps, whole.longest_step, legs)

@@ -79,6 +79,10 @@ class Stepper:
     def _loop(self, legs: Legs, output: Output, cursor: NDArray[np.int64]) -> Call:
         layout = self._layout
         _, _, members, room = output.totals.shape
+        field_of = np.full(len(self._rows), -1)
+        if output.fields is not None:
+            kept = range(len(self._rows)) if output.kept is None else output.kept
+            field_of[list(kept)] = np.arange(len(kept))
         save = march.save_frame.bind(
             size=layout.size,
             rows=len(self._rows),
@@ -89,7 +93,7 @@ class Stepper:
             room=room,
             totals=output.totals.reshape(-1)[output.first_member * room :],
             totals_stride=members * room,
-            keep_fields=output.fields is not None,
+            field_of=field_of,
             fields=np.zeros(0) if output.fields is None else output.fields,
             cursor=cursor,
         )
