@@ -3,25 +3,44 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from spatialsir.arrays import Array, Slice, frozen
-from spatialsir.errors import InputError, one_of
+from spatialsir.errors import InputError, listed, one_of, shown
 from spatialsir.models.calendar import When, as_day
 from spatialsir.problem.state import over_groups
+from spatialsir.remedies import option
 
-# From a row and some frames to values by [group, frame, site]. One frame has no such axis.
+# From a place among the kept fields, and some frames, to values by [group, frame, site]. One frame
+# has no such axis.
 FieldReader: TypeAlias = Callable[[int, "int | Slice"], Array]
 _NUMBERS_IN_A_PIECE = 1_000_000
+
+
+def checked_keep(keep: str | Iterable[str] | None, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The names that a user's `keep` stands for, in the model's order."""
+    if keep is None:
+        return names
+    try:
+        wanted = [keep] if isinstance(keep, str) else list(keep)
+    except TypeError:
+        raise InputError(
+            f"{option('keep')} is {shown(keep)}. "
+            f"Give names of compartments or flows, as in {option('keep', [names[0]])}."
+        ) from None
+    known = {one_of("name", name, names, option("keep")) for name in wanted}
+    return tuple(name for name in names if name in known)
 
 
 class Frames:
     """`by_group[row, group, frame]` holds the totals, and `fields` the state at the sites.
 
-    Without `fields` there is one site, whose state is the totals.
+    Only the names that are `kept` have fields, in that order. Without `fields` there is one site,
+    whose state is the totals. On a domain, `effort[:, frame]` is the number of steps since day 0,
+    and the longest of them.
     """
 
     def __init__(
@@ -31,10 +50,15 @@ class Frames:
         by_group: Array,
         fields: Array | FieldReader | None = None,
         start: datetime.date | None = None,
+        *,
+        kept: tuple[str, ...] | None = None,
+        effort: Array | None = None,
     ) -> None:
         self.t = frozen(t)
         self.names = names
+        self.kept = names if kept is None else kept
         self.start = start
+        self.effort = effort
         self.by_group = frozen(by_group)
         self.totals = over_groups(self.by_group)
         fields = self.by_group[..., None] if fields is None else fields
@@ -52,21 +76,37 @@ class Frames:
             raise InputError(f"Day {day:g} is outside the run, days {first:g} to {last:g}.")
         return int(np.abs(self.t - day).argmin())
 
+    def require(self, names: Collection[str]) -> None:
+        """Refuse to go on without the fields of some names."""
+        missing = [self.names[self.row(name)] for name in names if name not in self.kept]
+        if missing:
+            enough = [name for name in self.names if name in self.kept or name in missing]
+            raise InputError(
+                f"This needs the values at the nodes of {listed(dict.fromkeys(missing))}, and the "
+                "run has kept only their totals. "
+                f"Run it again with {option('keep', enough, section='solve')}."
+            )
+
     def field(self, name: str, frames: int | Slice) -> Array:
         """The values of all the groups together, by [frame, site] or for one frame by site."""
-        return over_groups(self._read(self.row(name), frames), axis=0)
+        self.require([name])
+        return over_groups(self._read(name, frames), axis=0)
 
-    def state(self, frame: int) -> Array:
-        """The compartments and counts of one frame, by [row, group, site]."""
-        return np.array([self._read(row, frame) for row in range(len(self.names))])
+    def state(self, frame: int, names: Sequence[str] | None = None) -> Array:
+        """The compartments and counts of one frame, or some of them, by [row, group, site]."""
+        names = self.names if names is None else names
+        self.require(names)
+        return np.array([self._read(name, frame) for name in names])
 
     def pieces(self, names: Sequence[str], sites: int) -> Iterator[Array]:
         """The sum of some fields, by [frame, site] and in order, a few megabytes at a time."""
+        self.require(names)
         count = 1 + _NUMBERS_IN_A_PIECE // sites
         for first in range(0, len(self.t), count):
             fields = [self.field(name, slice(first, first + count)) for name in names]
             yield fields[0] if len(fields) == 1 else np.sum(fields, axis=0)
 
-    def _read(self, row: int, frames: int | Slice) -> Array:
+    def _read(self, name: str, frames: int | Slice) -> Array:
         fields = self._fields
-        return fields(row, frames) if callable(fields) else fields[row, :, frames]
+        place = self.kept.index(name)
+        return fields(place, frames) if callable(fields) else fields[place, :, frames]
