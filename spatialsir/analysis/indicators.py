@@ -115,6 +115,7 @@ class Indicators:
         Returns:
             The infections during the run, for each person at its start.
         """
+        self._totals.require_for_shares(self._totals.infection_names())
         infections = self._totals.infections()[-1]
         people = self._totals.people()[0]
         return float(infections / people) if people else np.nan
@@ -144,6 +145,7 @@ class Indicators:
             The incidence on each whole day.
         """
         totals = self._totals.daily
+        totals.require_for_shares([flow] if flow else totals.infection_names())
         counts = _over_window(totals, flow, positive("`days`", days))
         people = np.interp(counts.index, totals.run.t, totals.people())
         return counts * positive("`per`", per) / np.where(people > 0, people, np.nan)
@@ -247,6 +249,7 @@ class Indicators:
             _curve(totals, counts, "the days of arrival")
             frames = (frame for piece in infections_of(run) for frame in piece)
             return _crossing_days(run.t, frames, share * setup_of(run.problem).people())
+        totals.require_for_shares(totals.infection_names())
         people = totals.people()[0]
         day = self.first_day_above(counts, share * people) if people else None
         return np.nan if day is None else day
@@ -266,6 +269,7 @@ class Indicators:
             totals = self._totals.in_district(index)
             own = copy.copy(self)
             vars(own)["_totals"] = totals
+            totals.require_for_shares(totals.infection_names())
             peak = own.peak()
             row = {
                 "people": totals.people()[0],

@@ -22,7 +22,8 @@ def flow_rates(run: Run, names: Collection[str], district: int | None) -> Array:
     counted = 1.0 if district is None else setup.sites.district_of == district
     rates = []
     for frame, t in enumerate(run.t):
-        local = _actual_rates(setup.system, t, single_group(frames.state(frame)))
+        state = single_group(frames.state(frame, setup.model.compartments))
+        local = _actual_rates(setup.system, t, state)
         rates.append(setup.sites.integrate(local[chosen].sum(axis=0) * counted))
     return np.array(rates)
 

@@ -124,7 +124,7 @@ def reproduction_number(run: Run) -> Array:
     rows = setup.rows(setup.network.infected_people)
     numbers = []
     for frame, t in enumerate(run.t):
-        state = single_group(frames.state(frame))[:count]
+        state = single_group(frames.state(frame, setup.model.compartments))
         local = linearised(setup, state, t).reproduction()
         weights = state[rows].sum(axis=0) * setup.sites.mass
         occupied = weights > 0

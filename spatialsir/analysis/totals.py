@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Collection
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from spatialsir.models.expression import evaluate
 from spatialsir.models.parser import parse_using
 from spatialsir.problem.problem import setup_of
 from spatialsir.problem.susceptible import warn_of_strays
-from spatialsir.results.run import Curves, Run
+from spatialsir.results.run import Curves, Run, frames_of
 
 HEADS = ("healthy", "infected", "cured", "dead")  # The groups of the discrete models.
 
@@ -62,12 +63,28 @@ class Totals:
             self._tables[name] = self.solved.total(name, by="district")
         return self._tables[name][:, self.district]
 
+    def require(self, names: Collection[str]) -> None:
+        """Name all the fields that a district lacks at once, so that one more run is enough."""
+        if self.district is not None:
+            frames_of(self.run).require(names)
+
+    def require_for_shares(self, counts: Collection[str]) -> None:
+        """The same for some counts beside the head count."""
+        if self.district is not None:
+            self.require([*counts, *self._head_count_names()])
+
+    def _head_count_names(self) -> list[str]:
+        """The compartments that `people` reads."""
+        setup = setup_of(self.solved.problem)
+        return [*setup.model.people, *sorted(setup.roles.strays | setup.roles.vectors)]
+
     def evaluated(self, text: str | None) -> Array:
         """A total or an expression of them, by default the infected."""
         text = text or main_series(self.run)
         if text in self.run.names:
             return self.of(text)
         tree = parse_using(str(text), [*self.run.names, "N"], "the indicator")
+        self.require(sorted(tree.names & set(self.run.names)))
         values = {key: self.people() if key == "N" else self.of(key) for key in tree.names}
         return evaluate(tree, values) + np.zeros(len(self.run.t))
 
@@ -76,6 +93,7 @@ class Totals:
         if not isinstance(self.run, Run):
             return np.asarray(sum(map(self.of, HEADS)))
         setup = setup_of(self.run.problem)
+        self.require(self._head_count_names())
         if any(self.of(each).any() for each in setup.roles.strays | setup.roles.vectors):
             warn_of_strays(setup, "attack rates and incidence")
         return np.asarray(sum(map(self.of, setup.model.people)))
@@ -93,4 +111,5 @@ class Totals:
 
     def infections(self) -> Array:
         """The infections since day 0."""
+        self.require(self.infection_names())
         return np.asarray(sum(map(self.of, self.infection_names())))

@@ -16,8 +16,9 @@ from pathlib import Path
 from typing import IO, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spatialsir.arrays import Array, Integers, Slice
+from spatialsir.arrays import Array, Integers, Number, Slice
 from spatialsir.errors import InputError, shown
 from spatialsir.io.files import existing, held, replacing
 
@@ -30,15 +31,15 @@ _COUNT_OFFSET = 4  # The number of records follows the magic number.
 _AFTER_COUNT = 8
 # The format's tags for the three kinds of list in a header, and its codes for types.
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
-_CHAR, _INT, _DOUBLE = 2, 4, 6
-_TYPES = {1: ">i1", _CHAR: "S1", 3: ">i2", _INT: ">i4", 5: ">f4", _DOUBLE: ">f8"}
+_CHAR, _INT, _FLOAT, _DOUBLE = 2, 4, 5, 6
+_TYPES = {1: ">i1", _CHAR: "S1", 3: ">i2", _INT: ">i4", _FLOAT: ">f4", _DOUBLE: ">f8"}
 
 
 class Variable(NamedTuple):
     """A variable. One along the record dimension has no rows here, and only gives the shape."""
 
     dimensions: tuple[str, ...]
-    values: Array | Integers
+    values: Array | NDArray[np.float32] | Integers
     attributes: Attributes
 
     @property
@@ -94,7 +95,9 @@ def _attributes(attributes: Attributes) -> bytes:
 
 
 def _type_code(variable: Variable) -> int:
-    return _DOUBLE if variable.values.dtype.kind == "f" else _INT
+    if variable.values.dtype.kind != "f":
+        return _INT
+    return _FLOAT if variable.values.itemsize == 4 else _DOUBLE
 
 
 def _header(attributes: Attributes, variables: Mapping[str, Variable], offset: int) -> bytes:
@@ -247,7 +250,7 @@ class NetCDF:
         self.frames = min(self.promised_frames, whole_records)
 
     def read(self, name: str, frames: int | Slice = slice(None)) -> Array:
-        """A variable's values, or those of some of its frames, in their stored type."""
+        """A variable's values, or those of some of its frames. Floats come as doubles."""
         chosen = range(self.frames)[frames] if self.variables[name].is_record else 0
         if isinstance(chosen, int):
             return np.asarray(self._blocks(name, range(chosen, chosen + 1))[0])
@@ -265,6 +268,9 @@ class NetCDF:
                     raise InputError(
                         f"{self.path} was cut short after it was opened. Open it again."
                     )
+        if dtype.char == "f":
+            with np.errstate(invalid="ignore"):  # A damaged file may hold a signalling NaN.
+                return values.astype(np.float64)
         if dtype.isnative:
             return values
         return values.byteswap(inplace=True).view(dtype.newbyteorder())
@@ -282,6 +288,16 @@ class NetCDF:
             file.write(records.view(np.uint8).data)
             file.flush()
             self._count(file, self.frames + len(records))
+
+    def overwrite(self, index: int, values: Mapping[str, Number]) -> None:
+        """Replace one entry along the first dimension of some variables that are not records."""
+        with self._open("r+b") as file:
+            for name, new in values.items():
+                old = self.variables[name].values[index, ...]
+                entry = np.empty(old.shape, old.dtype)
+                entry[...] = new
+                file.seek(self._offsets[name] + index * entry.nbytes)
+                file.write(entry.reshape(-1).view(np.uint8).data)
 
     def truncate(self, frames: int) -> None:
         """Keep the first frames only."""

@@ -14,13 +14,21 @@ from spatialsir.arrays import Array
 from spatialsir.io.netcdf import Variable
 from spatialsir.problem.description import Data, describe, list_of
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.results import restart
 from spatialsir.results.domains import StoredDomain, stored_form
 from spatialsir.results.frames import Frames
+from spatialsir.results.layout import Layout
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2
+RUN_VERSION = 3
+ENSEMBLE_VERSION = 2
+# From version 3 on, the variables for the two rows of a run's effort.
+EFFORT = {
+    "solver_steps": {"long_name": "steps taken since day 0", "units": "1"},
+    "solver_longest_step": {"long_name": "longest step since day 0", "units": "day"},
+}
 # Version 1 of the format names its variables by this rule, so it must never change.
 _OURS = re.compile(r"t|date|crs|mesh|node|face|corner|district|(node|face|total|input|series)_.*")
 _PORTABLE = re.compile("[A-Za-z][A-Za-z0-9_]*")
@@ -42,7 +50,7 @@ class Header(NamedTuple):
             "title": "A simulated epidemic",
             "source": "spatialsir",
             "history": "Simulated by spatialsir",
-            "spatialsir_format": FORMAT_VERSION,
+            "spatialsir_format": latest_version(self.contents),
             "spatialsir": json.dumps(self.contents),
         }
 
@@ -53,6 +61,11 @@ class Header(NamedTuple):
             return {"Conventions": "UGRID-1.0"}
         distinct = len({name.lower() for name in self.variables}) == len(self.variables)
         return {"Conventions": "CF-1.11"} if distinct else {}  # CF §2.3 is against `T` beside `t`.
+
+
+def latest_version(contents: Mapping[str, object]) -> int:
+    """The version that is written today, of the format that has such contents."""
+    return ENSEMBLE_VERSION if "ensemble" in contents else RUN_VERSION
 
 
 def variable_names(names: Iterable[str], taken: Collection[str] = ()) -> list[str]:
@@ -82,22 +95,39 @@ def problem_header(problem: Problem, domain: StoredDomain | None = None) -> Head
     return Header({"problem": description, "domain": domain.description}, variables)
 
 
-def run_header(problem: Problem, dimension: str | None = None) -> Header:
-    """The same, with an empty variable for each series, along the domain's or this `dimension`."""
-    setup = setup_of(problem)
+def run_header(problem: Problem, layout: Layout) -> Header:
+    """The same, with an empty variable for each series, and room for a state to resume from."""
+    sites = setup_of(problem).sites.size
+    slots = {} if layout.is_exact else restart.variables(layout.names, sites)
     domain = stored_form(problem.domain)
-    dimension = dimension or domain.frame_dimension
+    return _with_series(problem, domain, layout, domain.frame_dimension, slots)
+
+
+def _with_series(
+    problem: Problem,
+    domain: StoredDomain,
+    layout: Layout,
+    dimension: str,
+    others: Mapping[str, Variable],
+) -> Header:
+    """The problem's header with some other variables, and the series along a dimension."""
+    setup = setup_of(problem)
+    on_sites = domain.field_attributes
     contents, variables = problem_header(problem, domain)
+    variables |= others
     variables |= _times(dimension, problem.start)
-    names = setup.equations.rows
+    if on_sites:
+        variables |= {key: _by_frame(about, dimension) for key, about in EFFORT.items()}
     dimensions = {each for variable in variables.values() for each in variable.dimensions}
-    keys = variable_names(names, taken={*variables, *dimensions})
-    for name, key in zip(names, keys, strict=True):
+    keys = variable_names(layout.names, taken={*variables, *dimensions})
+    blank = np.zeros((0, setup.sites.size), np.float32 if layout.single else np.float64)
+    for name, key in zip(layout.names, keys, strict=True):
         label = f"{name}, counted from day 0" if name in setup.equations.counters else name
-        if domain.field_attributes:
-            variables[key] = _field(label, dimension, setup.sites.size, domain.field_attributes)
-        variables[f"total_{key}" if domain.field_attributes else key] = _total(label, dimension)
-    return Header(contents | {"names": names, "variables": keys}, variables)
+        if on_sites and name in layout.kept:
+            about = _about_field(label, dimension, on_sites)
+            variables[key] = Variable((dimension, "node"), blank, about)
+        variables[f"total_{key}" if on_sites else key] = _total(label, dimension)
+    return Header({**contents, **layout.stored(), "variables": keys}, variables)
 
 
 def curves_header(names: Sequence[str]) -> Header:
@@ -128,39 +158,54 @@ def _since(start: datetime.date) -> dict[str, str]:
     }
 
 
-def _field(label: str, dimension: str, sites: int, on_sites: Mapping[str, str]) -> Variable:
+def _about_field(label: str, dimension: str, on_sites: Mapping[str, str]) -> dict[str, str]:
     attributes = {"long_name": label, **on_sites}
     if dimension != "t":
         attributes["coordinates"] = f"t {on_sites['coordinates']}"
-    return Variable((dimension, "node"), np.zeros((0, sites)), attributes)
+    return attributes
 
 
 def _total(label: str, dimension: str) -> Variable:
-    attributes = {"long_name": label, "units": "1"}
-    if dimension != "t":
-        attributes["coordinates"] = "t"
-    return Variable((dimension,), np.zeros(0), attributes)
+    return _by_frame({"long_name": label, "units": "1"}, dimension)
+
+
+def _by_frame(attributes: Mapping[str, str], dimension: str) -> Variable:
+    coordinates = {} if dimension == "t" else {"coordinates": "t"}
+    return Variable((dimension,), np.zeros(0), {**attributes, **coordinates})
 
 
 def records(
-    keys: Collection[str], t: Array, totals: Array, fields: Iterable[Array] | None
+    keys: Sequence[str],
+    t: Array,
+    totals: Array,
+    fields: Mapping[int, Array] | None = None,
+    effort: Array | None = None,
 ) -> dict[str, Array]:
-    """Values for the series in `keys`, from `totals[row, frame]` and any fields by row."""
-    values = {"t": t, "date": t, "time": t}  # In a file with no such axis, `time` may be a series.
-    values.update(zip(keys, totals if fields is None else fields, strict=True))
+    """Values for the series in `keys`, from `totals[row, frame]` and any fields by their rows."""
+    # A file that lacks one of these variables may have a series of its name, so the series go last.
+    values = {"t": t, "date": t, "time": t}
+    if effort is not None:
+        values.update(zip(EFFORT, effort, strict=True))
+    by_row = dict(enumerate(totals)) if fields is None else fields
+    values.update({keys[row]: series for row, series in by_row.items()})
     values.update(zip([f"total_{key}" for key in keys], totals, strict=True))
     return values
 
 
 def as_dataset(problem: Problem, frames: Frames) -> xr.Dataset:
-    """What xarray would read from a run's result file, but along `t` on every domain."""
+    """What xarray would read of a run's frames in its file, but along `t` on every domain."""
     import xarray as xr
 
-    header = run_header(problem, "t")
-    fields = [frames.field(name, slice(None)) for name in frames.names] if problem.domain else None
-    series = records(series_variables(header.contents), frames.t, frames.totals, fields)
+    layout = Layout(frames.names, frames.kept)
+    header = _with_series(problem, stored_form(problem.domain), layout, "t", {})
+    fields = None
+    if problem.domain:
+        fields = {frames.row(name): frames.field(name, slice(None)) for name in frames.kept}
+    keys = series_variables(header.contents)
+    series = records(keys, frames.t, frames.totals, fields, frames.effort)
     data = {
         key: (each.dimensions, series[key] if each.is_record else each.values, each.attributes)
         for key, each in header.variables.items()
+        if key in series or not each.is_record
     }
     return xr.decode_cf(xr.Dataset(data, attrs=header.attributes), decode_timedelta=False)

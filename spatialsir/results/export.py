@@ -32,9 +32,18 @@ def frame_file(frame: int) -> str:
     return f"frames/{frame:06d}.vtu"
 
 
+def _kept(run: Run) -> tuple[str, ...]:
+    """The names that have fields, of which an export needs at least one."""
+    frames = frames_of(run)
+    frames.require(frames.kept or frames.names)
+    return frames.kept
+
+
 def to_paraview(run: Run, path: Path) -> None:
     """A .pvd file that lists one .vtu for each frame, in a folder beside it."""
     grid = setup_of(run.problem).sites.as_grid("A ParaView series")
+    kept = _kept(run)
+    keys = dict(zip(run.names, variable_names(run.names), strict=True))
     domain = run.problem.domain
     cells = domain.triangles if isinstance(domain, Mesh) else grid.edges.ends
     series = vtu.Series(grid.points, cells)
@@ -42,8 +51,8 @@ def to_paraview(run: Run, path: Path) -> None:
     collection = ElementTree.SubElement(root, "Collection")
     for frame, t in enumerate(run.t.tolist()):
         name = frame_file(frame)
-        state = over_groups(frames_of(run).state(frame))
-        values = dict(zip(variable_names(run.names), state, strict=True))
+        state = over_groups(frames_of(run).state(frame, kept))
+        values = {keys[each]: field for each, field in zip(kept, state, strict=True)}
         series.write(path.parent / name, values)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(t), part="0", file=name)
     with replacing(path) as draft:
@@ -53,7 +62,7 @@ def to_paraview(run: Run, path: Path) -> None:
 def to_geotiff(run: Run, path: Path, name: str, pixel: float | None) -> None:
     """One density, per km², with a band for each frame and pixels `pixel` km wide."""
     mesh, frames = run.problem.domain, frames_of(run)
-    frames.row(name)
+    frames.require([name])
     if not isinstance(mesh, Mesh) or mesh.crs is None:
         raise InputError(
             "A GeoTIFF needs a run on a mesh with a CRS. "
@@ -91,8 +100,8 @@ def _covering(points: Array, pixel: float, crs: str) -> tuple[rasters.Grid, tupl
 
 
 def to_district_table(run: Run, path: Path) -> None:
-    """A row for each saved time and district, with a column for each compartment and named flow."""
-    totals = {name: run.total(name, by="district").ravel() for name in run.names}
+    """A row for each saved time and district, with a column for each field that was kept."""
+    totals = {name: run.total(name, by="district").ravel() for name in _kept(run)}
     level = "district name" if "district" in totals else "district"
     districts = setup_of(run.problem).sites.district_names
     index = pd.MultiIndex.from_product([run.t, districts], names=["t", level])

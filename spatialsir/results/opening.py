@@ -16,15 +16,17 @@ from spatialsir.arrays import Array, Slice
 from spatialsir.errors import InputError, positive, warn
 from spatialsir.io.files import PathLike, located
 from spatialsir.io.netcdf import NetCDF
-from spatialsir.problem.description import list_of, model_from, problem_from, table_of
+from spatialsir.problem.description import model_from, problem_from, table_of
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.results import conventions
 from spatialsir.results.domains import domain_from
+from spatialsir.results.effort import in_all, planned_effort
 from spatialsir.results.frames import Frames
+from spatialsir.results.layout import Layout
 from spatialsir.results.run import Curves, Run, Stats
 from spatialsir.timing.method import Method
-from spatialsir.timing.timeline import legs_of
 
+_FIRST_WITH_EFFORT = 3  # Of the versions.
 _SIGNS_OF_DAMAGE = (
     LookupError,
     TypeError,
@@ -60,7 +62,7 @@ def open_run(path: PathLike) -> Run:
             return cast("Run", Curves(stored_frames(file, contents, None)))
         problem = stored_problem(file, contents)
         frames = stored_frames(file, contents, problem)
-        return Run(problem, frames, _stored_stats(problem, frames.t, stored_method(contents)))
+        return Run(problem, frames, _stored_stats(problem, frames, stored_method(contents)))
 
 
 @contextlib.contextmanager
@@ -80,13 +82,19 @@ def opened(path: Path) -> tuple[NetCDF, dict[str, object]]:
     version = file.attributes.get("spatialsir_format")
     if not isinstance(version, int):
         raise InputError(f"{path} was not written by spatialsir. Give the run.nc of a run.")
-    if version > conventions.FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this spatialsir reads up to "
-            f"{conventions.FORMAT_VERSION}. Upgrade spatialsir."
-        )
+    _check_version(path, version, conventions.RUN_VERSION)  # Later contents may not even be JSON.
     with understanding(path):
-        return file, dict(json.loads(str(file.attributes["spatialsir"])))
+        contents = dict(json.loads(str(file.attributes["spatialsir"])))
+    _check_version(path, version, conventions.latest_version(contents))
+    return file, contents
+
+
+def _check_version(path: Path, version: int, latest: int) -> None:
+    if version > latest:
+        raise InputError(
+            f"{path} has format version {version}, and this spatialsir reads up to {latest}. "
+            "Upgrade spatialsir."
+        )
 
 
 def stored_problem(file: NetCDF, contents: Mapping[str, object]) -> Problem:
@@ -112,25 +120,44 @@ def stored_frames(file: NetCDF, contents: Mapping[str, object], problem: Problem
     if file.frames < file.promised_frames:
         left = f"{file.frames} of its {file.promised_frames} frames are left"
         warn(f"{file.path} is cut short: {left}.")
-    names = tuple(map(str, list_of(contents["names"], "the stored names")))
+    layout = Layout.from_stored(contents)
+    names = layout.names
     keys = conventions.series_variables(contents)
     if problem and setup_of(problem).equations.rows != names:
         raise ValueError("its names do not match its problem")
     has_fields = bool(contents.get("domain"))
     of_totals = [f"total_{key}" if has_fields else key for key in keys]
-    _check_series(file, keys, setup_of(problem).sites.shape if problem else ())
+    of_fields = [keys[row] for row in layout.kept_rows]
+    _check_series(file, of_fields, setup_of(problem).sites.shape if problem else ())
     _check_series(file, ["t", *of_totals], ())
     totals = np.array([file.read(key) for key in of_totals]).reshape(len(names), file.frames)
-    fields = functools.partial(_read_field, file, keys) if has_fields else None
+    t = _stored_times(file, contents)
     # The format holds one group, and has no axis for it.
-    start = problem.start if problem else None
-    return Frames(_stored_times(file, contents), names, totals[:, None], fields, start)
+    by_group = totals[:, None]
+    if problem is None or not has_fields:
+        return Frames(t, names, by_group, start=problem.start if problem else None)
+    fields = functools.partial(_read_field, file, of_fields)
+    effort = stored_effort(file)
+    if effort is None:
+        effort = planned_effort(setup_of(problem), t, stored_method(contents))
+    return Frames(t, names, by_group, fields, problem.start, kept=layout.kept, effort=effort)
+
+
+def stored_effort(file: NetCDF) -> Array | None:
+    """The effort at each frame of a run on a domain, if the file's version holds it."""
+    if file.attributes["spatialsir_format"] in range(_FIRST_WITH_EFFORT):
+        return None
+    _check_series(file, list(conventions.EFFORT), ())
+    effort = np.array([file.read(key) for key in conventions.EFFORT])
+    if not (np.isfinite(effort).all() and (effort >= 0).all()):
+        raise ValueError("its counts of steps are not numbers of 0 or more")
+    return effort
 
 
 def _check_series(file: NetCDF, keys: list[str], shape: tuple[int, ...]) -> None:
     """Refuse variables that do not hold numbers of this shape in each frame."""
     series = [file.variables[key].values for key in keys]
-    if {(each.shape, each.dtype.kind) for each in series} != {((0, *shape), "f")}:
+    if {(each.shape, each.dtype.kind) for each in series} - {((0, *shape), "f")}:
         raise ValueError("its variables do not match its description")
 
 
@@ -144,13 +171,16 @@ def _stored_times(file: NetCDF, contents: Mapping[str, object]) -> Array:
     return t
 
 
-def _read_field(file: NetCDF, keys: list[str], row: int, frames: int | Slice) -> Array:
-    return file.read(keys[row], frames)[None]
+def _read_field(file: NetCDF, keys: list[str], place: int, frames: int | Slice) -> Array:
+    return file.read(keys[place], frames)[None]
 
 
-def _stored_stats(problem: Problem, t: Array, method: Method) -> Stats:
+def _stored_stats(problem: Problem, frames: Frames, method: Method) -> Stats:
     """The settings of a stored run. Its timings are not stored, and read as 0."""
     if method.is_adaptive:
         return Stats(method.scheme, method.dt, method.rtol, 0, 0.0, 0.0, 0)
-    legs = legs_of(setup_of(problem), t, method)
-    return Stats(method.scheme, legs.longest_step or method.dt, None, legs.steps, 0.0, 0.0, 0)
+    effort = frames.effort
+    if effort is None:
+        effort = planned_effort(setup_of(problem), frames.t, method)
+    steps, longest = in_all(effort)
+    return Stats(method.scheme, longest or method.dt, None, steps, 0.0, 0.0, 0)

@@ -105,6 +105,8 @@ class Curves:
 class Run(Curves):
     """A solved problem. `run["I"]` is shaped (times,), or (times, nodes) on a domain.
 
+    Every name has its total. Values by node or by district need the name to have been kept.
+
     Attributes:
         problem: what was solved.
         stats: how it was solved.
@@ -182,7 +184,8 @@ class Run(Curves):
         """The whole run.
 
         Returns:
-            The variables of its result file, along the dimension `t`.
+            The variables of its result file, along the dimension `t`: every total, and the fields
+            that were kept.
         """
         return as_dataset(self.problem, self._frames)
 

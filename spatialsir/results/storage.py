@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -10,24 +11,38 @@ import numpy as np
 
 from spatialsir import limits
 from spatialsir.arrays import Array
-from spatialsir.errors import InputError, SolverError
+from spatialsir.errors import InputError, SolverError, listed
 from spatialsir.io.files import FileHeldError, PathLike, check_not_held, is_taken, located
 from spatialsir.io.netcdf import NetCDF, create
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.state import single_group
 from spatialsir.remedies import option
-from spatialsir.results import conventions
+from spatialsir.results import conventions, restart
+from spatialsir.results.effort import continued, planned_effort
 from spatialsir.results.frames import Frames
-from spatialsir.results.opening import opened, stored_frames, stored_method, understanding
+from spatialsir.results.layout import Layout, Wanted
+from spatialsir.results.opening import (
+    opened,
+    stored_effort,
+    stored_frames,
+    stored_method,
+    understanding,
+)
 from spatialsir.results.resuming import differences
 from spatialsir.results.run import Curves, frames_of
 from spatialsir.timing.method import Method
+
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
+
+
+class BeyondSingleError(SolverError):
+    """A field is too large for single precision."""
 
 
 class ResultFile:
     """The file of one call of `solve`. Nothing on disk changes until there is something to write.
 
-    `method` is the one to use: a resumed run keeps its step.
+    `method` is the one to use: a resumed run keeps its step, as it does its layout.
     """
 
     def __init__(
@@ -37,21 +52,20 @@ class ResultFile:
         method: Method,
         times: Array,
         every: float,
+        wanted: Wanted,
+        *,
         resume: bool,
         force: bool,
     ) -> None:
-        setup = setup_of(problem)
         self.path = located(path)
         self.method = method
         self._problem = problem
+        self._setup = setup_of(problem)
         self._times = times
-        self._header = conventions.run_header(problem)
-        self._keys = conventions.series_variables(self._header.contents)
-        self._stored_keys = self._keys  # A resumed file goes on in its own version's layout.
+        self._every = float(every)
+        self._wanted = wanted
         self._file: NetCDF | None = None
-        size = 8.0 * len(times) * len(self._keys) * setup.sites.size
-        remedy = f"Save less often with {option('every')}."
-        limits.check("bytes in the result file", size, limits.RESULT_BYTES, remedy)
+        self._effort_before = np.zeros(2)
         if self.path.is_dir():
             example = self.path / "run.nc"
             raise InputError(f"{self.path} is a folder. Give a file, such as {example}.")
@@ -65,9 +79,37 @@ class ResultFile:
                 f"{option('resume', True)}, or replace it with {option('force', True)}."
             )
         check_not_held(self.path)
-        self._header.contents["solve"] = {**self.method.stored(), "every": float(every)}
+        self._lay_out(wanted.layout(self._setup))
         if self._file and stored:
             self._check_resumable(self._file, stored)
+            self._take_layout(stored)
+        self._check_size()
+
+    def _lay_out(self, layout: Layout) -> None:
+        self._layout = layout
+        self._header = conventions.run_header(self._problem, layout)
+        self._header.contents["solve"] = {**self.method.stored(), "every": self._every}
+        self._keys = conventions.series_variables(self._header.contents)
+
+    def _take_layout(self, stored: Mapping[str, object]) -> None:
+        """Go on in a file's own layout, which must hold at least what is wanted."""
+        if not self._setup.sites.shape:
+            return  # Such a file is written anew.
+        with understanding(self.path):
+            self._layout = Layout.from_stored(stored)
+            self._keys = conventions.series_variables(stored)
+        if lacking := self._wanted.lacking(self._layout):
+            precision = self._layout.stored()["precision"]
+            raise InputError(
+                f"Cannot resume {self.path}: it was run with a different {' and '.join(lacking)}. "
+                f"Its fields are {listed(self._layout.kept)}, in {precision} precision. Leave out "
+                f"{' and '.join(map(option, lacking))}, or start a new result."
+            )
+
+    def _check_size(self) -> None:
+        size = self._layout.size(len(self._times), self._setup.sites.size)
+        remedy = f"Save less often with {option('every')}, or fewer fields with {option('keep')}."
+        limits.check("bytes in the result file", size, limits.RESULT_BYTES, remedy)
 
     def _resumed_method(self, stored: Mapping[str, object]) -> Method:
         """Go on with the stored step, unless another was given: the default may have changed."""
@@ -89,7 +131,6 @@ class ResultFile:
                 f"{' and '.join(differing)}. Give the same ones, or start a new result."
             )
         with understanding(self.path):
-            self._stored_keys = conventions.series_variables(stored)
             last = stored_frames(file, stored, self._problem).t[-1] if file.frames else 0.0
         if last > self._times[-1] * (1 + 1e-12):
             raise InputError(
@@ -97,32 +138,89 @@ class ResultFile:
                 f"Give that day or a later one as {option('until')}."
             )
 
-    def begin(self) -> tuple[int, Array | None]:
-        """Get ready to append. Return the frame to go on from and its state, if there is one."""
+    def begin(self) -> restart.Restart | None:
+        """Get ready to append. Return the frame to go on from, if there is one."""
         with self._writing():
             self._file = self._file or self._create({})
-            stored = self._file.read("t")[: len(self._times)]
-            # A last frame between two regular ones is not part of the longer run.
-            regular = np.isclose(stored, self._times[: len(stored)], rtol=1e-12, atol=0)
-            self._file.truncate(int(regular.sum()))
-        if not self._file.frames:
-            return 0, None
-        last = self._file.frames - 1
-        return last, self.frames().state(last)
+            with understanding(self.path):
+                start = self._restart(self._file)
+                effort = stored_effort(self._file)
+            self._file.truncate(start.frame + 1 if start else 0)
+        self._effort_before[:] = effort[:, start.frame] if start and effort is not None else 0.0
+        return start
 
-    def append(self, totals: Array, fields: Array) -> None:
-        """Add the next frames, from `totals[row, group, frame]` and `fields[..., site]`."""
+    def _restart(self, file: NetCDF) -> restart.Restart | None:
+        t = file.read("t")[: len(self._times)]
+        if len(t) and t[-1] != self._times[len(t) - 1]:
+            t = t[:-1]  # A last frame between two regular ones is not part of the longer run.
+        if not len(t):
+            return None
+        if self._layout.is_exact:
+            return restart.Restart(len(t) - 1, self.frames().state(len(t) - 1))
+        return restart.latest(file, t, (len(self._keys), self._setup.sites.size))
+
+    def append(self, totals: Array, fields: Array, effort: Array) -> None:
+        """Add the next frames, from an integrator's output for every row.
+
+        That is `totals[row, group, frame]`, `fields[row, group, frame, site]`, and the effort since
+        the frame that `begin` gave, or NaN if the integrator does not count it.
+        """
         assert self._file
-        t = self._times[self._file.frames :][: totals.shape[-1]]
-        totals, fields = single_group(totals), single_group(fields)
-        records = conventions.records(self._stored_keys, t, totals, fields)
+        first = self._file.frames
+        t = self._times[first:][: totals.shape[-1]]
+        if not len(t):
+            return
+        if np.isnan(effort).any():
+            effort = self._planned_effort[:, first:][:, : len(t)]
+        else:
+            effort = continued(self._effort_before, effort)
+        fields = single_group(fields)
+        kept = {row: fields[row] for row in self._layout.kept_rows}
+        self._check_range(t, kept)
+        records = conventions.records(self._keys, t, single_group(totals), kept, effort)
         with self._writing():
-            self._file.append(records)
+            if self._layout.is_exact:
+                self._file.append(records)
+            else:
+                self._append_with_state(self._file, records, fields)
+
+    @functools.cached_property
+    def _planned_effort(self) -> Array:
+        return planned_effort(self._setup, self._times, self.method)
+
+    def _check_range(self, t: Array, fields: Mapping[int, Array]) -> None:
+        if not self._layout.single:
+            return
+        for row, field in fields.items():
+            beyond = np.maximum(field.max(axis=1), -field.min(axis=1)) > _LARGEST_SINGLE
+            if beyond.any():
+                raise BeyondSingleError(
+                    f"{self._layout.names[row]} passes {_LARGEST_SINGLE:.2g} by day "
+                    f"{t[beyond.argmax()]:g}, which is the most that single precision holds. If it "
+                    f"is meant to, run it again with {option('precision', 'double')}."
+                )
+
+    def _append_with_state(self, file: NetCDF, records: dict[str, Array], fields: Array) -> None:
+        first = file.frames
+        t = records["t"]
+        for part in restart.writes(len(t), ends_run=first + len(t) == len(self._times)):
+            last = part[-1]
+            restart.save(file, first + last, t[last], fields[:, last])
+            file.append({key: values[part.start : part.stop] for key, values in records.items()})
+
+    def widen(self) -> bool:
+        """Start again in double precision, unless single was asked for. Return whether it will."""
+        if self._wanted.precision == "single":
+            return False
+        self._lay_out(self._layout._replace(single=False))
+        self._check_size()
+        self._file = None
+        return True
 
     def rewrite(self, frames: Frames) -> None:
         """Write a whole run of one site at once."""
         with self._writing():
-            self._create(conventions.records(self._keys, frames.t, frames.totals, None))
+            self._create(conventions.records(self._keys, frames.t, frames.totals))
 
     def frames(self) -> Frames:
         """What the file now holds."""
@@ -153,5 +251,5 @@ def write_curves(path: Path, curves: Curves) -> None:
     """Write a result file that holds totals only."""
     header = conventions.curves_header(curves.names)
     keys = conventions.series_variables(header.contents)
-    records = conventions.records(keys, curves.t, frames_of(curves).totals, None)
+    records = conventions.records(keys, curves.t, frames_of(curves).totals)
     create(path, header.attributes, header.variables, records)

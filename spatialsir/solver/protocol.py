@@ -48,9 +48,14 @@ class Output(NamedTuple):
     """Where frames go: `totals[row, group, member, frame]` from `first_member` on.
 
     For a single member there may be `fields[row, group, frame, site]` too, of every row or of those
-    that are `kept`. An integrator calls `paused` several times a second, with the day reached and
-    the number of frames held. That returns how many are still to be held, which is 0 if it has
-    taken them away. Only an integrator that `streams` can do with less room than all the frames.
+    that are `kept`. An integrator that has no fields takes `kept` as the rows of the totals.
+
+    With the fields there may be `effort[:, frame]`, for the steps since the start of the call and
+    the longest of them. An integrator may leave it alone if its steps are those of `legs_of`.
+
+    An integrator calls `paused` several times a second, with the day reached and the number of
+    frames held. That returns how many are still to be held, which is 0 if it has taken them away.
+    Only an integrator that `streams` can do with less room than all the frames.
     """
 
     totals: Array
@@ -58,6 +63,7 @@ class Output(NamedTuple):
     paused: Callable[[float, int], int]
     first_member: int = 0
     kept: tuple[int, ...] | None = None
+    effort: Array | None = None
 
     @classmethod
     def of_totals(cls, setup: Setup, frames: int) -> Output:
@@ -67,7 +73,7 @@ class Output(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How many steps were taken, the longest, and on a grid the legs that this call went by."""
+    """How many steps one call took, the longest, and on a grid the legs that it went by."""
 
     steps: int
     dt: float | None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from spatialsir.models.calendar import When
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.remedies import in_python, option
-from spatialsir.results.frames import Frames
+from spatialsir.results.effort import effort_along, in_all, planned_effort
+from spatialsir.results.frames import Frames, checked_keep
+from spatialsir.results.layout import Precision, Wanted, check_precision
 from spatialsir.results.run import Run, Stats
-from spatialsir.results.storage import ResultFile
+from spatialsir.results.storage import BeyondSingleError, ResultFile
 from spatialsir.solver.integrators import checked_method, integrator_for, warn_before
 from spatialsir.solver.protocol import Effort, Integrator, Members, Output
+from spatialsir.timing.method import Method
 from spatialsir.timing.steps import with_step
 from spatialsir.timing.timeline import checked_times
 
@@ -36,7 +39,9 @@ def solve(
     scheme: str | None = None,
     dt: float | None = None,
     rtol: float | None = None,
+    keep: str | Iterable[str] | None = None,
     out: PathLike | None = None,
+    precision: Precision | None = None,
     resume: bool = False,
     force: bool = False,
     progress: Progress | None = None,
@@ -52,8 +57,13 @@ def solve(
         dt: the step, shortened where it does not divide the saved times. By default it follows
             from the model's rates. For the adaptive scheme it is the longest step.
         rtol: the adaptive scheme's relative tolerance, 1e-10 by default.
+        keep: the compartments and named flows whose values at the nodes are stored. The default is
+            all of them. Every one has its total, whatever this is.
         out: a NetCDF file to stream the frames to.
-        resume: whether to go on from the last frame of `out`, if it exists.
+        precision: "single" or "double", for the values at the nodes in `out`. The default is single
+            on more than 5,000 nodes. The solver, the totals and resuming always use double.
+        resume: whether to go on from the last frame of `out`, if it exists. The file keeps its own
+            fields and precision.
         force: whether to replace `out`, if it exists.
         progress: a function that is called now and then with the day reached.
 
@@ -78,10 +88,13 @@ def solve(
         raise InputError(f"`progress` is {progress!r}. Give a function of the day, such as print.")
     if resume and out is None:
         raise InputError(f"There is nothing to resume from. Give the file as {option('out')}.")
-    file = None if out is None else ResultFile(out, problem, method, times, every, resume, force)
-    method = file.method if file else method
-    integrator = integrator_for(setup, method)
-    frames, effort = _run(integrator, setup, times, file, progress or (lambda _: None))
+    check_precision(precision)
+    wanted = Wanted(None if keep is None else checked_keep(keep, setup.equations.rows), precision)
+    file = None
+    if out is not None:
+        file = ResultFile(out, problem, method, times, every, wanted, resume=resume, force=force)
+        method = file.method
+    frames, effort = _run(setup, method, times, wanted, file, progress or (lambda _: None))
     compiling, compilations = cache.effort()
     compile_seconds = compiling - compiling_before
     stats = Stats(
@@ -97,45 +110,100 @@ def solve(
 
 
 def _run(
-    integrator: Integrator, setup: Setup, times: Array, file: ResultFile | None, progress: Progress
+    setup: Setup,
+    method: Method,
+    times: Array,
+    wanted: Wanted,
+    file: ResultFile | None,
+    progress: Progress,
 ) -> tuple[Frames, Effort]:
-    stream = file if integrator.streams else None
-    totals, fields = _room(setup, len(times), integrator.streams, stream is not None)
-
-    def paused(day: float, held: int) -> int:
-        if stream and fields is not None:
-            stream.append(totals[:, :, 0, :held], fields[:, :, :held])
-        progress(float(day))
-        return 0 if stream else held
-
-    warn_before(integrator, setup, times[-1])
-    members = _from_file(setup, stream) if stream else Members(setup)
-    effort = integrator.advance(members, times, Output(totals, fields, paused))
-    integrator.review(setup, times[-1])
-    if stream:
-        return stream.frames(), effort
-    frames = Frames(times, setup.equations.rows, totals[:, :, 0], fields, setup.inputs.start)
+    integrator = integrator_for(setup, method)
+    if file and integrator.streams:
+        return _to_file(integrator, setup, times, file, progress)
+    kept = wanted.layout(setup).kept
+    frames, effort = _in_memory(integrator, setup, method, times, kept, progress)
     if file:  # Such a run is quicker to repeat than to resume.
         file.rewrite(frames)
     return frames, effort
 
 
-def _room(
-    setup: Setup, frames: int, has_fields: bool, streamed: bool
-) -> tuple[Array, Array | None]:
-    """Arrays for all the frames, or for those between two writes."""
+def _in_memory(
+    integrator: Integrator,
+    setup: Setup,
+    method: Method,
+    times: Array,
+    kept: tuple[str, ...],
+    progress: Progress,
+) -> tuple[Frames, Effort]:
+    def paused(day: float, held: int) -> int:
+        progress(float(day))
+        return held
+
+    names = setup.equations.rows
+    totals, fields, by_frame = _room(setup, len(times), len(kept) if integrator.streams else 0)
+    output = Output(totals, None, paused)
+    if integrator.streams:
+        rows = tuple(map(names.index, kept))
+        output = Output(totals, fields, paused, kept=rows, effort=by_frame)
+    warn_before(integrator, setup, times[-1])
+    effort = integrator.advance(Members(setup), times, output)
+    integrator.review(setup, times[-1])
+    start = setup.inputs.start
+    if not integrator.streams:
+        return Frames(times, names, totals[:, :, 0], start=start), effort
+    if np.isnan(by_frame[0, 0]):  # The integrator has left the counting to us.
+        legs = effort.legs
+        by_frame = effort_along(legs) if legs else planned_effort(setup, times, method)
+    return Frames(times, names, totals[:, :, 0], fields, start, kept=kept, effort=by_frame), effort
+
+
+def _to_file(
+    integrator: Integrator, setup: Setup, times: Array, file: ResultFile, progress: Progress
+) -> tuple[Frames, Effort]:
+    # Every row is held until the next write, which needs the whole state of its last frame.
     rows = len(setup.equations.rows)
     _, groups, sites = setup.initial.state.shape
-    in_a_frame = rows * groups * sites
-    room = 1 + _NUMBERS_BETWEEN_WRITES // in_a_frame if streamed else frames
-    # The commands always stream.
-    stream = f", or stream to disk with {option('out', 'run.nc')}" if in_python() else ""
-    remedy = f"Save less often with {option('every')}{stream}."
-    limits.check_memory("saved frames", room * in_a_frame, remedy)
-    fields = np.empty((rows, groups, room, sites)) if has_fields else None
-    return np.empty((rows, groups, 1, room)), fields
+    room = 1 + _NUMBERS_BETWEEN_WRITES // (rows * groups * sites)
+    totals, fields, by_frame = _room(setup, min(room, len(times)), rows)
+
+    def paused(day: float, held: int) -> int:
+        file.append(totals[:, :, 0, :held], fields[:, :, :held], by_frame[:, :held])
+        progress(float(day))
+        return 0
+
+    output = Output(totals, fields, paused, effort=by_frame)
+    warn_before(integrator, setup, times[-1])
+    try:
+        integrator.advance(_from_file(setup, file), times, output)
+    except BeyondSingleError:
+        if not file.widen():
+            raise
+        integrator.advance(_from_file(setup, file), times, output)
+    integrator.review(setup, times[-1])
+    frames = file.frames()
+    assert frames.effort is not None
+    return frames, Effort(*in_all(frames.effort))
+
+
+def _room(setup: Setup, frames: int, fields: int) -> tuple[Array, Array, Array]:
+    """Arrays for the totals, so many fields, and the effort, which is NaN until it is counted."""
+    rows = len(setup.equations.rows)
+    _, groups, sites = setup.initial.state.shape
+    remedy = f"Save less often with {option('every')}"
+    if fields:
+        remedy += f", or fewer fields with {option('keep')}"
+    if fields and in_python():  # The commands always stream.
+        remedy += f", or stream to disk with {option('out', 'run.nc')}"
+    limits.check_memory("saved frames", frames * groups * (rows + fields * sites), f"{remedy}.")
+    return (
+        np.empty((rows, groups, 1, frames)),
+        np.empty((fields, groups, frames, sites)),
+        np.full((2, frames), np.nan),
+    )
 
 
 def _from_file(setup: Setup, file: ResultFile) -> Members:
-    frame, state = file.begin()
-    return Members(setup) if state is None else Members(setup, states=state[None], resumed_at=frame)
+    start = file.begin()
+    if start is None:
+        return Members(setup)
+    return Members(setup, states=start.state[None], resumed_at=start.frame)

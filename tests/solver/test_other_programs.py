@@ -18,10 +18,10 @@ def drain(names, domain):
     return ss.Problem(ss.Model(names, [ss.Flow(*names, 0.1)]), {names[0]: 1}, domain=domain)
 
 
-@either_start
-def test_vtk_reads_every_frame(start, tmp_path):
+@pytest.mark.parametrize(("start", "precision"), [(None, "double"), ("2020-03-01", "single")])
+def test_vtk_reads_every_frame(start, precision, tmp_path):
     netcdf = pytest.importorskip("vtkmodules.vtkIONetCDF")
-    run = ss.solve(island_problem(start=start), 2.5, out=tmp_path / "run.nc")
+    run = ss.solve(island_problem(start=start), 2.5, out=tmp_path / "run.nc", precision=precision)
     reader = netcdf.vtkNetCDFUGRIDReader()
     reader.SetFileName(str(tmp_path / "run.nc"))
     reader.UpdateInformation()
@@ -30,13 +30,17 @@ def test_vtk_reads_every_frame(start, tmp_path):
     for day in days:
         reader.UpdateTimeStep(day)
         frame = reader.GetOutput()
-        np.testing.assert_array_equal(frame.GetPointData().GetArray("I"), run.at("I", day))
+        assert frame.GetPointData().GetNumberOfArrays() == len(run.names) + 1  # And `district`.
+        for name in run.names:
+            np.testing.assert_array_equal(frame.GetPointData().GetArray(name), run.at(name, day))
     assert (frame.GetBounds(), frame.GetNumberOfCells()) == ((490, 500, 4390, 4396, 0, 0), 480)
 
 
-def test_xugrid_reads_the_mesh(tmp_path):
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_xugrid_reads_the_mesh(precision, tmp_path):
     xugrid = pytest.importorskip("xugrid")
-    run = ss.solve(island_problem(start="2020-03-01"), 2, out=tmp_path / "run.nc")
+    problem = island_problem(start="2020-03-01")
+    run = ss.solve(problem, 2, out=tmp_path / "run.nc", precision=precision)
     with xugrid.open_dataset(tmp_path / "run.nc") as dataset:
         assert dataset.ugrid.grid.area.sum() == pytest.approx(60)
         assert str(dataset["date"].values[-1]).startswith("2020-03-03")
@@ -112,6 +116,7 @@ def sections_against(path):
 def test_the_cf_checker_passes_every_file_that_claims_cf(tmp_path):
     line = wave_problem(0.5, ss.Line(0, 9, 0.5))
     ss.solve(line, 2, out=tmp_path / "line.nc")
+    ss.solve(line, 2, out=tmp_path / "less.nc", keep="I", precision="single")
     write_curves(tmp_path / "curves.nc", ss.solve(sir_problem(), 2))
     ss.solve(sir_problem().replace(start="2020-03-01"), 2, out=tmp_path / "mixed.nc")
     options = {"error": {"new(infection)": 1}, "spread": {"beta": 0.01}, "members": 3}

@@ -18,6 +18,10 @@ DAY_3 = {
     "line-v1.nc": 1.226365430332813,
     "mesh-v1.nc": 2.3251361319885904,
     "run-v2.nc": 1.7213525959499094,
+    "mixed-v2.nc": 1.9432274794110864,
+    "line-v2.nc": 1.226365430332813,
+    "mesh-v2.nc": 1.7213525959499094,
+    "run-v3.nc": 1.716382376498815,
 }
 pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 
@@ -72,13 +76,40 @@ def test_a_run_of_any_version_goes_on_after_a_kill(name, tmp_path):
     xr.testing.assert_allclose(ss.open_run(path).to_xarray(), unbroken.to_xarray(), rtol=1e-12)
 
 
-def test_a_file_of_version_1_only_grows_so_that_a_kill_cannot_spoil_it(tmp_path):
-    path = Path(shutil.copy(FIXTURES / "mesh-v1.nc", tmp_path))
+@pytest.mark.parametrize(("name", "version"), [("mesh-v1.nc", 1), ("run-v2.nc", 2)])
+def test_an_older_file_only_grows_so_that_a_kill_cannot_spoil_it(name, version, tmp_path):
+    path = Path(shutil.copy(FIXTURES / name, tmp_path))
     before = path.read_bytes()
-    ss.solve(ss.open_run(path).problem, 6, out=path, resume=True)
+    options = {"keep": "S", "precision": "single"}  # It holds more than these ask for.
+    run = ss.solve(ss.open_run(path).problem, 6, out=path, resume=True, **options)
     after_the_count = slice(8, len(before))
     assert path.read_bytes()[after_the_count] == before[after_the_count]
-    assert (NetCDF(path).frames, NetCDF(path).attributes["spatialsir_format"]) == (7, 1)
+    assert (NetCDF(path).frames, NetCDF(path).attributes["spatialsir_format"]) == (7, version)
+    assert run.stats.steps == round(6 / run.stats.dt)
+
+
+def test_version_3_with_some_fields_in_single_precision_opens_and_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "kept-v3.nc", tmp_path)
+    stored = ss.open_run(path)
+    assert stored["time"][3, 0] == float(np.float32(DAY_3["run-v3.nc"]))
+    assert (stored.t[-1], stored.stats.steps, stored.stats.dt) == (3.5, 14, 0.25)
+    resumed = ss.solve(stored.problem, 6, out=path, resume=True)
+    unbroken = ss.solve(stored.problem, 6, dt=0.25)
+    np.testing.assert_allclose(resumed.to_dataframe(), unbroken.to_dataframe(), rtol=1e-12)
+
+
+def test_runs_and_ensembles_have_their_own_versions(tmp_path):
+    ensemble = ss.open_ensemble(FIXTURES / "ensemble-v2.nc")
+    ensemble.save(tmp_path / "ensemble.nc")
+    ss.solve(ensemble.problem, 1, out=tmp_path / "run.nc")
+    for name, opener, version in [("ensemble.nc", ss.open_ensemble, 2), ("run.nc", ss.open_run, 3)]:
+        path = tmp_path / name
+        assert NetCDF(path).attributes["spatialsir_format"] == version
+        data = bytearray(path.read_bytes())
+        data[data.index(b"spatialsir_format") + 31] += 1  # After its padding, type and count.
+        path.write_bytes(data)
+        with pytest.raises(ss.InputError, match=f"version {version + 1}, .* up to {version}"):
+            opener(path)
 
 
 @pytest.mark.parametrize("name", ["line-v1.nc", "mesh-v1.nc", "run-v2.nc"])

@@ -1,0 +1,83 @@
+"""Which fields a result file holds, and how precisely."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+from spatialsir.errors import one_of
+from spatialsir.problem.description import list_of
+from spatialsir.problem.setup import Setup
+
+Precision: TypeAlias = Literal["single", "double"]
+
+# Up to so many nodes a file is small anyway, and by default holds exactly what memory would.
+_MOST_NODES_IN_DOUBLE = 5_000
+_PRECISIONS = ("single", "double")
+
+
+class Layout(NamedTuple):
+    """All the `names` have totals, in double precision. Those that are `kept` have fields too."""
+
+    names: tuple[str, ...]
+    kept: tuple[str, ...]
+    single: bool = False
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a frame is the solver's whole state, so that a run can go on from it."""
+        return self.kept == self.names and not self.single
+
+    @property
+    def kept_rows(self) -> list[int]:
+        """Where the kept names are among them all."""
+        return [self.names.index(name) for name in self.kept]
+
+    def size(self, frames: int, sites: int) -> float:
+        """About how many bytes the frames take."""
+        fields = (4.0 if self.single else 8.0) * len(self.kept) * sites
+        return frames * (fields + 8.0 * len(self.names))
+
+    def stored(self) -> dict[str, str | tuple[str, ...]]:
+        """As a file's contents hold it."""
+        precision = "single" if self.single else "double"
+        return {"names": self.names, "kept": self.kept, "precision": precision}
+
+    @classmethod
+    def from_stored(cls, contents: Mapping[str, object]) -> Layout:
+        """That of a file. Versions 1 and 2 hold every field, in double precision."""
+        names = tuple(map(str, list_of(contents["names"], "the stored names")))
+        kept = tuple(map(str, list_of(contents.get("kept", [*names]), "the stored fields")))
+        if kept != tuple(name for name in names if name in kept):
+            raise ValueError("its fields are not among its names")
+        return cls(names, kept, contents.get("precision") == "single")
+
+
+class Wanted(NamedTuple):
+    """What a caller has asked to have stored. None leaves the choice open."""
+
+    kept: tuple[str, ...] | None = None
+    precision: Precision | None = None
+
+    def layout(self, setup: Setup) -> Layout:
+        """That of a new result. The fields of one site are its totals, and so are all there."""
+        names = setup.equations.rows
+        if not setup.sites.shape:
+            return Layout(names, names)
+        is_large = setup.sites.size > _MOST_NODES_IN_DOUBLE
+        single = is_large if self.precision is None else self.precision == "single"
+        return Layout(names, names if self.kept is None else self.kept, single)
+
+    def lacking(self, stored: Layout) -> list[str]:
+        """The arguments that ask for more than a file holds."""
+        asks_more = {
+            "keep": not set(self.kept or ()) <= set(stored.kept),
+            "precision": self.precision == "double" and stored.single,
+        }
+        return [argument for argument, is_so in asks_more.items() if is_so]
+
+
+def check_precision(precision: object) -> None:
+    """Refuse what is neither a precision nor None."""
+    if precision is not None:
+        one_of("precision", precision, _PRECISIONS)
