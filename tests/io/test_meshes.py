@@ -7,6 +7,7 @@ import shapely
 from support import rectangle, two_districts
 
 import spatialsir as ss
+from spatialsir.io.formats import gmsh
 from spatialsir.space.mesh import relabelled
 
 CAUSES = {
@@ -201,3 +202,12 @@ def test_the_borders_of_an_island_tile_it_and_hold_their_nodes(island):
     shapely.prepare(shapes)
     is_held = shapely.dwithin(shapes[mesh.district_of], shapely.points(mesh.points), 0.002)
     assert is_held.mean() > 0.999
+
+
+def test_gmsh_2_with_mixed_elements_and_any_number_of_tags(tmp_path):
+    nodes = "6\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n5 2 0 0\n6 100000000000000000000 0 0"
+    elements = "4\n1 2 0 1 2 3\n2 1 2 7 7 1 2\n3 2 3 0 4 9 1 3 4\n4 2 1 0 2 5 3"
+    sections = {"MeshFormat": "2.2 0 8", "Nodes": nodes, "Elements": elements}
+    raw = gmsh.read("".join(f"${k}\n{v}\n$End{k}\n" for k, v in sections.items()).encode())
+    assert raw.polygons[0].tolist() == [[0, 1, 2], [0, 2, 3], [1, 4, 2]]
+    assert raw.points[5, 0] == 1e20  # All digits, but too many for an integer.

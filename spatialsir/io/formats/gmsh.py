@@ -88,8 +88,7 @@ def _nodes_2(section: bytes, order: str | None) -> _Nodes:
 def _elements_2(section: bytes, order: str | None) -> Iterator[_Block]:
     count, numbers = _counted(section, order)
     if order is None:
-        words = integers(np.array(section.split()[1:], float))
-        yield from _text_elements_2(words.tolist(), count)
+        yield from _text_elements_2(numbers.whole(numbers.left), count)
         return
     while count > 0:
         kind, following, tags = numbers.whole(3).tolist()
@@ -99,22 +98,28 @@ def _elements_2(section: bytes, order: str | None) -> Iterator[_Block]:
     numbers.finish()
 
 
-def _text_elements_2(words: list[int], count: int) -> Iterator[_Block]:
+def _text_elements_2(words: Integers, count: int) -> Iterator[_Block]:
     """Each element is its number, its type, a count of tags, the tags, and its nodes."""
-    by_kind = defaultdict(list)
-    labels = defaultdict(list)
+    bounds = _element_bounds(words.tolist(), count)
+    starts = bounds[:-1]
+    kinds = words[starts + 1]
+    labels = np.where(words[starts + 2] != 0, words[starts + 3], 0)
+    for kind in dict.fromkeys(kinds.tolist()):
+        alike = kinds == kind
+        nodes = bounds[1:][alike, None] + np.arange(-_NODES[kind], 0)
+        yield _Block(kind, words[nodes], labels[alike])
+
+
+def _element_bounds(words: list[int], count: int) -> Integers:
+    """Where each element starts, and where the last one ends."""
     at = 0
+    bounds = [at]
     for _ in range(count):
-        kind = words[at + 1]
-        first_node = at + 3 + abs(words[at + 2])
-        labels[kind].append(words[at + 3] if words[at + 2] else 0)
-        at = first_node + _node_count(kind)
-        by_kind[kind].append(words[first_node:at])
+        at += 3 + abs(words[at + 2]) + _node_count(words[at + 1])
+        bounds.append(at)
     if at != len(words):
         raise ValueError("its elements do not match their count")
-    return (
-        _Block(kind, np.array(cells), np.array(labels[kind])) for kind, cells in by_kind.items()
-    )
+    return np.array(bounds)
 
 
 def _nodes_4(numbers: Numbers, size_type: str) -> _Nodes:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from spatialsir.arrays import Array, Integers, Slice
 
 _LARGEST_EXACT_INTEGER = 2**53  # In a double, as which text is read.
+_DIGITS_AND_SPACES = b"0123456789 \t\r\n"
 
 
 class Notes(TypedDict, total=False):
@@ -71,6 +72,15 @@ def renumbered(cells: Integers, tags: Integers) -> Integers:
     return found
 
 
+def _numbers_in(text: bytes) -> Array:
+    """Lists of cells hold only digits, which NumPy reads ten times as fast as other numbers."""
+    if text.strip() and not text.translate(None, _DIGITS_AND_SPACES):
+        whole = np.fromstring(text, np.int64, sep=" ")
+        if whole.max() < _LARGEST_EXACT_INTEGER:  # Or one may have overflowed.
+            return whole.astype(float)
+    return np.array(text.split(), dtype=float)
+
+
 class Numbers:
     """Reads numbers in turn from text, or from binary data in a byte order, "<" or ">".
 
@@ -81,7 +91,7 @@ class Numbers:
         self.byte_order = byte_order
         self.position = 0  # In bytes, or for text in numbers.
         self._bytes = data if byte_order else b""
-        self._words = np.array([] if byte_order else data.split(), dtype=float)
+        self._words = _numbers_in(b"" if byte_order else data)
 
     @property
     def left(self) -> int:
