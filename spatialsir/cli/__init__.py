@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import atexit
+import contextlib
+import gc
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 
 import typer
 
@@ -29,6 +33,7 @@ from spatialsir.version import __version__
 
 _BAD_INPUT = 2
 _FAILED = 1
+_BETWEEN_FULL_COLLECTIONS = 100  # Collections of the middle generation. Python's own number is 10.
 _COMMANDS = {
     "list": listing,
     "run": run,
@@ -67,10 +72,27 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # Not every console can show λ or km².
-    with warnings.catch_warnings():
+    with _fewer_collections(), warnings.catch_warnings():
         warnings.simplefilter("always", SpatialsirWarning)
         warnings.showwarning = WarningPrinter()
         _run(arguments)
+
+
+@contextlib.contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """Keep the garbage collector from searching the imported libraries again and again.
+
+    They are some 300,000 objects that never die, and the searches would take a quarter of a short
+    command. Young objects are collected as usual, so arrays in cycles do not pile up.
+    """
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)  # Python searches several times more as it shuts down.
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, _BETWEEN_FULL_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)
 
 
 def _run(arguments: list[str] | None) -> None:
