@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 from spatialsir.cli.console import Row, figure, progress_bar, say, say_rows, say_written
 from spatialsir.errors import InputError, one_of
+from spatialsir.io.files import located
+from spatialsir.remedies import as_keys_of, option
 
 if TYPE_CHECKING:
     from spatialsir.results.run import Curves
@@ -44,7 +46,7 @@ def run_scenario(
     from spatialsir.scenarios.resuming import on_stored_region
     from spatialsir.scenarios.summary import summary_of
 
-    _check_before_running(scenario, folder, movie)
+    _check_before_running(scenario, folder, movie, resume)
     say(scenario.title)
     runs: dict[str, Curves] = {}
     summaries: dict[str, Summary] = {}
@@ -74,25 +76,59 @@ def run_scenario(
     folder.summary(content)
     say(f"Took {time.perf_counter() - began:.1f} s.")
     say_written(folder.path, folder.written)
+    if missing := dict.fromkeys(name for run in runs.values() for name in results.left_out(run)):
+        say(f"Left out, for want of fields that were not kept: {', '.join(missing)}")
 
 
-def _check_before_running(scenario: Definition, folder: Folder, movie: str | None) -> None:
+def _check_before_running(
+    scenario: Definition, folder: Folder, movie: str | None, resume: bool
+) -> None:
     from spatialsir.scenarios import results
 
-    for variant in scenario.runs.values():
+    for label, prefix in results.variant_prefixes(scenario).items():
+        variant = scenario.runs[label]
         results.check_requests(variant)
         if movie:
             _check_movie(variant, movie)
+        if movie and variant.sections.kind == "model":
+            stored = located(folder.path / f"{prefix}run.nc")
+            _check_fields_to_film(variant, stored if resume and stored.is_file() else None)
     folder.check_free(results.planned_files(scenario, movie))
 
 
 def _check_movie(scenario: Definition, movie: str) -> None:
-    from spatialsir.plot.animation import check_movie_file
+    from spatialsir.plot.film import check_movie_file
 
     one_of("kind of movie", movie, ["gif", "mp4"])
     check_movie_file(f"movie.{movie}")
     if scenario.sections.kind != "discs" and scenario.sections.domain is None:
         raise InputError(f"{scenario.name} has no domain and no discs to film. Leave out --movie.")
+
+
+def _check_fields_to_film(scenario: Definition, resumed: Path | None) -> None:
+    """Any one field will do. A run that is resumed goes on with those of its file."""
+    from spatialsir.scenarios.results import kept_fields
+
+    if resumed and not _has_fields(resumed):
+        raise InputError(
+            f"{resumed} holds only totals, and a movie needs values at the nodes. "
+            "Leave out --movie, or start again with --force in place of --resume."
+        )
+    if not resumed and not kept_fields(scenario):
+        model = scenario.problem.model
+        with as_keys_of("solve"):
+            remedy = option("keep", [(model.infected or model.compartments)[0]])
+        raise InputError(
+            f"{scenario.name} keeps only totals, and a movie needs values at the nodes. "
+            f"Leave out --movie, or give {remedy}."
+        )
+
+
+def _has_fields(path: Path) -> bool:
+    from spatialsir.results.opening import opened
+
+    _, contents = opened(path)
+    return bool(contents.get("kept", True))  # Earlier formats hold every field, and do not say so.
 
 
 def _run_discrete(scenario: Definition, path: Path, resume: bool, tracks: bool) -> Curves:

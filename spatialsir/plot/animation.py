@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from matplotlib.animation import AbstractMovieWriter, FFMpegWriter, PillowWriter
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 
 from spatialsir.analysis.totals import HEADS
 from spatialsir.discrete.discs import DiscRuns, Discs
 from spatialsir.errors import InputError, positive, whole
-from spatialsir.io.files import PathLike, replacing
-from spatialsir.plot.cartography import log_scale, on_scale, shade
+from spatialsir.io.files import PathLike
+from spatialsir.plot.cartography import add_density_bar, entitle, log_scale, on_scale, shade
 from spatialsir.plot.charts import curves
+from spatialsir.plot.film import Picture, check_movie_file, write_film
 from spatialsir.plot.reading import density_label, domain_of, field, frame_title, spread_frames
 from spatialsir.plot.style import COLOURS, finish, styles
 from spatialsir.results.run import Curves, Run
@@ -25,6 +26,7 @@ from spatialsir.space.domain import Domain
 from spatialsir.space.mesh import Mesh
 
 Painter = Callable[[int], None]  # Changes a panel to show a frame.
+_DOTS_PER_INCH = 90
 
 
 def movie(
@@ -35,7 +37,8 @@ def movie(
     Args:
         run: a run on a line or a mesh, or discs that kept their tracks.
         path: a GIF file, or an MP4 if ffmpeg is on the PATH.
-        name: a compartment or an expression of them, by default the infected. Discs ignore it.
+        name: a compartment or an expression of them. By default it is the infected, or if their
+            field was not kept, one that was. Discs ignore it.
         frames: the most frames to show, which are spread evenly over the run.
         fps: the frames in a second, rounded to a whole number.
 
@@ -49,41 +52,38 @@ def movie(
     """
     check_movie_file(path)
     chosen = spread_frames(run, min(whole("`frames`", frames), len(run.t)))
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    rate = max(1, round(positive("`fps`", fps)))
+    figure = Figure(figsize=(11, 4.6), dpi=_DOTS_PER_INCH, layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[1.25, 1])
     paint = _painter(left, run, name, chosen)
     curves(run, ax=right)
     cursor = right.axvline(0, color="0.3", linewidth=1)
-    title = left.set_title("Day")  # Any text, so that the layout leaves room for it.
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")  # Or the panels would shift from frame to frame.
-    writer = _writer(path, fps)
-    try:
-        with replacing(path) as draft, writer.saving(figure, draft, dpi=90):
-            for frame in chosen:
-                paint(frame)
-                cursor.set_xdata([run.t[frame]] * 2)
-                title.set_text(frame_title(run, frame))
-                writer.grab_frame()
-    except subprocess.CalledProcessError as error:
-        raise InputError(
-            f"ffmpeg could not write {path}: {error.stderr}. Write a .gif instead."
-        ) from error
+    title = entitle(left, "Day")  # Any text, so that the layout leaves room for it.
+
+    def show(frame: int) -> None:
+        paint(frame)
+        cursor.set_xdata([run.t[frame]] * 2)
+        title.set_text(frame_title(run, frame))
+
+    write_film(_pictures(figure, [left, cursor], show, chosen), path, rate)
     return Path(path).expanduser()
 
 
-def check_movie_file(path: PathLike) -> None:
-    """Refuse a kind of file that cannot be written here."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".gif", ".mp4"):
-        raise InputError(f"Cannot write a movie to {path}. Give a name that ends in .gif or .mp4.")
-    if suffix == ".mp4" and not FFMpegWriter.isAvailable():
-        raise InputError("An MP4 needs ffmpeg on the PATH. Install it, or write a .gif.")
-
-
-def _writer(path: PathLike, fps: float) -> AbstractMovieWriter:
-    rate = max(1, round(positive("`fps`", fps)))
-    return PillowWriter(rate) if Path(path).suffix.lower() == ".gif" else FFMpegWriter(rate)
+def _pictures(
+    figure: Figure, moving: list[Artist], show: Painter, frames: list[int]
+) -> Iterator[Picture]:
+    """Lay the figure out and draw it once, and then draw only what moves over a copy of it."""
+    canvas = FigureCanvasAgg(figure)
+    for artist in moving:
+        artist.set_animated(True)  # It has its room in the layout, but is left out of the drawing.
+    canvas.draw()  # type: ignore[no-untyped-call]
+    still = canvas.copy_from_bbox(figure.bbox)  # type: ignore[no-untyped-call]
+    for frame in frames:
+        show(frame)
+        canvas.restore_region(still)  # type: ignore[no-untyped-call]
+        for artist in moving:
+            figure.draw_artist(artist)
+        yield np.asarray(canvas.buffer_rgba())  # type: ignore[no-untyped-call]
 
 
 def _painter(ax: Axes, run: Curves, name: str | None, frames: list[int]) -> Painter:
@@ -102,7 +102,7 @@ def _painter(ax: Axes, run: Curves, name: str | None, frames: list[int]) -> Pain
 def _map_painter(ax: Axes, run: Run, name: str | None, largest: float) -> Painter:
     scale = log_scale(largest)
     image = shade(ax, domain_of(run, Mesh), field(run, name, 0), scale)
-    ax.figure.colorbar(image, ax=ax, label=density_label(run, name), shrink=0.8, extend="min")
+    add_density_bar(image, ax, density_label(run, name), height=0.8)
     return lambda frame: image.set_array(on_scale(field(run, name, frame), scale))
 
 

@@ -1,19 +1,43 @@
-"""Districts on a map: the lines between them, and the land of each."""
+"""The lines of a map: its coast, the borders between districts, and the land of each."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import shapely
 from matplotlib.path import Path
 
-from spatialsir.arrays import Array, Integers, Objects
+from spatialsir.arrays import Array, Integers, Objects, frozen
 from spatialsir.geo.rings import polygons_of
 from spatialsir.space.mesh import Mesh, mesh_grid
 from spatialsir.space.regions import traced
 
 _FINEST = 1 / 4000  # Of a map's width: less than a printed dot.
+_Result = TypeVar("_Result")
+
+
+def _once_for_each_mesh(work: Callable[[Mesh], _Result]) -> Callable[[Mesh], _Result]:
+    """Every panel of every map has the same lines, so they are kept as long as the mesh lives."""
+    results: weakref.WeakKeyDictionary[Mesh, _Result] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(work)
+    def remembered(region: Mesh) -> _Result:
+        if region not in results:
+            results[region] = work(region)
+        return results[region]
+
+    return remembered
+
+
+@_once_for_each_mesh
+def coast_lines(region: Mesh) -> list[Array]:
+    """The closed rings around the land and its lakes."""
+    (rings,) = traced(region, np.zeros(len(region.triangles), np.int64))
+    return [frozen(ring) for ring in rings]
 
 
 def has_borders(region: Mesh) -> bool:
@@ -21,6 +45,7 @@ def has_borders(region: Mesh) -> bool:
     return len(region.borders) == len(region.districts) > 1
 
 
+@_once_for_each_mesh
 def border_lines(region: Mesh) -> list[Array]:
     """The lines where districts meet on the land. Their coasts are left to the mesh's own."""
     finest = _FINEST * np.ptp(region.points, axis=0).max()
@@ -29,7 +54,7 @@ def border_lines(region: Mesh) -> list[Array]:
     grown = shapely.union_all(shapely.buffer(shapes, finest, quad_segs=1))
     inland = shapely.intersection(grown.buffer(-2 * finest, quad_segs=1), _land(region))
     lines = shapely.get_parts(shapely.intersection(shapely.boundary(shapes), inland))
-    return [shapely.get_coordinates(line) for line in lines if line.length > 0]
+    return [frozen(shapely.get_coordinates(line)) for line in lines if line.length > 0]
 
 
 def district_paths(region: Mesh) -> list[Path]:
@@ -56,13 +81,14 @@ def edges_between(region: Mesh, districts: Integers) -> list[Array]:
     return list(region.points[sides.ends[is_border]])
 
 
+@_once_for_each_mesh
 def _shapes(region: Mesh) -> Objects:
     return np.array([_enclosed(region.borders[name]) for name in region.districts])
 
 
+@_once_for_each_mesh
 def _land(region: Mesh) -> shapely.Geometry:
-    (coast,) = traced(region, np.zeros(len(region.triangles), np.int64))
-    return _enclosed(coast)
+    return _enclosed(coast_lines(region))
 
 
 def _enclosed(rings: Sequence[Array]) -> shapely.Geometry:

@@ -11,20 +11,25 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection, LineCollection, PathCollection
 from matplotlib.colors import LogNorm
 from matplotlib.patheffects import withStroke
+from matplotlib.text import Text
 from matplotlib.tri import Triangulation
 
 from spatialsir.arrays import Array
 from spatialsir.plot.borders import (
     border_lines,
+    coast_lines,
     district_of_triangles,
     district_paths,
     edges_between,
     has_borders,
 )
 from spatialsir.plot.style import COLOURS, DENSITY_COLOURS, Inches, literal
-from spatialsir.space.mesh import Mesh, mesh_grid
+from spatialsir.space.mesh import Mesh
 
+BAR_HEIGHT = 0.7  # Of a colour bar, as a share of the map's.
 _DECADES = 5
+_SMALLEST_PLAIN = 1e-4  # Beyond these, the format "g" writes an exponent.
+_LARGEST_PLAIN = 1e6
 _MOST_TOWNS = 7
 _HALO = withStroke(linewidth=2.2, foreground="white", alpha=0.85)  # Keeps names legible on dark.
 _ROUND_OFF = 1e-9
@@ -60,6 +65,26 @@ def on_scale(values: Array, scale: LogNorm) -> Array:
     return np.maximum(values, scale.vmin or 0.0)
 
 
+def add_density_bar(
+    image: Collection, beside: Axes | list[Axes], label: str, height: float = BAR_HEIGHT
+) -> None:
+    """The colour bar of what `shade` has painted."""
+    lowest, highest = image.get_clim()
+    # Plain numbers where they are short: typesetting powers of ten takes longer than the shading.
+    is_short = lowest >= _SMALLEST_PLAIN and highest < _LARGEST_PLAIN
+    numbers = "{x:,g}" if is_short else None
+    assert image.figure is not None
+    image.figure.colorbar(
+        image, ax=beside, label=label, shrink=height, extend="min", format=numbers
+    )
+
+
+def entitle(ax: Axes, text: str) -> Text:
+    """Give a map its title."""
+    # Left to choose the height, matplotlib would lay out the ticks of the hidden axes.
+    return ax.set_title(text, y=1.0)
+
+
 def triangulation(region: Mesh) -> Triangulation:
     """The mesh, as matplotlib takes it."""
     return Triangulation(region.points[:, 0], region.points[:, 1], region.triangles)
@@ -90,9 +115,13 @@ def fill(
     ax: Axes, region: Mesh, by_triangle: Array, colours: str, lowest: float | None = None
 ) -> Collection:
     """Paint each triangle one colour, or grey where it has no value, and decorate the map."""
+    # Flat shading would make a Python object of each triangle. Smooth shading takes arrays, and
+    # gives one colour to a triangle whose corners are its own and have the same value.
+    x, y = region.points[region.triangles.ravel()].T
     image = ax.tripcolor(
-        triangulation(region),
-        facecolors=np.ma.masked_invalid(by_triangle),
+        Triangulation(x, y, np.arange(len(x)).reshape(-1, 3)),
+        np.ma.masked_invalid(np.repeat(by_triangle, 3)),
+        shading="gouraud",
         cmap=matplotlib.colormaps[colours].with_extremes(bad="0.88"),
         vmin=lowest,
         rasterized=True,
@@ -130,8 +159,7 @@ def decorate(ax: Axes, region: Mesh, borders: Pen = _ON_SHADING) -> None:
     """Frame a map, and draw the coast, any true borders, a scale bar and the main towns."""
     if has_borders(region):
         _draw_borders(ax, border_lines(region), borders)
-    coast = list(region.points[mesh_grid(region).coast])
-    ax.add_collection(LineCollection(coast, colors="0.2", linewidths=0.7, zorder=3))
+    ax.add_collection(LineCollection(coast_lines(region), colors="0.2", linewidths=0.7, zorder=3))
     west, south = region.points.min(axis=0)
     east, north = region.points.max(axis=0)
     span = max(east - west, north - south)

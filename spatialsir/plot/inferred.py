@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import datetime
 import math
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from spatialsir.arrays import Objects
 from spatialsir.inference.filtered import Assimilation, state_of
-from spatialsir.inference.fitted import Fit
 from spatialsir.models.calendar import When, as_day
 from spatialsir.models.model import network_of
 from spatialsir.plot.style import COLOURS, Inches, Panels, days_label, finish, hide, new_panels
+
+if TYPE_CHECKING:
+    from spatialsir.inference.fitted import Fit  # It would bring SciPy's optimisers along.
 
 
 def fit(result: Fit, until: When | None = None, *, axes: Panels | None = None) -> Objects:

@@ -42,7 +42,8 @@ def profiles(
     Args:
         run: a run on a line.
         days: days or dates, by default six that are spread over the run.
-        name: a compartment or an expression of them, by default the infected.
+        name: a compartment or an expression of them. By default it is the infected, or if their
+            field was not kept, one that was.
         ax: where to draw, by default in a new figure.
 
     Returns:
@@ -58,10 +59,11 @@ def profiles(
     """
     line = domain_of(run, Line)
     frames = frames_at(run, days, 6)
+    fields = [field(run, name, frame) for frame in frames]
     ax = new_axes(ax, Inches(8, 3.6))
     colours = matplotlib.colormaps["viridis"](np.linspace(0, _PALEST, len(frames)))
-    for frame, colour in zip(frames, colours, strict=True):
-        ax.plot(line.points, field(run, name, frame), color=colour, label=frame_title(run, frame))
+    for frame, values, colour in zip(frames, fields, colours, strict=True):
+        ax.plot(line.points, values, color=colour, label=frame_title(run, frame))
     ax.margins(x=0)
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     finish(ax, "x (km)", "")
@@ -74,7 +76,8 @@ def space_time(run: Run, name: str | None = None, *, ax: Axes | None = None) -> 
 
     Args:
         run: a run on a line.
-        name: a compartment or an expression of them, by default the infected.
+        name: a compartment or an expression of them. By default it is the infected, or if their
+            field was not kept, one that was.
         ax: where to draw, by default in a new figure.
 
     Returns:

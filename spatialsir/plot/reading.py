@@ -12,7 +12,7 @@ from spatialsir.analysis.totals import main_series
 from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError, shown
 from spatialsir.models.calendar import When, as_day, date_of
-from spatialsir.models.expression import evaluate
+from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.parser import parse_using
 from spatialsir.plot.style import days_label, literal
 from spatialsir.results.run import Curves, Run, frames_of
@@ -61,16 +61,36 @@ def frames_at(run: Run, days: Days | None, count: int) -> list[int]:
     return [frames.frame_at(as_day("The day", day, run.start)) for day in several]
 
 
+def usual_density(run: Run) -> str:
+    """What a picture shows unless it is told: the infected, or else a field that was kept.
+
+    Any infected compartment comes before the other fields.
+    """
+    infected = main_series(run)
+    kept = frames_of(run).kept
+    if not kept or _parsed(run, infected).names <= set(kept):
+        return infected
+    return next((name for name in run.problem.model.infected if name in kept), kept[0])
+
+
 def field(run: Run, name: str | None, frame: int) -> Array:
-    """The density of a compartment or of an expression of them, by default of the infected."""
-    tree = parse_using(name or main_series(run), run.names, "the picture")
-    values = {key: frames_of(run).field(key, frame) for key in tree.names}
+    """The density of a compartment or of an expression of them, by default the usual one."""
+    tree = _parsed(run, name or usual_density(run))
+    frames = frames_of(run)
+    frames.require(sorted(tree.names))
+    values = {key: frames.field(key, frame) for key in tree.names}
     return np.asarray(evaluate(tree, values))
+
+
+def _parsed(run: Run, text: str) -> Node:
+    return parse_using(text, run.names, "the picture")
 
 
 def density_label(run: Run, name: str | None) -> str:
     """What `field` gives, with its unit."""
-    what = f"infected ({main_series(run)})" if name is None else name
+    what = name or usual_density(run)
+    if not name and what == main_series(run):
+        what = f"infected ({what})"
     unit = "km²" if domain_of(run, Domain).points.ndim == 2 else "km"
     return literal(f"{what} per {unit}")
 

@@ -13,8 +13,11 @@ from spatialsir.analysis.indicators import Indicators
 from spatialsir.arrays import Array, Objects
 from spatialsir.models.model import network_of
 from spatialsir.plot.cartography import (
+    BAR_HEIGHT,
     ON_TRIANGLES,
+    add_density_bar,
     decorate,
+    entitle,
     fill,
     fill_districts,
     log_scale,
@@ -25,11 +28,10 @@ from spatialsir.plot.cartography import (
 from spatialsir.plot.reading import Days, density_label, domain_of, field, frame_title, frames_at
 from spatialsir.plot.style import Panels, hide, new_axes, new_panels
 from spatialsir.problem.problem import setup_of
-from spatialsir.results.run import Run
+from spatialsir.results.run import Run, frames_of
 from spatialsir.space.mesh import Mesh
 
 _TOO_FINE_FOR_EDGES = 200_000  # From so many nodes on, the edges would only blacken the map.
-_BAR_HEIGHT = 0.7  # Of a colour bar, as a share of the map's.
 
 
 def maps(
@@ -40,7 +42,8 @@ def maps(
     Args:
         run: a run on a mesh.
         days: days or dates, by default four that are spread over the run.
-        name: a compartment or an expression of them, by default the infected.
+        name: a compartment or an expression of them. By default it is the infected, or if their
+            field was not kept, one that was.
         axes: one for each day, by default in a new figure.
 
     Returns:
@@ -56,15 +59,14 @@ def maps(
     """
     region = domain_of(run, Mesh)
     frames = frames_at(run, days, 4)
-    panels = _map_panels(axes, region, len(frames))
     fields = [field(run, name, frame) for frame in frames]
+    panels = _map_panels(axes, region, len(frames))
     scale = log_scale(max(each.max() for each in fields))
     hide(panels[len(frames) :])
     for ax, frame, values in zip(panels, frames, fields, strict=False):
         image = shade(ax, region, values, scale)
-        ax.set_title(frame_title(run, frame))
-    label = density_label(run, name)
-    panels[0].figure.colorbar(image, ax=list(panels), label=label, shrink=_BAR_HEIGHT, extend="min")
+        entitle(ax, frame_title(run, frame))
+    add_density_bar(image, list(panels), density_label(run, name))
     return panels[: len(frames)]
 
 
@@ -101,7 +103,7 @@ def mesh(region: Mesh, density: ArrayLike | None = None, *, ax: Axes | None = No
     if region.size < _TOO_FINE_FOR_EDGES:
         width = np.clip(20 / math.sqrt(region.size), 0.1, 0.6)  # Thinner for smaller triangles.
         ax.triplot(triangulation(region), color="0.15", linewidth=width, alpha=0.5)
-    ax.set_title(f"{region.size:,} nodes, {region.area:,.6g} km²")
+    entitle(ax, f"{region.size:,} nodes, {region.area:,.6g} km²")
     return ax
 
 
@@ -109,8 +111,7 @@ def _shade_people(ax: Axes, region: Mesh, density: ArrayLike) -> None:
     people = region.integrate(density)
     values = np.broadcast_to(np.asarray(density, float), region.size)
     image = shade(ax, region, values, log_scale(values.max()), "YlGnBu", ON_TRIANGLES)
-    label = f"people per km² ({people:,.0f} in all)"
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=_BAR_HEIGHT, extend="min")
+    add_density_bar(image, ax, f"people per km² ({people:,.0f} in all)")
 
 
 def arrival(run: Run, share: float = 0.01, *, ax: Axes | None = None) -> Axes:
@@ -130,7 +131,7 @@ def arrival(run: Run, share: float = 0.01, *, ax: Axes | None = None) -> Axes:
     ax = new_axes(ax, panel_size(region, 7))
     image = fill(ax, region, by_triangle, "viridis")
     label = f"day when {100 * share:g}% have been infected (grey: never)"
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=_BAR_HEIGHT)
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT)
     return ax
 
 
@@ -145,9 +146,11 @@ def attack_rate(run: Run, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     region = domain_of(run, Mesh)
+    counts = network_of(run.problem.model).infection_counts
+    frames_of(run).require(counts)
     ax = new_axes(ax, panel_size(region, 7))
     cases = np.zeros(region.size)
-    for name in network_of(run.problem.model).infection_counts:
+    for name in counts:
         cases += run.at(name, run.t[-1])
     people = setup_of(run.problem).people()
     if len(region.districts) > 1:
@@ -159,7 +162,7 @@ def attack_rate(run: Run, *, ax: Axes | None = None) -> Axes:
         people = people[region.triangles].sum(axis=1)
         image = fill(ax, region, _per_head(cases, people), "cividis", lowest=0.0)
     label = "attack rate (infections there for each resident)"
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=_BAR_HEIGHT, format=PercentFormatter(1))
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT, format=PercentFormatter(1))
     return ax
 
 

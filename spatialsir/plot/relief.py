@@ -44,7 +44,8 @@ def view(
 
     Args:
         run: a run on a mesh or a line.
-        name: a compartment or an expression of them, by default the infected.
+        name: a compartment or an expression of them. By default it is the infected, or if their
+            field was not kept, one that was.
         day: the day or date at which a relief opens, by default when the density is highest.
         out: a PNG file to write in place of opening a window. That needs no screen.
     """

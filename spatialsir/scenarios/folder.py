@@ -5,25 +5,21 @@ from __future__ import annotations
 import contextlib
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-import pandas as pd
-
-from spatialsir.arrays import Objects
 from spatialsir.errors import InputError, warn
 from spatialsir.io.files import check_not_held, is_taken, located, replacing
 from spatialsir.io.writing import write_csv, write_json
-from spatialsir.plot.style import literal
 from spatialsir.version import __version__
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    import pandas as pd
+
+    from spatialsir.plot.style import Panels
 
 SUMMARY_VERSION = 1
-_DOTS_PER_INCH = 120
 _OUR_PICTURES_AND_TABLES = r"(\d+[a-z0-9-]*/)?[a-z-]+\.(png|gif|mp4|csv)"
 
 
@@ -60,18 +56,12 @@ class Folder:
         """Write a CSV file."""
         write_csv(frame, self.file(name), index=index)
 
-    def picture(
-        self, name: str, axes: Axes | Sequence[Axes] | Objects, title: str | None = None
-    ) -> None:
+    def picture(self, name: str, axes: Panels, title: str | None = None) -> None:
         """Save and close the figure that some axes are on."""
-        import matplotlib.pyplot as plt
+        from spatialsir.plot.saving import save_and_close
 
-        figure = np.asarray(axes, dtype=object).flat[0].figure
-        if title:
-            figure.suptitle(literal(title), fontsize=11, wrap=True)
         with replacing(self.file(name)) as draft:
-            figure.savefig(draft, dpi=_DOTS_PER_INCH)
-        plt.close(figure)
+            save_and_close(axes, draft, title)
 
     def summary(self, content: Mapping[str, object]) -> None:
         """Write summary.json, which lists the files and so comes last."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,12 @@ from spatialsir.discrete.discs import NAMES, Discs
 from spatialsir.discrete.markov import MarkovChain
 from spatialsir.errors import finite, one_of
 from spatialsir.models.calendar import When, as_day
-from spatialsir.models.model import network_of
 from spatialsir.names import plain
-from spatialsir.problem.problem import setup_of
-from spatialsir.results.frames import Frames
-from spatialsir.results.run import Curves, Run
+from spatialsir.plot.style import Panels
+from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.remedies import as_keys_of
+from spatialsir.results.frames import Frames, checked_keep
+from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.scenarios.definition import Definition
 from spatialsir.scenarios.folder import Folder
 from spatialsir.scenarios.sections import Sections
@@ -52,14 +54,44 @@ def _files_of_one_run(scenario: Definition, movie: str | None) -> list[str]:
     files = ["run.nc", "totals.csv", "curves.png"]
     if scenario.sections.plot.phase_plane:
         files.append("phase-plane.png")
-    domain = scenario.problem.domain if scenario.sections.kind == "model" else None
-    if isinstance(domain, Mesh):
-        files += ["mesh.png", "maps.png", "arrival.png", "attack-rate.png", "districts.csv"]
-    elif domain:
-        files += ["profiles.png", "space-time.png"]
+    if scenario.sections.kind == "model":
+        files += _files_in_space(scenario.problem, kept_fields(scenario))
     if movie:
         files.append(f"movie.{movie}")
     return files
+
+
+def kept_fields(scenario: Definition) -> tuple[str, ...]:
+    """The names whose values at the nodes a scenario asks to have stored."""
+    # The cast is safe because the value is checked, as a user's argument is.
+    keep = cast("list[str] | None", scenario.sections.solve.get("keep"))
+    with as_keys_of("solve"):
+        return checked_keep(keep, _series_names(scenario))
+
+
+def _files_in_space(problem: Problem, kept: Collection[str]) -> list[str]:
+    """The pictures and tables of a domain that can be made from some fields."""
+    domain = problem.domain
+    if not isinstance(domain, Mesh):
+        return ["profiles.png", "space-time.png"] if domain and kept else []
+    files = ["mesh.png", "maps.png"] if kept else ["mesh.png"]
+    setup = setup_of(problem)
+    counts = set(setup.network.infection_counts)
+    if not counts or not counts.issubset(kept):
+        return files
+    files += ["arrival.png", "attack-rate.png"]
+    head_count = {*setup.model.people, *setup.roles.strays, *setup.roles.vectors}
+    if domain.districts and head_count.issubset(kept):
+        files.append("districts.csv")
+    return files
+
+
+def left_out(run: Curves) -> list[str]:
+    """The files that a run would have had if it had kept every field."""
+    if not isinstance(run, Run):
+        return []
+    possible = _files_in_space(run.problem, frames_of(run).kept)
+    return [name for name in _files_in_space(run.problem, run.names) if name not in possible]
 
 
 def check_requests(scenario: Definition) -> None:
@@ -101,20 +133,22 @@ def write_run(folder: Folder, prefix: str, sections: Sections, run: Curves, titl
 
 
 def _write_in_space(folder: Folder, prefix: str, sections: Sections, run: Run, title: str) -> None:
+    files = _files_in_space(run.problem, frames_of(run).kept)
     domain = run.problem.domain
-    days = _days_within(run, sections.plot.days or [])
-    if not isinstance(domain, Mesh):
-        folder.picture(f"{prefix}profiles.png", plot.profiles(run, days), title)
-        folder.picture(f"{prefix}space-time.png", plot.space_time(run), title)
-        return
-    if not prefix:
+    if isinstance(domain, Mesh) and not prefix:
         folder.picture("mesh.png", plot.mesh(domain, setup_of(run.problem).people()))
-    folder.picture(f"{prefix}maps.png", plot.maps(run, days), title)
-    if not network_of(run.problem.model).infection_counts:
-        return
-    folder.picture(f"{prefix}arrival.png", plot.arrival(run), title)
-    folder.picture(f"{prefix}attack-rate.png", plot.attack_rate(run), title)
-    if domain.districts:
+    days = _days_within(run, sections.plot.days or [])
+    pictures: dict[str, Callable[[], Panels]] = {
+        "profiles.png": lambda: plot.profiles(run, days),
+        "space-time.png": lambda: plot.space_time(run),
+        "maps.png": lambda: plot.maps(run, days),
+        "arrival.png": lambda: plot.arrival(run),
+        "attack-rate.png": lambda: plot.attack_rate(run),
+    }
+    for name, draw in pictures.items():
+        if name in files:
+            folder.picture(prefix + name, draw(), title)
+    if "districts.csv" in files:
         districts = Indicators(run).by_district(sections.report.capacity)
         folder.table(f"{prefix}districts.csv", districts)
 

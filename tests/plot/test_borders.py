@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import shapely
@@ -7,7 +9,8 @@ from matplotlib.figure import Figure
 from support import rectangle
 
 import spatialsir as ss
-from spatialsir.plot.cartography import fill_districts
+from spatialsir.plot.borders import coast_lines
+from spatialsir.plot.cartography import fill, fill_districts
 
 # A slanting border that no edge follows. The outlines overshoot the land, and fall short of it.
 TOWN = [(7, 2), (8, 2), (8, 3), (7, 3), (7, 2)]
@@ -51,3 +54,33 @@ def test_districts_are_filled_up_to_their_borders_and_not_over_the_sea(mesh):
         assert shade_at(3.65 + y / 2, y) == pytest.approx(0.25, abs=0.01)
     assert shade_at(9.8, 3) == pytest.approx(0.25, abs=0.01)
     assert shade_at(7.5, 2.5) == shade_at(-0.2, 3) == 1
+
+
+def test_the_coast_goes_once_round_the_land(mesh):
+    ax = ss.plot.mesh(mesh, ax=Figure().subplots())
+    (ring,) = ax.collections[-1].get_segments()
+    assert shapely.Polygon(ring).equals(shapely.box(0, 0, 10, 6))
+
+
+def test_lines_are_remembered_for_their_own_mesh_and_go_with_it():
+    meshes = [rectangle(width, 2, 1) for width in (2, 3)]
+    assert [coast_lines(each)[0][:, 0].max() for each in meshes] == [2, 3]
+    assert coast_lines(meshes[0]) is coast_lines(meshes[0])
+    lines = weakref.ref(coast_lines(meshes[0])[0])
+    del meshes
+    assert lines() is None
+
+
+def test_each_triangle_is_of_one_colour_and_grey_without_a_value():
+    region = rectangle(2, 2, 1)
+    values = np.linspace(0, 1, len(region.triangles))
+    values[3] = np.nan
+    figure = Figure(figsize=(3, 3), dpi=60)
+    canvas, ax = FigureCanvasAgg(figure), figure.subplots()
+    fill(ax, region, values, "gray")
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1, :, 0] / 255
+    near_corners = (0.15 + 0.55 * np.eye(3)) @ region.points[region.triangles]
+    columns, rows = ax.transData.transform(near_corners.reshape(-1, 2)).astype(int).T
+    expected = np.repeat(np.nan_to_num(values, nan=0.88), 3)
+    np.testing.assert_allclose(pixels[rows, columns], expected, atol=0.01)

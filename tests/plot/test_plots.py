@@ -1,3 +1,4 @@
+import io
 import shutil
 
 import matplotlib.pyplot as plt
@@ -54,6 +55,25 @@ def test_plots_draw_on_the_axes_that_they_are_given(run):
         assert ax.lines or ax.collections or ax.texts
     assert dict(plt.rcParams) == before and len(plt.get_fignums()) == 1
     np.testing.assert_array_equal(ss.plot.curves(run).lines[1].get_ydata(), run.total("I"))
+
+
+def test_a_map_can_be_changed_and_saved_as_a_small_pdf(run):
+    ax = ss.plot.arrival(run)
+    (image,) = (each for each in ax.collections if each.colorbar)
+    image.set_clim(0, 99)
+    assert image.colorbar.ax.get_ylim() == (0, 99)
+    pdf = io.BytesIO()
+    ax.figure.savefig(pdf, format="pdf")
+    assert b"/ShadingType" not in pdf.getvalue() and b"/Image" in pdf.getvalue()
+
+
+def test_a_colour_bar_has_plain_numbers_unless_they_are_long():
+    def label(density):
+        ax = ss.plot.mesh(ss.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]), density)
+        return ax.collections[0].colorbar.formatter(density)
+
+    assert label(1e4) == "10,000"
+    assert "10^{7}" in label(1e7)
 
 
 def test_users_text_stays_text():
