@@ -64,13 +64,13 @@ class Mesh(Domain):
         kilometres, self.crs = projection.in_kilometres(_checked_points(points), crs, unit)
         self.points = frozen(kilometres)
         corners = _checked_triangles(triangles, len(kilometres))
-        self.triangles = frozen(_anticlockwise(kilometres, corners))
+        self.triangles = frozen(_each_once(_anticlockwise(kilometres, corners)))
         self._unit_stated = unit is not None
-        self._label(districts, towns or {}, borders or {})
+        self._label(_checked_districts(districts, len(kilometres)), towns or {}, borders or {})
 
     def _label(
         self,
-        districts: Sequence[str] | None,
+        labels: Districts | None,
         towns: Mapping[str, Sequence[float]],
         borders: Mapping[str, Sequence[ArrayLike]],
     ) -> None:
@@ -78,7 +78,6 @@ class Mesh(Domain):
             str(name): (finite(f"x of {name}", x), finite(f"y of {name}", y))
             for name, (x, y) in towns.items()
         }
-        labels = None if districts is None else _checked_districts(districts, len(self.points))
         grid = MeshGrid(self.points, self.triangles, labels, self.crs, self._unit_stated)
         self.area = grid.area
         self._sites = grid
@@ -152,7 +151,19 @@ def relabelled(
 ) -> Mesh:
     """The same triangles with other districts, towns and borders."""
     twin = copy.copy(mesh)
-    twin._label(districts, towns, borders)  # noqa: SLF001  (this module's own class)
+    labels = _checked_districts(districts, mesh.size)
+    twin._label(labels, towns, borders)  # noqa: SLF001  (this module's own class)
+    return twin
+
+
+def retriangulated(
+    mesh: Mesh, points: Array, triangles: Integers, districts: Districts | None
+) -> Mesh:
+    """The same region in other anticlockwise triangles, which are trusted to be sound."""
+    twin = copy.copy(mesh)
+    twin.points = frozen(points)
+    twin.triangles = frozen(triangles)
+    twin._label(districts, mesh.towns, mesh.borders)  # noqa: SLF001
     return twin
 
 
@@ -172,7 +183,9 @@ def _checked_borders(
     return checked
 
 
-def _checked_districts(districts: Sequence[str], nodes: int) -> Districts:
+def _checked_districts(districts: Sequence[str] | None, nodes: int) -> Districts | None:
+    if districts is None:
+        return None
     if len(districts) != nodes:
         raise InputError(
             f"There are {len(districts)} district names for {nodes} nodes. "
@@ -222,7 +235,7 @@ def _checked_triangles(triangles: ArrayLike, nodes: int) -> Integers:
         raise InputError(
             f"{unused.size} nodes, the first being {unused[0]}, are in no triangle. Remove them."
         )
-    return _without_repeats(corners)
+    return corners
 
 
 def _without_repeats(corners: Integers) -> Integers:
@@ -235,7 +248,7 @@ def _without_repeats(corners: Integers) -> Integers:
 
 def _anticlockwise(points: Array, triangles: Integers) -> Integers:
     areas = assembly.signed_areas(points, triangles)
-    reach = np.abs(points[triangles[:, 1:]] - points[triangles[:, :1]]).max(axis=(1, 2))
+    reach = assembly.extents(points, triangles)
     flat = np.flatnonzero(np.abs(areas) <= _FLAT_AREA * reach**2 + _LEAST_AREA)
     if flat.size:
         raise InputError(
@@ -243,16 +256,26 @@ def _anticlockwise(points: Array, triangles: Integers) -> Integers:
             "Remove it, or mesh the region again."
         )
     triangles[areas < 0] = triangles[areas < 0, ::-1]
-    _refuse_overlap(triangles)
     return triangles
 
 
-def _refuse_overlap(triangles: Integers) -> None:
-    # In a flat region each directed edge belongs to one triangle. A pair of nodes is one integer.
-    directed = np.sort((triangles << 32 | triangles[:, [1, 2, 0]]).ravel())
-    twice = directed[1:][directed[1:] == directed[:-1]]
-    if twice.size:
+def _each_once(triangles: Integers) -> Integers:
+    """Anticlockwise triangles without any that are repeated. Others that overlap are refused."""
+    if not _overlap(triangles):
+        return triangles
+    triangles = _without_repeats(triangles)
+    if edge := _overlap(triangles):
         raise InputError(
-            f"Triangles overlap along the edge from node {twice[0] >> 32} to "
-            f"{twice[0] & 0xFFFFFFFF}, so this is not a flat region. Mesh it again."
+            f"Triangles overlap along the edge from node {edge[0]} to {edge[1]}, "
+            "so this is not a flat region. Mesh it again."
         )
+    return triangles
+
+
+def _overlap(triangles: Integers) -> tuple[int, int] | None:
+    """The first directed edge that two triangles have. In a flat region each belongs to one."""
+    counts = assembly.pair_counts(*assembly.half_edges(triangles))
+    if counts.nnz == triangles.size:
+        return None
+    entry = np.argmax(counts.data > 1)
+    return int(np.searchsorted(counts.indptr, entry, "right")) - 1, int(counts.indices[entry])

@@ -9,6 +9,7 @@ import numpy as np
 
 from spatialsir.arrays import Array, Integers
 from spatialsir.space import assembly, projection
+from spatialsir.space.delaunay import flipped_to_delaunay
 from spatialsir.space.sites import Districts, Edges, Grid, Repair
 
 
@@ -51,7 +52,8 @@ class MeshGrid(Grid):
         """Flips make the inside Delaunay. They cannot mend an obtuse angle that faces the coast."""
         if not self.bad_edges:
             return Repair(self.edges, 0, 0)
-        edges, flipped = assembly.flipped_to_delaunay(self.points, self.triangles)
+        triangles, flipped, _ = flipped_to_delaunay(self.points, self.triangles)
+        edges = assembly.assemble(self.points, triangles, assembly.sides_of(triangles))
         closed = int((edges.conductance < 0).sum())
         edges = edges._replace(conductance=np.maximum(edges.conductance, 0))
         return Repair(edges, flipped, closed)
@@ -59,8 +61,7 @@ class MeshGrid(Grid):
     @cached_property
     def coast(self) -> Integers:
         """The two nodes of each edge on the boundary."""
-        triangles_at = np.bincount(self.sides.facing.ravel())
-        return self.sides.ends[triangles_at == 1]
+        return self.sides.ends[self.sides.triangles_at() == 1]
 
     @property
     def boundary_nodes(self) -> Integers:
