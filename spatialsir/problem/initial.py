@@ -11,7 +11,7 @@ from spatialsir.models.model import network_of
 from spatialsir.models.parameters import Value
 from spatialsir.models.roles import Roles
 from spatialsir.problem.inputs import Inputs
-from spatialsir.problem.outbreak import Outbreak, seeded
+from spatialsir.problem.outbreak import Outbreak, pinned, seeded
 from spatialsir.problem.state import GROUPS, over_groups
 from spatialsir.problem.system import System
 
@@ -20,11 +20,12 @@ class InitialState:
     """`state[compartment, group, site]`, and the names that went into it.
 
     `given` is the state before vaccination and outbreaks. One site can stand in so many `copies`,
-    for members whose constants are arrays.
+    for members whose constants are arrays. `outbreaks` would fall on the same spots of any mesh.
     """
 
     def __init__(self, inputs: Inputs, system: System, copies: int = 1) -> None:
         self.depends_on: set[str] = set()
+        self.outbreaks: list[Outbreak] = []
         self._inputs = inputs
         self._system = system
         self._network = network_of(inputs.model)
@@ -105,6 +106,7 @@ class InitialState:
         if domain := self._inputs.domain:
             radius = self._amount(outbreak.radius, "the outbreak's radius", by_site=False)
             radius = positive("The outbreak's radius", float(radius))
+            self.outbreaks.append(pinned(outbreak, domain, susceptible))
             return seeded(outbreak, domain, susceptible, float(amount), radius)
         if susceptible is not None and np.any(amount > susceptible):
             raise InputError(

@@ -33,3 +33,13 @@ class Inputs:
     def sites(self) -> Sites:
         """Where the state is held."""
         return sites_of(self.domain)
+
+    @property
+    def values(self) -> dict[str, Mapping[str, Value]]:
+        """All that may differ from node to node, by the argument that it came in."""
+        return {
+            "model": self.model.parameters,
+            "initial": self.initial,
+            "diffusion": self.diffusion,
+            "vaccinated": self.vaccinated,
+        }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,6 +85,15 @@ def centre_of(outbreak: Outbreak, domain: Domain, density: Array) -> Array:
     if outbreak.place is None:
         raise InputError("A position on a mesh is missing. Give lon and lat, x and y, or place.")
     return position_of(domain, outbreak.place, density)
+
+
+def pinned(outbreak: Outbreak, domain: Domain, susceptible: Array | None) -> Outbreak:
+    """The outbreak with x and y for a district, whose most crowded node depends on the mesh."""
+    if not isinstance(domain, Mesh) or outbreak.place is None or outbreak.place in domain.towns:
+        return outbreak
+    density = np.ones(domain.size) if susceptible is None else susceptible
+    x, y = centre_of(outbreak, domain, density).tolist()
+    return replace(outbreak, place=None, x=x, y=y)
 
 
 def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: float) -> Array:

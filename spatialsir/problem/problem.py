@@ -16,6 +16,7 @@ from spatialsir.models.model import Model
 from spatialsir.models.parameters import Parameter, Value
 from spatialsir.models.schedule import Intervention
 from spatialsir.problem import arguments
+from spatialsir.problem.given_functions import Functions
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.outbreak import Outbreak
 from spatialsir.problem.setup import Setup
@@ -63,6 +64,7 @@ class Problem:
     """
 
     _setup: Setup
+    _functions: Functions
 
     def __init__(
         self,
@@ -81,6 +83,7 @@ class Problem:
         arguments.check_type("domain", domain, Domain | None, "a Line or a Mesh")
         arguments.check_type("model", model, Model, "a Model")
         sites = sites_of(domain)
+        parameters = model.parameters
         model = arguments.placed(model, sites)
         if not isinstance(diffusion, Mapping):
             diffusion = {} if diffusion is None else dict.fromkeys(model.people, diffusion)
@@ -99,7 +102,10 @@ class Problem:
         needs_space = inputs.diffusion or any(each.districts for each in inputs.interventions)
         if needs_space and not domain:
             raise InputError("Diffusion and districts need a domain. Give a Line or a Mesh.")
-        vars(self)["_setup"] = Setup(inputs)
+        functions = Functions.among(
+            model=parameters, initial=initial, diffusion=diffusion, vaccinated=vaccinated or {}
+        )
+        vars(self).update(_setup=Setup(inputs), _functions=functions)
 
     @property
     def model(self) -> Model:
@@ -166,17 +172,18 @@ class Problem:
         Returns:
             A changed copy.
         """
-        model = arguments.placed(self.model.with_parameters(**values), self._setup.sites)
-        changed = object.__new__(Problem)
-        vars(changed)["_setup"] = self._setup.with_model(model, values)
-        return changed
+        given = self.model.with_parameters(**values)
+        setup = self._setup.with_model(arguments.placed(given, self._setup.sites), values)
+        held = self._setup.inputs.values
+        functions = self._functions.through(held, {**held, "model": given.parameters})
+        return problem_of(setup, functions | Functions.among(model=values))
 
     def replace(self, **changes: Unpack[Changes]) -> Problem:
         """Change some of the constructor's arguments.
 
         Args:
-            **changes: the new arguments. The others are kept as the problem holds them: by
-                compartment, and functions by node.
+            **changes: the new arguments. The others are kept as the problem holds them, by
+                compartment. On another domain, functions of position are evaluated anew.
 
         Returns:
             A changed copy.
@@ -186,23 +193,31 @@ class Problem:
             >>> mixed.replace(domain=ss.Line(0, 50, 0.5), diffusion=1.0)
             <Problem of S, I, R, on Line(0, 50, spacing=0.5)>
         """
-        kept = vars(self._setup.inputs)
+        inputs = self._setup.inputs
+        kept = dict(vars(inputs))
         for key in changes:
             one_of("argument", key, kept)
         if "domain" in changes and not _same_nodes(self.domain, changes["domain"]):
-            self._check_movable(changes)
-        return Problem(**{**kept, **changes})
+            kept |= self._off_the_nodes(changes)
+        given = {**kept, **changes}
+        changed = Problem(**given)
+        given["model"] = given["model"].parameters
+        functions = self._functions.through(inputs.values, given)
+        return problem_of(changed._setup, functions | changed._functions)
 
-    def _check_movable(self, changes: Changes) -> None:
-        held = {
-            "model": self.model.parameters,
-            "initial": self.initial,
-            "diffusion": self.diffusion,
-            "vaccinated": self.vaccinated,
-        }
-        for key, values in held.items():
-            if key not in changes and any(isinstance(v, np.ndarray) for v in values.values()):
-                raise InputError(f"`{key}` has values at the old domain's nodes. Replace it too.")
+    def _off_the_nodes(self, changes: Changes) -> dict[str, object]:
+        """The arguments that are kept, with functions in place of their values at the nodes."""
+        kept: dict[str, object] = {}
+        for argument, held in self._setup.inputs.values.items():
+            if argument in changes:
+                continue
+            values = {**held, **self._functions.of(argument)} if changes["domain"] else held
+            if any(isinstance(each, np.ndarray) for each in values.values()):
+                raise InputError(
+                    f"`{argument}` has values at the old domain's nodes. Replace it too."
+                )
+            kept[argument] = self.model.with_parameters(**values) if argument == "model" else values
+        return kept
 
     def __setattr__(self, key: str, value: object) -> None:
         raise AttributeError(f"A Problem never changes. Use .replace({key}=...) for a copy.")
@@ -217,6 +232,18 @@ def setup_of(problem: Problem) -> Setup:
     if not isinstance(problem, Problem):
         raise InputError(f"{shown(problem)} is not a Problem. Make one: Problem(model, initial).")
     return problem._setup  # noqa: SLF001
+
+
+def functions_of(problem: Problem) -> Functions:
+    """The functions of position that a problem was given."""
+    return problem._functions  # noqa: SLF001
+
+
+def problem_of(setup: Setup, functions: Functions) -> Problem:
+    """The problem with this inner side, some of whose values come from these functions."""
+    problem = object.__new__(Problem)
+    vars(problem).update(_setup=setup, _functions=functions)
+    return problem
 
 
 def _same_nodes(old: Domain | None, new: object) -> bool:

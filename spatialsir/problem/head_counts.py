@@ -1,0 +1,79 @@
+"""Keeping the people of each district when a problem moves to a finer domain."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialsir.arrays import Array, frozen
+from spatialsir.models.parameters import Value
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.state import over_groups
+from spatialsir.space.sites import Sites
+
+_SAME = 1e-12
+
+
+class _Census(NamedTuple):
+    """A value among a problem's arguments, of which a compartment's people are a `multiple`."""
+
+    argument: str
+    key: str
+    multiple: float
+
+
+def recount(
+    setup: Setup,
+    values: Mapping[str, dict[str, Value]],
+    from_functions: Collection[tuple[str, str]],
+    sites: Sites,
+) -> None:
+    """Scale, in place, the `values` on other sites that say how many people there are.
+
+    Interpolation keeps the count, but for the little that flipped edges and borders between whole
+    nodes make of it. A function or an expression of position has the count that it comes to.
+    """
+    censuses = [each for each in _censuses(setup) if each[:2] not in from_functions]
+    before = _head_counts(setup.sites, censuses, setup.inputs.values)
+    after = _head_counts(sites, censuses, values)
+    factors = np.divide(before, after, np.ones_like(after), where=after > 0)
+    if np.abs(factors - 1).max() < _SAME:
+        return
+    by_node = factors[sites.district_of] if sites.district_names else np.full(sites.size, factors)
+    for argument, key in {each[:2] for each in censuses}:
+        if np.any(density := np.asarray(values[argument][key], float)):
+            values[argument][key] = frozen(by_node * density)
+
+
+def _censuses(setup: Setup) -> Iterator[_Census]:
+    """Initial numbers and arrays, and the array in an expression such as "0.9 * population"."""
+    system = setup.system
+    known = ("t", *system.tables, *system.fields)
+    for compartment, value in setup.inputs.initial.items():
+        if compartment not in setup.model.people:
+            continue
+        if not isinstance(value, str):
+            yield _Census("initial", compartment, 1.0)
+            continue
+        fields = system.fixed_tree(value, compartment, known).names & system.fields.keys()
+        if len(fields) != 1 or (key := min(fields)) not in setup.model.parameters:
+            continue
+        people = over_groups(setup.initial.given)[setup.rows([compartment])[0]]
+        field = system.fields[key]
+        multiple = float(people.sum() / field.sum()) if field.sum() else 0.0
+        if multiple and np.allclose(people, multiple * field, rtol=_SAME, atol=0):
+            yield _Census("model", key, multiple)
+
+
+def _head_counts(
+    sites: Sites, censuses: list[_Census], values: Mapping[str, Mapping[str, Value]]
+) -> Array:
+    """The people in each district, or without districts in the one whole."""
+    density = np.zeros(sites.size)
+    for argument, key, multiple in censuses:
+        density += multiple * np.asarray(values[argument][key], float)
+    if sites.district_names:
+        return sites.integrate_by_district(density)
+    return sites.integrate(density[None])

@@ -1,0 +1,104 @@
+"""The same problem on a finer domain."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from spatialsir.arrays import Mask, frozen
+from spatialsir.errors import InputError
+from spatialsir.models.expression import evaluate
+from spatialsir.models.parameters import OfPosition, Value, checked_value
+from spatialsir.problem.functions import sampled
+from spatialsir.problem.given_functions import Functions
+from spatialsir.problem.head_counts import recount
+from spatialsir.problem.problem import Problem, functions_of, problem_of, setup_of
+from spatialsir.problem.setup import Setup
+from spatialsir.space import refinement
+from spatialsir.space.domain import sites_of
+from spatialsir.space.refinement import Parts, Refinement
+
+
+def refined(problem: Problem, parts: Parts) -> Problem:
+    """The problem with the edges of its domain cut into parts.
+
+    Functions and expressions are evaluated anew. Arrays are interpolated linearly, and the people
+    given by them or by numbers keep their count in each district.
+    """
+    setup = setup_of(problem)
+    inputs = setup.inputs
+    if inputs.domain is None or np.max(parts) == 1:
+        return problem
+    finer = refinement.refined(inputs.domain, parts, setup.people(), _walls(setup))
+    transfer = _Transfer(setup, functions_of(problem), finer)
+    values = {argument: transfer.moved(argument) for argument in inputs.values}
+    recount(setup, values, transfer.evaluated, transfer.sites)
+    inputs = dataclasses.replace(
+        inputs,
+        domain=finer.domain,
+        model=inputs.model.with_parameters(**values["model"]),
+        initial=values["initial"],
+        diffusion=values["diffusion"],
+        vaccinated=values["vaccinated"],
+        outbreaks=tuple(setup.initial.outbreaks),
+    )
+    return problem_of(Setup(inputs), Functions(transfer.evaluated))
+
+
+def _walls(setup: Setup) -> Mask | None:
+    """The nodes at which the ground lets some compartment not move, if it can elsewhere."""
+    equations = setup.equations
+    values = setup.system.values(0.0)
+    walls = np.zeros(setup.sites.size, bool)
+    for coefficient in equations.diffusion.values():
+        profile, _ = equations.separated(coefficient)
+        closed = np.equal(evaluate(profile, values), 0)
+        if not closed.all():
+            walls |= closed
+    return walls if walls.any() else None
+
+
+class _Transfer:
+    """Takes a problem's values to the nodes of a finer domain."""
+
+    def __init__(self, setup: Setup, functions: Functions, finer: Refinement) -> None:
+        self.sites = sites_of(finer.domain)
+        self.evaluated: dict[tuple[str, str], OfPosition] = {}
+        self._setup = setup
+        self._functions = functions.by_name
+        self._weights = finer.weights
+
+    def moved(self, argument: str) -> dict[str, Value]:
+        """One argument's values. Those that were one object still are, and so share a factor."""
+        held = self._setup.inputs.values[argument]
+        anew: dict[int, Value | None] = {}
+        interpolated: dict[int, Value] = {}
+        result = {}
+        for key, value in held.items():
+            function = self._functions.get((argument, key))
+            if function and id(value) not in anew:
+                anew[id(value)] = self._anew(f"`{argument}` of {key}", function, value)
+            if function and (fresh := anew[id(value)]) is not None:
+                self.evaluated[argument, key] = function
+                result[key] = fresh
+            elif isinstance(value, np.ndarray):
+                result[key] = interpolated.setdefault(id(value), frozen(self._weights @ value))
+            else:
+                result[key] = value
+        return result
+
+    def _anew(self, what: str, function: OfPosition, held: Value) -> Value | None:
+        """A function's values, unless it turns out to be more than one of position.
+
+        It may draw random numbers, read a variable that has since changed, or hold the old nodes.
+        """
+        try:
+            again = sampled(what, function, self._setup.sites, may_change=False)
+            values = sampled(what, function, self.sites, may_change=False)
+        except (InputError, IndexError):
+            return None
+        if not np.array_equal(np.asarray(again), np.asarray(held)):
+            return None
+        fresh = checked_value(what, values)
+        return fresh if np.shape(np.asarray(fresh)) in ((), self.sites.shape) else None
