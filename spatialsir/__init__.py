@@ -16,6 +16,7 @@ __all__ = [
     "Discs",
     "EmpiricalRates",
     "Equilibrium",
+    "ErrorEstimate",
     "Fit",
     "Flow",
     "Goodness",
@@ -46,6 +47,7 @@ __all__ = [
     "empirical_rates",
     "equilibria",
     "escape_fraction",
+    "estimate_error",
     "fit",
     "growth_rate",
     "herd_immunity",
@@ -99,9 +101,11 @@ if TYPE_CHECKING:
     from spatialsir.models.schedule import Intervention, Schedule
     from spatialsir.problem.outbreak import Outbreak
     from spatialsir.problem.problem import Problem
+    from spatialsir.results.error import ErrorEstimate
     from spatialsir.results.opening import open_run
     from spatialsir.results.run import Curves, Run, Stats
     from spatialsir.scenarios.scenario import Scenario, read_scenario
+    from spatialsir.solver.accuracy.estimate import estimate_error
     from spatialsir.solver.solve import solve
     from spatialsir.solver.sweep import sweep
     from spatialsir.space.line import Line
@@ -121,8 +125,10 @@ else:
         "geo.population": ["read_population", "with_towns"],
         "problem.outbreak": ["Outbreak"],
         "problem.problem": ["Problem"],
+        "results.error": ["ErrorEstimate"],
         "results.run": ["Curves", "Run", "Stats"],
         "results.opening": ["open_run"],
+        "solver.accuracy.estimate": ["estimate_error"],
         "solver.solve": ["solve"],
         "solver.sweep": ["sweep"],
         "analysis.closed_forms": ["SIRTheory", "escape_fraction"],

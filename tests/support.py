@@ -79,6 +79,7 @@ RETURNED = {
     "DiscRuns",
     "EmpiricalRates",
     "Equilibrium",
+    "ErrorEstimate",
     "Fit",
     "Goodness",
     "Origin",

@@ -1,0 +1,56 @@
+"""How far a run is from the exact solution of its problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from spatialsir.remedies import option
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """The error of a run's infected curve: I if the model has one, and else all the infected.
+
+    Attributes:
+        space: the largest error at a saved time that the nodes cause, as a share of the peak.
+        time: the same for the steps.
+        total: the same for both together. It is less than their sum where they cancel.
+        peak: how much too high the peak is, as a share of it. It is negative if too low.
+        peak_day: how many days too late the peak is. It is negative if too early.
+        halved_by: what would at least halve `total`, such as "a step of 0.25 days".
+    """
+
+    space: float
+    time: float
+    total: float
+    peak: float
+    peak_day: float
+    halved_by: str
+
+    def __str__(self) -> str:
+        if not self.total:
+            return "The infected curve has no error that shows."
+        tolerance = option("tolerance", rounded_down(self.total / 2), section="solve")
+        return (
+            f"The infected curve is within about {_percent(self.total)} of its peak "
+            f"(space {_percent(self.space)}, time {_percent(self.time)}). "
+            f"The peak is {_percent(abs(self.peak))} too {'low' if self.peak < 0 else 'high'} and "
+            f"{abs(self.peak_day):.2g} days {'early' if self.peak_day < 0 else 'late'}. "
+            f"To halve the error, use {self.halved_by}, or give {tolerance}."
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<ErrorEstimate of {_percent(self.total)}: space {_percent(self.space)}, "
+            f"time {_percent(self.time)}; halved by {self.halved_by}>"
+        )
+
+
+def rounded_down(value: float) -> float:
+    """A positive number cut to its first digit."""
+    digits, exponent = f"{value:.12e}".split("e")
+    return float(f"{digits[0]}e{exponent}")
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
