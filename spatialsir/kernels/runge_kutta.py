@@ -1,10 +1,9 @@
 """Explicit Runge-Kutta methods for eight well-mixed members at a time, which share their steps.
 
 `work` holds vectors of one entry for each row of the state: the state, a trial state, sixteen
-slopes, seven coefficients of the interpolant (the first is the new state), and frames to save. The
-tableau holds 16 x 16 stage weights, of which row `stages` gives the new state, then rows for the
-stage times, the fifth- and third-order error estimates and the interpolant (Hairer, Nørsett and
-Wanner's DOP853).
+slopes, the new state, and seven coefficients of the interpolant. The tableau holds 16 x 16 stage
+weights, of which row `stages` gives the new state, then rows for the stage times, the fifth- and
+third-order error estimates and the interpolant (Hairer, Nørsett and Wanner's DOP853).
 
 SciPy has that method, but calls Python for every stage of one member. Here a step never leaves
 compiled code. And the error is relative to each compartment, however small: between waves the
@@ -28,12 +27,18 @@ from spatialsir.kernels.lanes import (
     spread,
     sqrt,
     store,
+    total,
 )
 from spatialsir.kernels.pointers import avoid_subnormals, invoke, restore_mode, shifted
 from spatialsir.kernels.stage import Floats, Ints, inlined, stage
 
 SLOPES = 16
 _STAGES = 12  # Of DOP853. The slope after them is at the step's end, and three more interpolate.
+# DOP853's first few slopes only build up its order. After slope 0, the next with any weight is
+# slope 3 in the stages from 5 on, and slope 5 in the errors and the interpolant.
+_LATE_STAGE = 5
+_SECOND_IN_LATE_STAGES = 3
+_SECOND_IN_RESULTS = 5
 
 # Rows of the tableau.
 TIMES = 16
@@ -45,13 +50,13 @@ TABLEAU_ROWS = 23
 # Vectors of `work`.
 TRIAL = 1
 SLOPE = 2
-COEFFICIENT = 18
-SCRATCH = 25
-STAGED = 26
-STAGED_FRAMES = 96
-WORK_VECTORS = STAGED + STAGED_FRAMES
+NEW = 18
+COEFFICIENT = 19
+SCRATCH = 26
+WORK_VECTORS = 27
 
-BLOCK, STOP, FRAME, STEPS, FORCED, BUDGET, CURSOR_SIZE = range(7)  # Places in `cursor`.
+# Places in `cursor`. KNOWN is 1 while the slope at the start of the step is there already.
+BLOCK, STOP, FRAME, STEPS, FORCED, KNOWN, BUDGET, CURSOR_SIZE = range(8)
 NOW, STEP, TOLERANCE, SHORTEST, LONGEST = range(5)  # Places in `clock`.
 PAUSED, FINISHED, NOT_FINITE = range(3)
 
@@ -73,11 +78,24 @@ _NEARLY_SHORTEST = 1.02  # Above _STRETCH, so that a stretched shortest step sti
 
 
 @inlined
-def _weighted(weights: Floats, count: int, work: Floats, size: int, i: int) -> Lanes:
-    result = spread(0.0)
-    for j in range(count):
-        result += weights[j] * load(work, (SLOPE + j) * size + i)
+def _weighted(weights: Floats, second: int, count: int, slopes: Floats, size: int) -> Lanes:
+    """A sum of one row's slopes, of which those between the first and `second` have no weight."""
+    result = spread(0.0) + weights[0] * load(slopes, 0)
+    for j in range(second, count):
+        result += weights[j] * load(slopes, j * size)
     return result
+
+
+@inlined
+def _try(tableau: Floats, s: int, work: Floats, size: int, first: int, last: int, h: float) -> None:
+    """Set some entries of the trial state to those of a stage."""
+    weights = shifted(tableau, s * SLOPES)
+    second = 1 if s < _LATE_STAGE else _SECOND_IN_LATE_STAGES
+    for i in range(first, last, WIDTH):
+        trial = load(work, i)
+        if s:  # Before the first stage the slopes are still those of another step.
+            trial += h * _weighted(weights, second, s, shifted(work, SLOPE * size + i), size)
+        store(work, TRIAL * size + i, trial)
 
 
 @inlined
@@ -88,21 +106,26 @@ def _slopes(
     tableau: Floats,
     work: Floats,
     size: int,
+    read: int,
     t: float,
     h: float,
     stop: float,
 ) -> None:
-    """Evaluate the stages from `first` up to `last`, leaving the last one's state as the trial."""
+    """Evaluate the stages from `first` up to `last`, each at a trial of so many `read` entries."""
     # Times stay just inside the step's own side of a stop, where a coefficient may jump.
     margin = _TIME_MARGIN * max(abs(stop), 1.0)
     for s in range(first, last):
-        weights = shifted(tableau, s * SLOPES)
-        for i in range(0, size, WIDTH):
-            trial = load(work, i) + h * _weighted(weights, s, work, size, i)
-            store(work, TRIAL * size + i, trial)
+        _try(tableau, s, work, size, 0, read, h)
         derivative[_SLOPE_AT] = (SLOPE - TRIAL + s) * size
         offset = max(tableau[TIMES * SLOPES + s] * h, margin)
         invoke(derivative, min(t + offset, stop - margin), 0.0)
+
+
+@inlined
+def _combined(tableau: Floats, row: int, count: int, work: Floats, size: int, i: int) -> Lanes:
+    """The slopes of some entries, weighted by a row of the tableau for an error or a term."""
+    slopes = shifted(work, SLOPE * size + i)
+    return _weighted(shifted(tableau, row * SLOPES), _SECOND_IN_RESULTS, count, slopes, size)
 
 
 @inlined
@@ -113,8 +136,8 @@ def _error(tableau: Floats, work: Floats, size: int, held: int, h: float, rtol: 
         new = load(work, TRIAL * size + i)
         allowed = rtol * maximum(absolute(load(work, i)), absolute(new)) + _LEAST_ALLOWED
         scale = h / allowed
-        high = _weighted(shifted(tableau, FIFTH_ORDER * SLOPES), _STAGES, work, size, i) * scale
-        low = _weighted(shifted(tableau, THIRD_ORDER * SLOPES), _STAGES, work, size, i) * scale
+        high = _combined(tableau, FIFTH_ORDER, _STAGES, work, size, i) * scale
+        low = _combined(tableau, THIRD_ORDER, _STAGES, work, size, i) * scale
         fifth += high * high + 0.0 * new  # The product is NaN once the state is not finite.
         third += low * low
         if i < held:
@@ -129,30 +152,69 @@ def _error(tableau: Floats, work: Floats, size: int, held: int, h: float, rtol: 
 
 
 @inlined
-def _fit_interpolant(tableau: Floats, work: Floats, size: int, h: float) -> None:
-    for i in range(0, size, WIDTH):
-        at = COEFFICIENT * size + i
-        change = load(work, at) - load(work, i)
-        first = load(work, SLOPE * size + i)
-        last = load(work, (SLOPE + _STAGES) * size + i)
-        store(work, at + size, h * first - change)
-        store(work, at + 2 * size, 2.0 * change - h * (first + last))
-        for k in range(4):
-            weights = shifted(tableau, (INTERPOLANT + k) * SLOPES)
-            store(work, at + (3 + k) * size, h * _weighted(weights, SLOPES, work, size, i))
+def _fit_interpolant(tableau: Floats, work: Floats, size: int, i: int, h: float) -> None:
+    """Find the coefficients of the row whose entries start at `i`."""
+    at = COEFFICIENT * size + i
+    change = load(work, NEW * size + i) - load(work, i)
+    first = load(work, SLOPE * size + i)
+    last = load(work, (SLOPE + _STAGES) * size + i)
+    store(work, at, change)
+    store(work, at + size, h * first - change)
+    store(work, at + 2 * size, 2.0 * change - h * (first + last))
+    for k in range(4):
+        term = _combined(tableau, INTERPOLANT + k, SLOPES, work, size, i)
+        store(work, at + (3 + k) * size, h * term)
 
 
 @inlined
-def _interpolate(work: Floats, size: int, held: int, part: float, state: Floats) -> None:
-    """Find the state at a fraction of the step."""
-    rest = 1 - part
-    for i in range(0, size, WIDTH):
-        at = COEFFICIENT * size + i
-        value = load(work, at + 5 * size) + part * load(work, at + 6 * size)
-        value = load(work, at + 3 * size) + part * (load(work, at + 4 * size) + rest * value)
-        value = load(work, at + size) + part * (load(work, at + 2 * size) + rest * value)
-        value = load(work, i) + part * (load(work, at) - load(work, i) + rest * value)
-        store(state, i, maximum(value, 0.0) if i < held else value)
+def _interpolated(work: Floats, size: int, entry: int, part: Lanes) -> Lanes:
+    """One entry of the state at eight fractions of the step."""
+    terms = shifted(work, COEFFICIENT * size + entry)
+    rest = 1.0 - part
+    value = terms[5 * size] + part * terms[6 * size]
+    value = terms[3 * size] + part * (terms[4 * size] + rest * value)
+    value = terms[size] + part * (terms[2 * size] + rest * value)
+    return work[entry] + part * (terms[0] + rest * value)
+
+
+@inlined
+def _save_inside(
+    work: Floats,
+    size: int,
+    i: int,
+    lanes: int,
+    least: float,
+    times: Floats,
+    first: int,
+    last: int,
+    frames: int,
+    t: float,
+    h: float,
+    out: Floats,
+) -> None:
+    """Fill `out[lane, first:last]` from the interpolant of the row whose entries start at `i`.
+
+    Here a vector holds eight frames of one member, as `out` does, so that it is stored whole. What
+    it has beyond `last` is replaced by later steps.
+    """
+    spare = shifted(work, SCRATCH * size)
+    for frame in range(first, last, WIDTH):
+        part = (load(times, frame) - t) / h
+        for lane in range(lanes):
+            value = maximum(_interpolated(work, size, i + lane, part), least)
+            if frame + WIDTH <= frames:
+                store(out, lane * frames + frame, value)
+                continue
+            store(spare, 0, value)  # The whole of it would reach into the next member.
+            for k in range(frames - frame):
+                out[lane * frames + frame + k] = spare[k]
+
+
+@inlined
+def _save(values: Floats, lanes: int, frames: int, out: Floats) -> None:
+    """Fill `out[lane, 0]` from one row."""
+    for lane in range(lanes):
+        out[lane * frames] = values[lane]
 
 
 @inlined
@@ -162,39 +224,27 @@ def _copy(source: Floats, target: Floats, size: int) -> None:
 
 
 @inlined
-def _write(
-    staged: Floats, count: int, rows: int, lanes: int, frames: int, members: int, out: Floats
-) -> None:
-    """Turn staged frames into a run of each member's own, which memory takes far faster."""
-    for row in range(rows):
-        for lane in range(lanes):
-            source = shifted(staged, row * WIDTH + lane)
-            target = shifted(out, (row * members + lane) * frames)
-            for frame in range(count):
-                target[frame] = source[frame * rows * WIDTH]
-
-
-@inlined
-def _keep_trial(work: Floats, size: int, clipped: int) -> bool:
-    """Hold the trial state as the step's end. Return whether it is finite."""
-    check = 0.0
+def _keep_trial(work: Floats, size: int, clipped: int) -> float:
+    """Hold the trial state as the step's end. Return how far it was moved, or NaN if not finite."""
+    moved = spread(0.0)
     for i in range(0, size, WIDTH):
-        value = flush(load(work, TRIAL * size + i))
-        store(work, COEFFICIENT * size + i, maximum(value, 0.0) if i < clipped else value)
-    for i in range(size):
-        check += 0.0 * work[TRIAL * size + i]  # NaN for what is not finite, with no branch.
-    return check == 0
+        trial = load(work, TRIAL * size + i)
+        value = maximum(flush(trial), 0.0) if i < clipped else flush(trial)
+        store(work, NEW * size + i, value)
+        moved += absolute(value - trial) + 0.0 * trial
+    return float(total(moved))
 
 
 @inlined
 def _rewind(first_day: float, clock: Floats, cursor: Ints) -> None:
-    """Go back to the start, for a new block of members whose first frame is staged."""
+    """Go back to the start, for a new block of members whose first frame is saved."""
     clock[NOW] = first_day
     clock[STEP] = min(_FIRST_STEP, clock[LONGEST])
     cursor[STOP] = 0
     cursor[FRAME] = 1
     cursor[STEPS] = 0
     cursor[FORCED] = 0
+    cursor[KNOWN] = 0
 
 
 @inlined
@@ -219,23 +269,27 @@ def integrate(
     fixed_steps: Floats,
     frames: int,
     times: Floats,
+    saved: int,
+    saved_rows: Ints,
     out: Floats,
     out_members: int,
     work: Floats,
     clock: Floats,
     cursor: Ints,
 ) -> int:
-    """Fill `out[row, member, frame]`, pausing when the budget of steps is spent.
+    """Fill `out[saved row, member, frame]`, pausing when the budget of steps is spent.
 
     No step crosses a stop. With a tolerance of 0, the way to `stops[i]` takes `fixed_steps[i]`.
     A step at the shortest length is taken whatever its error, which gets past a jump in a rate.
+    After its `frames`, `times` has a vector of infinities.
     """
     mode = avoid_subnormals()
     size = rows * WIDTH
     adaptive = clock[TOLERANCE] > 0
     held = compartments * WIDTH if adaptive else 0  # The entries that are kept from going below 0.
-    new = shifted(work, COEFFICIENT * size)
-    staged = shifted(work, STAGED * size)
+    read = compartments * WIDTH  # No rate reads a count, so only the new state needs those.
+    new = shifted(work, NEW * size)
+    stride = out_members * frames
     status = PAUSED
     while status == PAUSED and cursor[BUDGET] > 0:
         block = cursor[BLOCK]
@@ -244,7 +298,9 @@ def integrate(
         if cursor[FRAME] == 0:
             derivative[_VALUES_AT] = block * values_size
             _copy(shifted(initial, block * size), work, size)
-            _copy(work, staged, size)
+            for k in range(saved):
+                row = shifted(work, saved_rows[k] * WIDTH)
+                _save(row, lanes, frames, shifted(target, k * stride))
             _rewind(times[0], clock, cursor)
 
         t = clock[NOW]
@@ -257,7 +313,9 @@ def integrate(
             end = stop
         cursor[BUDGET] -= 1
         cursor[STEPS] += 1
-        _slopes(0, stages + 1, derivative, tableau, work, size, t, h, stop)
+        _slopes(cursor[KNOWN], stages + 1, derivative, tableau, work, size, read, t, h, stop)
+        cursor[KNOWN] = 1
+        _try(tableau, stages, work, size, read, size, h)
 
         if adaptive:
             error = _error(tableau, work, size, held, h, clock[TOLERANCE])
@@ -265,27 +323,33 @@ def integrate(
             if error > 1 and h > _NEARLY_SHORTEST * clock[SHORTEST]:
                 continue
             cursor[FORCED] += error > 1
-        if not _keep_trial(work, size, held):
+        moved = _keep_trial(work, size, held)
+        if math.isnan(moved):
             status = NOT_FINITE
             break
 
-        if times[cursor[FRAME]] < end:  # Only a frame inside the step needs the extra stages.
-            _slopes(stages + 1, SLOPES, derivative, tableau, work, size, t, h, stop)
-            _fit_interpolant(tableau, work, size, h)
-        while cursor[FRAME] < frames and times[cursor[FRAME]] <= end:
-            frame = cursor[FRAME]
-            cursor[FRAME] = frame + 1
-            place = frame % STAGED_FRAMES
-            saved = shifted(staged, place * size)
-            if times[frame] < end:
-                _interpolate(work, size, held, (times[frame] - t) / h, saved)
-            else:
-                _copy(new, saved, size)
-            if place + 1 == STAGED_FRAMES or frame + 1 == frames:
-                unwritten = shifted(target, frame - place)
-                _write(staged, place + 1, rows, lanes, frames, out_members, unwritten)
+        first = cursor[FRAME]
+        last = first
+        while times[last] < end:
+            last += 1
+        if last > first and saved:  # Only a frame inside the step needs the extra stages.
+            _slopes(stages + 1, SLOPES, derivative, tableau, work, size, read, t, h, stop)
+        for k in range(saved):
+            i = saved_rows[k] * WIDTH
+            own = shifted(target, k * stride)
+            if last > first:
+                least = 0.0 if i < held else -math.inf
+                _fit_interpolant(tableau, work, size, i, h)
+                _save_inside(work, size, i, lanes, least, times, first, last, frames, t, h, own)
+            if times[last] == end:
+                _save(shifted(new, i), lanes, frames, shifted(own, last))
+        cursor[FRAME] = last + (times[last] == end)
 
         _copy(new, work, size)
+        # The last slope is the next step's first, unless a coefficient or the state may jump.
+        # With no estimate of the error, a jump that is not among the stops would go unnoticed.
+        _copy(shifted(work, (SLOPE + stages) * size), shifted(work, SLOPE * size), size)
+        cursor[KNOWN] = adaptive and moved == 0 and not arrives
         clock[NOW] = end
         cursor[STOP] += arrives
         if cursor[FRAME] == frames:

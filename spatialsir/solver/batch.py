@@ -18,6 +18,7 @@ from spatialsir.errors import InputError, SolverError
 from spatialsir.kernels.lanes import WIDTH
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.integrators import integrator_for, warn_before
+from spatialsir.solver.memory import room_for
 from spatialsir.solver.protocol import Integrator, Members, Output
 from spatialsir.threads import Check, share_out, thread_count
 from spatialsir.timing.method import Method
@@ -36,11 +37,21 @@ class Results(NamedTuple):
 
 
 class Batch:
-    """Solves members that differ in constant parameters, as often as it is asked to."""
+    """Solves members that differ in constant parameters, as often as it is asked to.
 
-    def __init__(self, setup: Setup, method: Method, threads: int | None = None) -> None:
+    Its results have every row, or only those that are `kept`.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        method: Method,
+        threads: int | None = None,
+        kept: tuple[int, ...] | None = None,
+    ) -> None:
         self.setup = setup
         self.method = method
+        self.kept = kept
         self._threads = thread_count(threads)
         self._integrators: dict[int, Integrator] = {}
 
@@ -61,6 +72,7 @@ class Batch:
         by_district: bool = False,
     ) -> Results:
         """Solve from `times[0]`. Any `states`, as for `Members`, are started from and moved on."""
+        assert self.kept is None or (states is None and not by_district), "those need every row"
         members = Members(self.setup, count, values, states)
         results = self.unfilled(count, times, by_district)
         size = self.together(values, count, times[-1])
@@ -77,11 +89,12 @@ class Batch:
     def unfilled(self, count: int, times: Array, by_district: bool = False) -> Results:
         """Room for the results, unless they would not fit in memory."""
         groups = self.setup.initial.state.shape[1]
-        shape = [len(self.setup.equations.rows), groups, count, len(times)]
+        rows = self.setup.equations.rows if self.kept is None else self.kept
+        shape = [len(rows), groups, count, len(times)]
         if by_district:
             shape.append(len(self.setup.sites.district_names))
         limits.check_memory("results", math.prod(shape), "Save less often with `every`.")
-        return Results(np.empty(shape), {})
+        return Results(room_for(*shape), {})
 
     def _integrator(self, worker: int) -> Integrator:
         if worker not in self._integrators:
@@ -99,8 +112,7 @@ class Batch:
     ) -> None:
         """Members of a call fail together, so they are tried again in ever smaller parts."""
         try:
-            output = self._output(results.totals, part.start, check)
-            integrator.advance(members.part(part), times, output)
+            self._advance(integrator, members.part(part), times, results.totals, part.start, check)
         except (InputError, SolverError) as error:
             if len(part) == 1:
                 results.errors[part.start] = str(error)
@@ -109,15 +121,30 @@ class Batch:
             for first in range(0, len(part), size):
                 self._solve(integrator, members, part[first : first + size], times, results, check)
 
-    def _output(self, totals: Array, member: int, check: Check) -> Output:
-        if totals.ndim == 5:
-            return self._by_district(totals[:, :, member], check)
+    def _advance(
+        self,
+        integrator: Integrator,
+        members: Members,
+        times: Array,
+        totals: Array,
+        first: int,
+        check: Check,
+    ) -> None:
+        """Fill the totals of some members, from the `first` on."""
 
         def paused(_: float, held: int) -> int:
             check()
             return held
 
-        return Output(totals, None, paused, member)
+        if totals.ndim == 5:
+            integrator.advance(members, times, self._by_district(totals[:, :, first], check))
+        elif self.kept is None or not integrator.streams:
+            integrator.advance(members, times, Output(totals, None, paused, first, self.kept))
+        else:  # An integrator with fields always gives every total.
+            own = totals[:, :, first : first + members.count]
+            every = np.empty((len(self.setup.equations.rows), *own.shape[1:]))
+            integrator.advance(members, times, Output(every, None, paused))
+            own[:] = every[list(self.kept)]
 
     def _by_district(self, totals: Array, check: Check) -> Output:
         """Room for some frames, which are summed into `totals[row, group, frame, district]`."""

@@ -31,7 +31,7 @@ def on_workers(
         for part in _parts(count, batch.together(values, count, times[-1])):
             own = {key: column[part.start : part.stop] for key, column in values.items()}
             try:
-                task = (__version__, batch.setup, own, times, batch.method)
+                task = (__version__, batch.setup, own, times, batch.method, batch.kept)
                 running[workers.executor.submit(_solve_part, *task)] = part
             except BrokenExecutor as error:
                 results.errors.update(dict.fromkeys(part, reason_for(error)))
@@ -53,11 +53,16 @@ def _parts(count: int, together: int) -> list[range]:
 
 
 def _solve_part(
-    version: str, setup: Setup, values: dict[str, Array], times: Array, method: Method
+    version: str,
+    setup: Setup,
+    values: dict[str, Array],
+    times: Array,
+    method: Method,
+    kept: tuple[int, ...] | None,
 ) -> Results:
     require_version(version)  # A worker may have joined since they were checked.
     count = len(next(iter(values.values())))
-    return Batch(setup, method, threads=1).run(values, count, times)
+    return Batch(setup, method, threads=1, kept=kept).run(values, count, times)
 
 
 def _collect(future: Future[Results], part: range, results: Results) -> None:

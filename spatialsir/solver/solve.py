@@ -22,6 +22,7 @@ from spatialsir.results.layout import Precision, Wanted, check_precision
 from spatialsir.results.run import Run, Stats
 from spatialsir.results.storage import BeyondSingleError, ResultFile
 from spatialsir.solver.integrators import checked_method, integrator_for, warn_before
+from spatialsir.solver.memory import room_for
 from spatialsir.solver.protocol import Effort, Integrator, Members, Output
 from spatialsir.timing.method import Method
 from spatialsir.timing.steps import with_step
@@ -197,7 +198,7 @@ def _room(setup: Setup, frames: int, fields: int) -> tuple[Array, Array, Array]:
     limits.check_memory("saved frames", frames * groups * (rows + fields * sites), f"{remedy}.")
     return (
         np.empty((rows, groups, 1, frames)),
-        np.empty((fields, groups, frames, sites)),
+        room_for(fields, groups, frames, sites),
         np.full((2, frames), np.nan),
     )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,7 @@ from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.remedies import option
+from spatialsir.results.frames import checked_keep
 from spatialsir.solver.batch import Batch, Results
 from spatialsir.solver.executors import on_workers
 from spatialsir.solver.integrators import checked_method
@@ -43,6 +44,7 @@ def sweep(
     scheme: str | None = None,
     dt: float | None = None,
     rtol: float | None = None,
+    keep: str | Iterable[str] | None = None,
     threads: int | None = None,
     executor: Executor | DaskClient | None = None,
 ) -> xr.Dataset:
@@ -57,13 +59,14 @@ def sweep(
         scheme: as for `solve`.
         dt: as for `solve`.
         rtol: as for `solve`.
+        keep: the compartments and named flows whose totals are stored. The default is all of them.
         threads: how many to use. The default is every core.
         executor: a `concurrent.futures.Executor` or a Dask client, to take the members instead of
             the threads. Its processes need this version of spatialsir.
 
     Returns:
-        The total of each compartment and named flow, shaped (member, t), with the varied parameters
-        as coordinates. A member that fails is NaN, with the reason in the coordinate `error`, and
+        The total of each name that is kept, shaped (member, t), with the varied parameters as
+        coordinates. A member that fails is NaN, with the reason in the coordinate `error`, and
         there is a warning.
 
     Example:
@@ -77,12 +80,16 @@ def sweep(
     method = checked_method(setup, scheme, dt, rtol)
     columns = _members(setup, values, grid)
     count = len(next(iter(columns.values())))
-    if clash := {"member", "error"}.intersection(setup.equations.rows):
+    kept = checked_keep(keep, setup.equations.rows)
+    if clash := {"member", "error"}.intersection(kept):
         raise InputError(f"A sweep's result has its own {listed(clash)}. Rename yours.")
+    remedy = f"Save less often with {option('every')}, or fewer totals with {option('keep')}."
+    limits.check_memory("results", len(kept) * count * len(times), remedy)
     workers = None if executor is None else Workers(executor)
     # Members can differ only in constants, so a swept schedule or expression becomes one.
     others = {key: v[0] for key, v in columns.items() if key not in setup.system.constants}
-    batch = Batch(setup.with_constants(others), method, threads)
+    rows = None if keep is None else tuple(map(setup.equations.rows.index, kept))
+    batch = Batch(setup.with_constants(others), method, threads, rows)
     batch.setup.system.with_constants(columns).check_signs()
     _warn_of_extremes(batch, columns, times[-1])
     if workers is None:
@@ -95,7 +102,7 @@ def sweep(
             f"{len(results.errors)} of {count} members failed and are NaN: "
             f"{listed(sorted(results.errors), 10)}. Member {first}: {results.errors[first]}"
         )
-    return _as_dataset(setup, columns, times, results)
+    return _as_dataset(setup, kept, columns, times, results)
 
 
 def _warn_of_extremes(batch: Batch, columns: dict[str, Array], until: float) -> None:
@@ -137,7 +144,7 @@ def _column(key: str, given: ArrayLike) -> Array:
 
 
 def _as_dataset(
-    setup: Setup, columns: dict[str, Array], times: Array, results: Results
+    setup: Setup, kept: tuple[str, ...], columns: dict[str, Array], times: Array, results: Results
 ) -> xr.Dataset:
     import xarray as xr
 
@@ -145,7 +152,9 @@ def _as_dataset(
     totals = over_groups(results.totals)
     errors = np.full(totals.shape[1], "", dtype=object)
     errors[list(results.errors)] = list(results.errors.values())
-    coordinates = {"t": times, "member": np.arange(len(errors)), "error": ("member", errors)}
+    # The fast path spares xarray a search of every text for dates.
+    reasons = xr.Variable("member", errors, fastpath=True)
+    coordinates = {"t": times, "member": np.arange(len(errors)), "error": reasons}
     taken = (*rows, *coordinates, *OUTCOMES)
     varied = {
         f"parameter_{key}" if key in taken else key: ("member", column)
@@ -158,5 +167,5 @@ def _as_dataset(
         "infections": setup.network.infection_counts,
         "varied": tuple(varied),
     }
-    series = {name: (("member", "t"), values) for name, values in zip(rows, totals, strict=True)}
+    series = {name: (("member", "t"), values) for name, values in zip(kept, totals, strict=True)}
     return xr.Dataset(series, {**coordinates, **varied}, {"roles": json.dumps(roles)})

@@ -20,7 +20,10 @@ from spatialsir.timing.method import Method
 from spatialsir.timing.steps import with_step
 from spatialsir.timing.timeline import legs_of, step_follows_time
 
-_MEMBERS_A_CALL = 64 * WIDTH  # Enough to hide the cost of a call from Python.
+# Python's part of a call costs as much as about a hundred members of a small model. So calls are
+# made larger once there are enough of them to share among threads.
+_MEMBERS_A_CALL = 64 * WIDTH
+_ENOUGH_CALLS = 16
 
 
 class RungeKutta:
@@ -45,7 +48,9 @@ class RungeKutta:
         method, setup = self._method, members.setup
         own_step = not method.is_adaptive and (not method.dt or step_follows_time(setup, method))
         system = setup.system.with_constants(members.values)
-        return 1 if own_step or differ_in_timing(system, members.values, until) else _MEMBERS_A_CALL
+        if own_step or differ_in_timing(system, members.values, until):
+            return 1
+        return _MEMBERS_A_CALL * (2 if members.count >= _ENOUGH_CALLS * _MEMBERS_A_CALL else 1)
 
     def advance(self, members: Members, times: Array, output: Output) -> Effort:
         """The steps that it reports are those of the last eight members."""

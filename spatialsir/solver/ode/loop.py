@@ -23,6 +23,7 @@ from spatialsir.timing.method import Method
 _WORK_BETWEEN_PAUSES = 100_000  # Steps times flows, which take a few hundredths of a second.
 _MOST_STEPS = 50_000_000
 _MOST_FORCED_STEPS = 100_000
+_NEVER = np.full(WIDTH, np.inf)  # The kernel reads the times a vector at once, and past their end.
 
 
 class Stops(NamedTuple):
@@ -96,6 +97,7 @@ class Loop:
         self._clock = _clock(method, times[-1], "t" in equations.used)
         self._cursor = np.zeros(rk.CURSOR_SIZE, np.int64)
         values = _in_blocks(slots, self._members, len(slots))
+        saved = np.arange(rows) if output.kept is None else np.array(output.kept, np.int64)
         self._call = rk.integrate.bind(
             derivative=bound_derivative(equations, self._work[rk.TRIAL], values),
             tableau=tableau.coefficients,
@@ -108,7 +110,9 @@ class Loop:
             stops=stops.days,
             fixed_steps=stops.days if stops.steps is None else stops.steps,
             frames=len(times),
-            times=times,
+            times=np.concatenate([times, _NEVER]),
+            saved=len(saved),
+            saved_rows=saved,
             out=output.totals.reshape(-1)[output.first_member * len(times) :],
             out_members=output.totals.shape[2],
             work=self._work,
