@@ -41,7 +41,9 @@ def test_the_errors_of_the_peak_have_their_size_and_sign(name):
     days = np.linspace(0, known.until, 200_001)
     ours, exact = (CubicSpline(run.t, each)(days) for each in (run.total("I"), known.exact()))
     estimate = ss.estimate_error(known.problem, known.until, **known.options)
-    assert estimate.peak == pytest.approx(ours.max() / exact.max() - 1, rel=0.3)
+    # The curve's error can pass through 0 at the peak, so it is the whole that sets the scale.
+    too_high = ours.max() / exact.max() - 1
+    assert estimate.peak == pytest.approx(too_high, abs=0.1 * known.true_error(run))
     assert estimate.peak_day == pytest.approx(days[ours.argmax()] - days[exact.argmax()], rel=0.3)
 
 
