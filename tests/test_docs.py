@@ -40,7 +40,8 @@ def commands(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p, "(?:python|toml)")], ids=lambda p: p.name
 )
-def test_the_examples_run(page, cli, request):
+def test_the_examples_run(page, cli, request, monkeypatch):
+    monkeypatch.setattr("spatialsir.cli.running._FRAMES_OF_A_MAP", 4)  # More would test no more.
     for folder in ("data", "meshes"):
         shutil.copytree(ROOT / folder, folder)
     Path("example.py").write_text("\n".join(examples(page, "python")), "utf-8")
