@@ -101,16 +101,15 @@ def _spreading(setup: Setup, compartment: str, state: Array) -> sparse.sparray:
     profile, rest = equations.separated(equations.diffusion[compartment])
     edges = grid.repaired.edges
     weights = np.zeros(len(edges.ends))
-    weigh = diffusion.edge_weights.bind(
-        edges=len(weights),
+    weigh = diffusion.ground_weights.bind(
         ends=edges.ends.astype(np.int32),
         conductance=edges.conductance,
         capacity=capacity,
         profile=evaluate(profile, values) + np.zeros(grid.size),
-        coefficient=evaluate(rest, values) + np.zeros(grid.size),
-        weights=weights,
+        ground=weights,
     )
-    weigh()
+    weigh(end=len(weights))
+    weights *= np.broadcast_to(evaluate(rest, values), grid.size)[edges.ends].mean(axis=1)
     half = sparse.coo_array((weights, edges.ends.T), (grid.size, grid.size))
     stiffness = sparse.diags_array((half + half.T).sum(axis=1)) - half - half.T
     return sparse.diags_array(1 / grid.mass) @ stiffness @ sparse.diags_array(1 / capacity)

@@ -63,7 +63,7 @@ class Writer:
         self._current[key] = self._written[self._rows[key]] = self._code(tree)
 
     def over_nodes(self) -> Stage | None:
-        """The stage that runs over all the nodes, unless there is nothing to write."""
+        """The stage that runs over a range of nodes, unless there is nothing to write."""
         if not self._written:
             return None
         lines = {variable: f"{variable} = {code}" for code, variable in self._variables.items()}
@@ -72,7 +72,7 @@ class Writer:
         inside += [
             f"lanes.store(state, {r} * size + i, {code})" for r, code in self._written.items()
         ]
-        loop = [f"for i in range(0, size, {WIDTH}):", *(f"    {line}" for line in inside)]
+        loop = [f"for i in range(begin, end, {WIDTH}):", *(f"    {line}" for line in inside)]
         arguments = {"size": "int", "state": "Floats", "values": "Floats"}
         return Stage(_IMPORTS, arguments, [*before, *loop, "return 0"])
 

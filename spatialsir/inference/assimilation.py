@@ -20,9 +20,8 @@ from spatialsir.models.parser import parse_using
 from spatialsir.problem.description import describe
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.solver.batch import Batch
-from spatialsir.solver.integrators import checked_method
+from spatialsir.solver.integrators import checked_method, settled
 from spatialsir.space.sites import Sites
-from spatialsir.timing.steps import with_step
 
 _PATCHES_WITHOUT_DISTRICTS = 50
 
@@ -86,7 +85,7 @@ def assimilate(
         state, observations = _resumed(earlier, observations)
     else:
         draw = _draw(spread, members, tuning.length, seed)
-        method = with_step(checked_method(setup, scheme, dt), setup, last)
+        method = settled(checked_method(setup, scheme, dt), setup, last)
         state = FilterState(drawn(setup, draw), History(), method, observations.dated)
     batch = Batch(setup, state.method, threads)
     batch.warn(last)

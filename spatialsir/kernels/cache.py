@@ -28,7 +28,7 @@ import llvmlite.binding
 import numba
 import platformdirs
 
-_SIGNATURE = numba.int64(numba.types.CPointer(numba.int64), numba.float64, numba.float64)
+_SIGNATURE = "int64(CPointer(int64), float64, float64, int64, int64, int64)"
 _DIGEST_LENGTH = 24  # Hexadecimal digits: too many to collide, and few enough for a short path.
 
 
@@ -44,7 +44,7 @@ _spent = _Spent()
 
 
 def compiled(source: str) -> Any:
-    """The C callback for the function `entry(call, t, dt)` that `source` defines."""
+    """The C callback for the function `entry` that `source` defines."""
     if source in _compiled:  # Without the lock, which another thread may hold for seconds.
         return _compiled[source]
     with _lock:

@@ -10,31 +10,54 @@ from __future__ import annotations
 import math
 
 from spatialsir.kernels.lanes import WIDTH, less, load, maximum, spread, store, total
-from spatialsir.kernels.stage import Floats, Indices, inlined, stage
+from spatialsir.kernels.pointers import shifted
+from spatialsir.kernels.stage import Floats, Indices, Ints, inlined, stage
 
 # The share of the step that each stage takes, which makes the method second order and L-stable.
 SDIRK_FRACTION = 1 - 1 / math.sqrt(2)
-_NO_STEP = -1.0  # No step is this long, so a factor that is for it is stale.
+STALE = -1.0  # The stamp of what is out of date, as no step is this long.
 
 
 @stage
-def watch(count: int, current: Floats, seen: Floats, stamps: int, factored_for: Floats) -> None:
-    """Mark the factors as out of date if a coefficient differs from when it was last seen."""
+def watch(begin: int, end: int, current: Floats, seen: Floats, count: int, stamps: Floats) -> None:
+    """Mark what was made from a row as out of date if it differs from when it was last seen."""
     changes = 0
-    for i in range(count):
+    for i in range(begin, end):
         changes += current[i] != seen[i]
         seen[i] = current[i]
     if changes:
-        for i in range(stamps):
-            factored_for[i] = _NO_STEP
+        for i in range(count):
+            stamps[i] = STALE
 
 
 @stage
-def is_stale(dt: float, factored_for: Floats) -> bool:
-    """Whether the factor must be computed for this step, which it then counts as being for."""
-    stale = bool(factored_for[0] != dt)
-    factored_for[0] = dt
+def is_stale(dt: float, slots: int, stamps: Floats, ages: Ints, size: int, offset: Ints) -> bool:
+    """Point `offset` to the factor for this step, and return whether it has yet to be computed.
+
+    `stamps` holds the step that each slot's is for. A new one takes the first slot that is stale,
+    so that no more memory is touched than need be, and else the one that was used longest ago.
+    """
+    chosen = 0
+    for slot in range(slots):
+        ages[slot] += 1
+        if stamps[chosen] != STALE and (stamps[slot] == STALE or ages[slot] > ages[chosen]):
+            chosen = slot
+    for slot in range(slots):
+        if stamps[slot] == dt:
+            chosen = slot
+    stale = bool(stamps[chosen] != dt)
+    stamps[chosen] = dt
+    ages[chosen] = 0
+    offset[0] = chosen * size
     return stale
+
+
+@stage
+def take_flag(flag: Floats) -> bool:
+    """Whether a flag is raised, as anything but 0 is. It is then lowered."""
+    raised = bool(flag[0] != 0)
+    flag[0] = 0.0
+    return raised
 
 
 @inlined
@@ -47,55 +70,79 @@ def _logarithmic_mean(a: float, b: float) -> float:
 
 
 @stage
-def edge_weights(
-    edges: int,
+def ground_weights(
+    begin: int,
+    end: int,
     ends: Indices,
     conductance: Floats,
     capacity: Floats,
     profile: Floats,
-    coefficient: Floats,
-    weights: Floats,
+    ground: Floats,
 ) -> None:
-    """Minus the stiffness matrix's entry on each edge, for capacity·profile·coefficient.
+    """Minus the stiffness matrix's entry on each edge, for capacity·profile.
 
-    Where `capacity` and `profile` go linearly along an edge, the steady flux is exactly that of
-    the logarithmic mean below. That follows a steep town, and lets nothing through a wall. For
-    that very reason it would freeze a front with D = I, so `coefficient` has the plain mean.
+    Where they go linearly along an edge, the steady flux is exactly that of the logarithmic mean
+    below. That follows a steep town, and lets nothing through a wall. For that very reason it would
+    freeze a front with D = I, so the rest of a coefficient has the plain mean, in `edge_weights`.
     """
-    for edge in range(edges):
+    for edge in range(begin, end):
         i, j = ends[2 * edge], ends[2 * edge + 1]
         mean = _logarithmic_mean(profile[i] * abs(capacity[j]), profile[j] * abs(capacity[i]))
-        weights[edge] = conductance[edge] * mean * (coefficient[i] + coefficient[j]) / 2
+        ground[edge] = conductance[edge] * mean
 
 
 @stage
-def assemble(
+def edge_weights(
     dt: float,
-    size: int,
-    edges: int,
+    begin: int,
+    end: int,
     ends: Indices,
-    edge_mass: Floats,
-    mass: Floats,
-    capacity: Floats,
-    loss: Floats,
-    sums: Floats,
+    ground: Floats,
+    coefficient: Floats,
     weights: Floats,
 ) -> None:
-    """Turn the `weights` of K into those of M·capacity·(1 + dt·loss) + dt·K, with its row sums.
+    """The weights of dt·K."""
+    for edge in range(begin, end):
+        i, j = ends[2 * edge], ends[2 * edge + 1]
+        weights[edge] = dt * (ground[edge] * (coefficient[i] + coefficient[j]) / 2)
 
-    A negative capacity marks a node that is held at 0.
-    """
-    for i in range(size):
+
+@stage
+def row_sums(
+    dt: float, begin: int, end: int, mass: Floats, capacity: Floats, loss: Floats, sums: Floats
+) -> None:
+    """Those of M·capacity·(1 + dt·loss) + dt·K. A negative capacity marks a node held at 0."""
+    for i in range(begin, end):
         sums[i] = mass[i] * abs(capacity[i]) * (1 + dt * loss[i])
-    for edge in range(edges):
+
+
+@stage
+def add_edge_mass(
+    dt: float,
+    begin: int,
+    end: int,
+    ends: Indices,
+    edge_mass: Floats,
+    capacity: Floats,
+    loss: Floats,
+    weights: Floats,
+) -> None:
+    """Give the matrix the entries that M has off its diagonal where it is not lumped."""
+    for edge in range(begin, end):
         i, j = ends[2 * edge], ends[2 * edge + 1]
         at_i = abs(capacity[i]) * (1 + dt * loss[i])
         at_j = abs(capacity[j]) * (1 + dt * loss[j])
-        weights[edge] = dt * weights[edge] - edge_mass[edge] * (at_i + at_j) / 2
-        if capacity[i] < 0 or capacity[j] < 0:  # The edge only drains, so it joins the diagonal.
-            sums[i] += weights[edge]
-            sums[j] += weights[edge]
-            weights[edge] = 0.0
+        weights[edge] -= edge_mass[edge] * (at_i + at_j) / 2
+
+
+@stage
+def drain(count: int, draining: Indices, ends: Indices, sums: Floats, weights: Floats) -> None:
+    """An edge to a node that is held at 0 only drains, so it joins the diagonal."""
+    for k in range(count):
+        edge = draining[k]
+        sums[ends[2 * edge]] += weights[edge]
+        sums[ends[2 * edge + 1]] += weights[edge]
+        weights[edge] = 0.0
 
 
 @stage
@@ -121,34 +168,38 @@ def unlump(
 
 
 @stage
-def extrapolate(size: int, once: Floats, twice: Floats) -> bool:
-    """Turn `twice` into the two-stage SDIRK result. Return whether any of it is negative."""
+def extrapolate(
+    begin: int, end: int, once: Floats, twice: Floats, values: Floats, negative: Floats
+) -> None:
+    """Give `values` the two-stage SDIRK result, and raise a flag if any of it is negative.
+
+    What they were goes to `twice`, for the safeguard to start from.
+    """
     negatives = spread(0.0)
-    for i in range(0, size, WIDTH):
+    for i in range(begin, end, WIDTH):
         second = load(twice, i)
         result = second + (1 / SDIRK_FRACTION - 2) * (second - load(once, i))
         negatives += less(result, 0.0)
-        store(twice, i, result)
-    return bool(total(negatives) > 0)
+        store(twice, i, load(values, i))
+        store(values, i, result)
+    if total(negatives) > 0:
+        negative[0] = 1.0
 
 
 @stage
-def blend(size: int, safe: Floats, accurate: Floats) -> None:
-    """Move `accurate` towards `safe` by the least common share that leaves nothing negative."""
+def blend(size: int, count: int, rows: Ints, state: Floats, safe: Floats) -> None:
+    """Move some rows towards `safe` by the least common share that leaves nothing negative."""
     share = 0.0
-    for i in range(size):
-        if accurate[i] < 0:
-            share = max(share, accurate[i] / (accurate[i] - safe[i]))
-    for i in range(0, size, WIDTH):
-        blended = (1 - share) * load(accurate, i) + share * load(safe, i)
-        store(accurate, i, maximum(blended, 0.0))  # Only round-off is left to remove.
-
-
-@stage
-def copy(size: int, source: Floats, target: Floats) -> None:
-    """Copy one row to another."""
-    for i in range(0, size, WIDTH):
-        store(target, i, load(source, i))
+    for k in range(count):
+        accurate = shifted(state, rows[k] * size)
+        for i in range(size):
+            if accurate[i] < 0:
+                share = max(share, accurate[i] / (accurate[i] - safe[k * size + i]))
+    for k in range(count):
+        accurate = shifted(state, rows[k] * size)
+        for i in range(0, size, WIDTH):
+            blended = (1 - share) * load(accurate, i) + share * load(safe, k * size + i)
+            store(accurate, i, maximum(blended, 0.0))  # Only round-off is left to remove.
 
 
 @stage

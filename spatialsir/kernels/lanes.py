@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+QUAD = 4  # The width of a narrower type, which has arithmetic only.
 # Smaller values become 0, so that their products stay clear of the slow subnormals below 2e-308.
 NEGLIGIBLE = 1e-290
 Lanes: TypeAlias = Any
@@ -26,52 +27,60 @@ _INDEX = ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 _ZERO = ir.Constant(_VECTOR, [0.0] * WIDTH)
 _ONE = ir.Constant(_VECTOR, [1.0] * WIDTH)
+_POSITIONS = ir.Constant(_VECTOR, [float(lane) for lane in range(WIDTH)])
 _FUSE = ("contract",)  # The one fast-math flag that leaves NaN and the order of sums alone.
 
 
 class _LanesType(types.Type):  # type: ignore[misc]  # Numba has no annotations.
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-_lanes = _LanesType()
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.vector = ir.VectorType(_DOUBLE, width)
+        super().__init__(name=f"Lanes{width}")
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, front_type: Any) -> None:
-        super().__init__(manager, front_type, _VECTOR)
+        super().__init__(manager, front_type, front_type.vector)
 
 
-def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+_lanes = _LanesType(WIDTH)
+_quad = _LanesType(QUAD)
+
+
+def _shuffle(builder: Any, vector: Any, picks: list[int], second: Any = None) -> Any:
     mask = ir.Constant(ir.VectorType(_INDEX, len(picks)), picks)
-    return builder.shuffle_vector(vector, vector, mask)
+    return builder.shuffle_vector(vector, vector if second is None else second, mask)
 
 
-def _as_vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+def _as_vectors(
+    context: Any, builder: Any, kinds: Any, values: Any, width: int = WIDTH
+) -> list[Any]:
     """The operands as vectors, with each plain number copied to every lane."""
     vectors = []
     for kind, value in zip(kinds, values, strict=True):
-        if kind != _lanes:
+        if not isinstance(kind, _LanesType):
             number = context.cast(builder, value, kind, types.float64)
             in_first_lane = builder.insert_element(_ZERO, number, _INDEX(0))
-            value = _shuffle(builder, in_first_lane, [0] * WIDTH)
+            value = _shuffle(builder, in_first_lane, [0] * width)
         vectors.append(value)
     return vectors
 
 
 def _define_operator(symbols: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
     def type_of(left: Any, right: Any) -> Any:
-        return _lanes if _lanes in (left, right) else None
+        return next((each for each in (left, right) if isinstance(each, _LanesType)), None)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        left, right = _as_vectors(context, builder, signature.args, values)
+        width = signature.return_type.width
+        left, right = _as_vectors(context, builder, signature.args, values, width)
         return emit(builder, left, right)
 
     for symbol in symbols:
         type_callable(symbol)(lambda _: type_of)
-        for left, right in [(_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)]:
-            lower_builtin(symbol, left, right)(lower)
+        lower_builtin(symbol, _LanesType, _LanesType)(lower)
+        lower_builtin(symbol, _LanesType, types.Number)(lower)
+        lower_builtin(symbol, types.Number, _LanesType)(lower)
 
 
 def _function(emit: Callable[..., Any], result: Any = _lanes) -> Any:
@@ -162,6 +171,9 @@ _define_operator([operator.mul, operator.imul], lambda b, x, y: b.fmul(x, y, fla
 _define_operator([operator.truediv], lambda b, x, y: b.fdiv(x, y))
 
 spread = _function(lambda _, vector: vector)
+# 1 in the lanes after one, or in that one, and else 0.
+is_after = _function(lambda b, lane: b.uitofp(b.fcmp_ordered(">", _POSITIONS, lane), _VECTOR))
+is_at = _function(lambda b, lane: b.uitofp(b.fcmp_ordered("==", _POSITIONS, lane), _VECTOR))
 total = _function(_emit_total, types.float64)
 where = _function(_emit_where)
 flush = _function(_emit_flush)
@@ -182,27 +194,58 @@ tanh = _lane_by_lane("tanh")
 power = _lane_by_lane("pow")
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
     offset = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(values[0], [offset]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(values[0], [offset]), kind.vector.as_pointer())
+
+
+def _loader(kind: _LanesType) -> Any:
+    """Read a vector from `pointer[offset]` on."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, kind), align=8)
+
+    def type_of(_: Any, pointer: Any, offset: Any) -> Any:
+        return kind(pointer, offset), lower
+
+    return intrinsic(type_of)
+
+
+def _storer(kind: _LanesType) -> Any:
+    """Write a vector, or copies of a number, from `pointer[offset]` on."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (vector,) = _as_vectors(context, builder, signature.args[2:], values[2:], kind.width)
+        builder.store(vector, _address(context, builder, signature, values, kind), align=8)
+
+    def type_of(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
+        return types.void(pointer, offset, value), lower
+
+    return intrinsic(type_of)
+
+
+load = _loader(_lanes)
+store = _storer(_lanes)
+load_quad = _loader(_quad)
+store_quad = _storer(_quad)
+
+
+def _zip(builder: Any, vectors: list[Any]) -> list[Any]:
+    """The numbers of the first half of the vectors, alternating with those of the second."""
+    pairs = zip(vectors[: len(vectors) // 2], vectors[len(vectors) // 2 :], strict=True)
+    picks = [lane + second for lane in range(WIDTH) for second in (0, WIDTH)]
+    halves = picks[:WIDTH], picks[WIDTH:]
+    return [_shuffle(builder, low, half, high) for low, high in pairs for half in halves]
 
 
 @intrinsic
-def load(_: Any, pointer: Any, offset: Any) -> Any:
-    """The eight numbers from `pointer[offset]` on."""
+def interleaved(_: Any, vectors: Any) -> Any:
+    """Of a tuple of 2ⁿ vectors, the first lane of each, then the second of each, and so on."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=8)
+        result = cgutils.unpack_tuple(builder, values[0])
+        for _ in range(len(result).bit_length() - 1):
+            result = _zip(builder, result)
+        return context.make_tuple(builder, signature.return_type, result)
 
-    return _lanes(pointer, offset), lower
-
-
-@intrinsic
-def store(_: Any, pointer: Any, offset: Any, value: Any) -> Any:
-    """Write eight numbers from `pointer[offset]` on."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (vector,) = _as_vectors(context, builder, signature.args[2:], values[2:])
-        builder.store(vector, _address(context, builder, signature, values), align=8)
-
-    return types.void(pointer, offset, value), lower
+    return vectors(vectors), lower

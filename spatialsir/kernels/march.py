@@ -8,9 +8,10 @@ from spatialsir.kernels.lanes import WIDTH, load, spread, total
 from spatialsir.kernels.pointers import as_ints, avoid_subnormals, invoke, restore_mode, shifted
 from spatialsir.kernels.stage import Floats, Indices, Ints, stage
 
-# The cursor: where the loop is, and how many steps it may take.
-LEG, STEP, FRAME, BUDGET, CURSOR_SIZE = range(5)
+# The cursor: where the loop is, how many steps it may take, and whether a frame was not finite.
+LEG, TICK, FRAME, BUDGET, FAILED, CURSOR_SIZE = range(6)
 PAUSED, FINISHED, NOT_FINITE = range(3)
+STEPS, LONGEST, TALLY_SIZE = range(3)  # The tally of the steps so far.
 
 
 @stage
@@ -31,67 +32,104 @@ def run_table(t: float, dt: float, count: int, calls: Ints, timing: Floats) -> N
 
 @stage
 def march(
+    choose: Ints,
     step: Ints,
+    substeps: int,
     save: Ints,
     legs: int,
     starts: Floats,
-    sizes: Floats,
+    ticks: Floats,
     counts: Ints,
     saves: Ints,
     room: int,
     cursor: Ints,
+    tally: Floats,
 ) -> int:
     """Step through the legs until they end, the budget is spent or `room` frames are saved.
 
-    The budget brings it back to Python now and then, which alone can act on Ctrl-C.
+    A leg has `counts[leg]` ticks of `ticks[leg]` days, and `choose` says how many make the next
+    step. The budget brings the loop back to Python now and then, which alone can act on Ctrl-C.
     """
     mode = avoid_subnormals()
     status = PAUSED
     while status == PAUSED and cursor[BUDGET] > 0 and cursor[FRAME] < room:
         leg = cursor[LEG]
-        if cursor[STEP] < counts[leg]:
-            invoke(step, starts[leg] + cursor[STEP] * sizes[leg], sizes[leg])
-            cursor[STEP] += 1
-            cursor[BUDGET] -= 1
-        elif saves[leg] and invoke(save, 0.0, 0.0) == 0:
+        if cursor[TICK] < counts[leg]:
+            t = starts[leg] + cursor[TICK] * ticks[leg]
+            chosen = invoke(choose, t, ticks[leg])
+            dt = chosen * ticks[leg] / substeps
+            for k in range(substeps):
+                invoke(step, t + k * dt, dt)
+            cursor[TICK] += chosen
+            cursor[BUDGET] -= substeps
+            tally[STEPS] += substeps
+            tally[LONGEST] = max(tally[LONGEST], dt)
+            continue
+        if saves[leg]:
+            invoke(save, 0.0, 0.0)
+        if cursor[FAILED]:
             status = NOT_FINITE
         else:
             cursor[FRAME] += saves[leg]
             cursor[LEG] = leg + 1
-            cursor[STEP] = 0
+            cursor[TICK] = 0
             status = FINISHED if leg + 1 == legs else PAUSED
     restore_mode(mode)
     return status
 
 
 @stage
-def save_frame(
+def one_tick() -> int:
+    """The choice where the steps are given."""
+    return 1
+
+
+@stage
+def save_totals(
+    begin: int,
+    end: int,
     size: int,
-    rows: int,
     state: Floats,
     weights: Floats,
-    nodes: int,
-    node_at: Indices,
-    room: int,
     totals: Floats,
-    totals_stride: int,
-    field_of: Ints,
-    fields: Floats,
+    stride: int,
     cursor: Ints,
-) -> bool:
-    """Write `totals[row, frame]` and `fields[row, frame, node]`. Return whether all is finite."""
-    for row in range(rows):
+) -> None:
+    """Write `totals[row, frame]` for some rows, and note if one is not finite."""
+    for row in range(begin, end):
         values = shifted(state, row * size)
         integral = spread(0.0)
         for i in range(0, size, WIDTH):
             integral += load(values, i) * load(weights, i)
         people = total(integral)
-        totals[row * totals_stride + cursor[FRAME]] = people
+        totals[row * stride + cursor[FRAME]] = people
         if not math.isfinite(people):
-            return False
-        if field_of[row] >= 0:
-            field = shifted(fields, (field_of[row] * room + cursor[FRAME]) * nodes)
-            for i in range(size):
-                if node_at[i] < nodes:  # The others only pad the row to whole vectors.
-                    field[node_at[i]] = values[i]
-    return True
+            cursor[FAILED] = 1
+
+
+@stage
+def save_fields(
+    begin: int,
+    end: int,
+    count: int,
+    kept: Ints,
+    state: Floats,
+    nodes: int,
+    slots: Indices,
+    room: int,
+    fields: Floats,
+    cursor: Ints,
+) -> None:
+    """Write `fields[k, frame, node]` for some nodes, from the row at `state[kept[k]]`."""
+    for k in range(count):
+        values = shifted(state, kept[k])
+        field = shifted(fields, (k * room + cursor[FRAME]) * nodes)
+        for node in range(begin, end):
+            field[node] = values[slots[node]]
+
+
+@stage
+def save_tally(tally: Floats, room: int, effort: Floats, cursor: Ints) -> None:
+    """Write `effort[k, frame]`."""
+    for k in range(TALLY_SIZE):
+        effort[k * room + cursor[FRAME]] = tally[k]

@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 
 _WORD = ir.IntType(64)
 _HALF_WORD = ir.IntType(32)
+_ARGUMENTS = 6  # Of a stage's C function.
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_SUBNORMALS = 0x8040  # The flush-to-zero and denormals-are-zero bits of x86's MXCSR.
 # The options of llvm.prefetch.
@@ -60,16 +61,32 @@ def prefetch(_: Any, pointer: Any, offset: Any) -> Any:
     return types.void(pointer, types.int64), lower
 
 
+def _enter(builder: Any, values: Any) -> Any:
+    """Call the address in `call[0]`, with 0 for any of the caller's arguments that are left out."""
+    arguments = [*values, *[_WORD(0)] * (_ARGUMENTS - len(values))]
+    kind = ir.FunctionType(_WORD, [each.type for each in arguments])
+    address = builder.load(values[0])
+    return builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+
+
 @intrinsic
 def invoke(_: Any, call: Any, t: Any, dt: Any) -> Any:
     """Run a bound stage: `call[0]` is its address and the rest are its arguments."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_WORD, [values[0].type, ir.DoubleType(), ir.DoubleType()])
-        address = builder.load(values[0])
-        return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
+        return _enter(builder, values)
 
     return types.int64(call, types.float64, types.float64), lower
+
+
+@intrinsic
+def invoke_on(_: Any, call: Any, t: Any, dt: Any, begin: Any, end: Any, worker: Any) -> Any:
+    """Run a bound stage on a range."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _enter(builder, values)
+
+    return types.int64(call, *[types.float64] * 2, *[types.int64] * 3), lower
 
 
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:

@@ -3,6 +3,9 @@
 Because every stage is called the same way, through its address, a time loop that was compiled once
 can run any scheme with any model's generated code. Inside a stage an array is a bare pointer, with
 no shape and no bounds check, so sizes are passed beside it.
+
+The caller gives a stage the time `t` and the step `dt`. One that threads can share also gets the
+range from `begin` to `end` that it is to work on, and the number of the `worker` that runs it.
 """
 
 from __future__ import annotations
@@ -28,7 +31,11 @@ _DTYPES: dict[str, np.dtype[np.generic]] = {
     "Ints": np.dtype("i8"),
     "Indices": np.dtype("i4"),
 }
-_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_double, ctypes.c_double)
+_FROM_CALLER = ("t", "dt", "begin", "end", "worker")
+_WORD = ctypes.c_int64
+_ENTRY = ctypes.CFUNCTYPE(
+    _WORD, ctypes.c_void_p, ctypes.c_double, ctypes.c_double, _WORD, _WORD, _WORD
+)
 _CACHE_LINE = 64  # Bytes.
 _DOUBLE = 8  # Bytes.
 _HEADER = "from spatialsir.kernels.pointers import as_floats, as_indices, as_ints\n"
@@ -57,16 +64,16 @@ class Call:
         self._arguments.append(others)
         return self
 
-    def __call__(self, t: float = 0.0, dt: float = 0.0) -> int:
+    def __call__(self, t: float = 0.0, dt: float = 0.0, begin: int = 0, end: int = 0) -> int:
         """Run the stage, without holding the interpreter's lock."""
-        return int(_ENTRY(self.words[0])(self.address, t, dt))
+        return int(_ENTRY(self.words[0])(self.address, t, dt, begin, end, 0))
 
 
 class Stage:
     """Code that is compiled, or loaded from the cache, when it is first bound to arguments.
 
     `arguments` maps each name to "int", "Floats", "Ints" or "Indices". The lines of `body` can also
-    use `t` and `dt`, and return an integer.
+    use what comes from the caller, and return an integer.
     """
 
     function: Any = None
@@ -77,7 +84,8 @@ class Stage:
             for index, (name, kind) in enumerate(arguments.items(), start=1)
         ]
         lines = "".join(f"    {line}\n" for line in [*unpacking, *body])
-        self.source = f"{_HEADER}{imports}\n\n\ndef entry(call, t, dt):\n{lines}"
+        head = f"def entry(words, {', '.join(_FROM_CALLER)}):"
+        self.source = f"{_HEADER}{imports}\n\n\n{head}\n{lines}"
         self._dtypes = {name: _DTYPES.get(kind) for name, kind in arguments.items()}
 
     def bind(self, **arguments: int | NDArray[np.generic] | Call) -> Call:
@@ -93,7 +101,7 @@ class Stage:
 
 def _read_word(index: int, kind: str) -> str:
     """The code that reads an argument from a call's words."""
-    word = f"call[{index}]"
+    word = f"words[{index}]"
     return word if kind == "int" else f"as_{kind.lower()}({word})"
 
 
@@ -109,14 +117,14 @@ def _address(value: NDArray[np.generic] | Call, dtype: np.dtype[np.generic]) -> 
 
 
 def stage(function: Callable[..., Any]) -> Stage:
-    """Make a stage of a module's function. Arguments named `t` and `dt` come from the caller."""
+    """Make a stage of a module's function. Arguments that come from the caller are not bound."""
     signature = inspect.signature(function)
     kinds = {name: each.annotation for name, each in signature.parameters.items()}
     call = f"function({', '.join(kinds)})"
     body = [call, "return 0"] if signature.return_annotation == "None" else [f"return {call}"]
     imports = f"from {function.__module__} import {function.__name__}\n\n"
     imports += f"function = {function.__name__}.function"
-    bound = {name: kind for name, kind in kinds.items() if name not in ("t", "dt")}
+    bound = {name: kind for name, kind in kinds.items() if name not in _FROM_CALLER}
     result = Stage(imports, bound, body)
     result.function = inlined(function)
     return result

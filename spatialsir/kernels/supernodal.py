@@ -1,4 +1,4 @@
-"""A sparse symmetric factorisation in supernodes of eight columns, and solves with it.
+"""A sparse symmetric factorisation in supernodes of eight columns.
 
 Entry `e` of the factor is one vector: row `rows[e]` across its supernode's columns. A supernode's
 first eight entries are the inverse of its diagonal block B, and the rest are the weights W below
@@ -6,219 +6,164 @@ the block, times that inverse. For an M-matrix every number is positive and noth
 
 That is one reason not to use SuperLU or qdldl. They find each pivot by subtraction, which loses the
 row sums, and so people, when the step is long. The other is speed: a run is mostly solves, and in
-whole vectors these are about four times as fast as qdldl's (docs/performance.md).
+whole vectors these are several times as fast as qdldl's (docs/performance.md).
 """
 
 from __future__ import annotations
 
-from spatialsir.kernels.lanes import WIDTH, Lanes, flush, load, maximum, spread, store, total
+from typing import TypeAlias
+
+from spatialsir.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    interleaved,
+    is_after,
+    is_at,
+    load,
+    store,
+    total,
+)
 from spatialsir.kernels.pointers import prefetch, shifted
 from spatialsir.kernels.stage import Floats, Indices, Ints, inlined, stage
 
 BLOCK = WIDTH * WIDTH
-_AHEAD = 192  # Entries. A large factor comes from main memory, too slowly unless asked for early.
-SCRATCH_SIZE = 2 * BLOCK + 2 * WIDTH
-# A supernode has three numbers in `lists`: the first of those that wait to update it, the next in
-# the queue that it waits in itself, and its own first entry for that update.
-_HEAD, _LINK, _ENTRY = range(3)
-_NONE = -1
+_AHEAD = 24  # Entries. In a large factor an earlier supernode is no longer in any cache.
+_Block: TypeAlias = tuple[Lanes, ...]  # Eight rows, which stay in registers.
 
 
 @inlined
-def _times(block: Floats, vector: Floats) -> Lanes:
-    """The rows of an 8 x 8 block, weighted by eight numbers."""
+def _block_at(values: Floats) -> _Block:
+    return (
+        load(values, 0),
+        load(values, WIDTH),
+        load(values, 2 * WIDTH),
+        load(values, 3 * WIDTH),
+        load(values, 4 * WIDTH),
+        load(values, 5 * WIDTH),
+        load(values, 6 * WIDTH),
+        load(values, 7 * WIDTH),
+    )
+
+
+@inlined
+def weighted_sum(block: _Block, weights: Floats) -> Lanes:
+    """Eight vectors, weighted by eight numbers."""
     # Two sums, so that each addition need not wait for the one before.
-    even = load(block, 0) * vector[0]
-    odd = load(block, WIDTH) * vector[1]
-    for k in range(2, WIDTH, 2):
-        even += load(block, k * WIDTH) * vector[k]
-        odd += load(block, (k + 1) * WIDTH) * vector[k + 1]
-    return even + odd
+    low = block[0] * weights[0] + block[1] * weights[1] + block[2] * weights[2]
+    high = block[4] * weights[4] + block[5] * weights[5] + block[6] * weights[6]
+    return (low + block[3] * weights[3]) + (high + block[7] * weights[7])
 
 
 @inlined
-def _invert(block: Floats, sums: Floats, scratch: Floats) -> None:
-    """Replace a block of weights by the inverse of the matrix with those weights and row sums."""
-    steps = scratch  # The row operations so far, applied to the identity.
-    inverse = shifted(scratch, BLOCK)
-    for i in range(WIDTH):
-        store(steps, i * WIDTH, 0.0)
-        store(inverse, i * WIDTH, 0.0)
-        steps[i * WIDTH + i] = 1.0
+def _invert(block: Floats, outward: Lanes, pivot_row: Floats) -> None:
+    """Replace a block of weights by the inverse of the matrix with those and `outward` row sums.
+
+    This is Gauss and Jordan's elimination in place. Each pivot is built up from its row's sum, as
+    Grassmann, Taksar and Heyman do.
+    """
     for k in range(WIDTH):
-        pivot = sums[k]  # Built up from the row sum, as Grassmann, Taksar and Heyman do.
-        for j in range(k + 1, WIDTH):
-            pivot += block[k * WIDTH + j]
-        scale = 1 / pivot
-        weights = load(block, k * WIDTH)
-        step = load(steps, k * WIDTH)
-        for i in range(k + 1, WIDTH):
-            passed = block[k * WIDTH + i] * scale
-            sums[i] += passed * sums[k]
-            store(block, i * WIDTH, load(block, i * WIDTH) + passed * weights)
-            store(steps, i * WIDTH, load(steps, i * WIDTH) + passed * step)
-        for i in range(k + 1):
-            part = steps[k * WIDTH + i] * scale * step
-            store(inverse, i * WIDTH, load(inverse, i * WIDTH) + part)
-    for i in range(0, BLOCK, WIDTH):
-        store(block, i, load(inverse, i))
-
-
-@inlined
-def _eliminate(
-    first: int,
-    last: int,
-    rows: Indices,
-    own_sums: Floats,
-    sums: Floats,
-    factor: Floats,
-    work: Floats,
-) -> None:
-    """Invert a supernode's diagonal block, and pass its row sums on to the rows below."""
-    block = shifted(factor, first * WIDTH)
-    block_sums = shifted(work, 2 * BLOCK)
-    outward = load(own_sums, 0)
-    for entry in range(first + WIDTH, last):
-        outward += load(factor, entry * WIDTH)
-    store(block_sums, 0, outward)
-    _invert(block, block_sums, work)
-    passed = _times(block, own_sums)
-    for entry in range(first + WIDTH, last):
-        sums[rows[entry]] += total(load(factor, entry * WIDTH) * passed)
+        at_k = is_at(k)
+        elsewhere = 1.0 - at_k
+        weights = load(block, k * WIDTH) * elsewhere
+        own_sum = total(outward * at_k)
+        pivot = own_sum + total(weights * is_after(k))
+        store(pivot_row, 0, weights + at_k)
+        shares = (weights + at_k) * (1 / pivot)
+        outward += shares * own_sum
+        store(block, k * WIDTH, 0.0)
+        for i in range(WIDTH):
+            store(block, i * WIDTH, load(block, i * WIDTH) * elsewhere + shares * pivot_row[i])
 
 
 @inlined
 def _update(
-    block: Floats, first: int, last: int, rows: Indices, place: Ints, factor: Floats, work: Floats
-) -> int:
-    """Add an earlier supernode's share to the one with `rows[first]`. Return its next entry."""
-    column = shifted(work, BLOCK)
+    source: int,
+    first: int,
+    bounds: Ints,
+    rows: Indices,
+    sums: Floats,
+    factor: Floats,
+    place: Indices,
+    work: Floats,
+) -> Lanes:
+    """Add an earlier supernode's share to the one with `rows[first]`, and return its row sums'.
+
+    The source's entries in those rows are not needed again as plain weights, so they take the form
+    that the solves want.
+    """
+    last = bounds[source + 1]
+    inverse = _block_at(shifted(factor, bounds[source] * WIDTH))
     for k in range(0, BLOCK, WIDTH):
         store(work, k, 0.0)
+    beyond = (rows[first] | (WIDTH - 1)) + 1
     following = first
-    while following < last and rows[following] // WIDTH == rows[first] // WIDTH:
-        store(column, 0, _times(block, shifted(factor, following * WIDTH)))
-        for k in range(WIDTH):
-            work[k * WIDTH + rows[following] % WIDTH] = column[k]
+    while following < last and rows[following] < beyond:
+        scaled = weighted_sum(inverse, shifted(factor, following * WIDTH))
+        store(work, (rows[following] & (WIDTH - 1)) * WIDTH, scaled)
         following += 1
+    columns = interleaved(_block_at(work))
     for entry in range(first, last):
-        at = place[rows[entry]]
-        store(factor, at, load(factor, at) + _times(work, shifted(factor, entry * WIDTH)))
-    return following
+        prefetch(factor, min(entry + _AHEAD, last) * WIDTH)
+        at = place[rows[entry]] * WIDTH
+        store(factor, at, load(factor, at) + weighted_sum(columns, shifted(factor, entry * WIDTH)))
+    for entry in range(first, following):
+        store(factor, entry * WIDTH, load(work, (rows[entry] & (WIDTH - 1)) * WIDTH))
+    return weighted_sum(columns, shifted(sums, source * WIDTH))
 
 
 @inlined
-def _enlist(supernode: int, entry: int, bounds: Ints, rows: Indices, lists: Ints) -> None:
-    """Queue a supernode with the next one that it updates."""
-    if entry < bounds[supernode + 1]:
-        target = rows[entry] // WIDTH
-        lists[3 * supernode + _LINK] = lists[3 * target + _HEAD]
-        lists[3 * supernode + _ENTRY] = entry
-        lists[3 * target + _HEAD] = supernode
+def _prefetch_update(source: int, first: int, bounds: Ints, rows: Indices, factor: Floats) -> None:
+    prefetch(rows, first)
+    for k in range(WIDTH):
+        prefetch(factor, (bounds[source] + k) * WIDTH)
+    for k in range(_AHEAD):
+        prefetch(factor, (first + k) * WIDTH)
 
 
 @stage
 def factorise(
+    begin: int,
+    end: int,
+    worker: int,
     size: int,
     starts: Indices,
     neighbours: Indices,
     edges: Indices,
     bounds: Ints,
     rows: Indices,
+    update_starts: Ints,
+    updates: Indices,
     sums: Floats,
     weights: Floats,
-    factor: Floats,
-    place: Ints,
-    lists: Ints,
-    work: Floats,
+    factors: Floats,
+    offset: Ints,
+    places: Indices,
+    scratch: Floats,
 ) -> None:
-    """Factorise left-looking: each supernode gathers from the earlier ones. `sums` is used up."""
-    supernodes = size // WIDTH
-    for supernode in range(supernodes):
-        lists[3 * supernode + _HEAD] = _NONE
-    for supernode in range(supernodes):
+    """Factorise some columns, left-looking: each supernode gathers from the earlier ones.
+
+    So threads can work on parts that do not touch. `sums` is used up.
+    """
+    factor = shifted(factors, offset[0])
+    place = shifted(places, worker * size)  # Each row's entry in the supernode at hand.
+    work = shifted(scratch, worker * BLOCK)
+    for column in range(begin, end, WIDTH):
+        supernode = column // WIDTH
         first, last = bounds[supernode], bounds[supernode + 1]
-        column = supernode * WIDTH
         for entry in range(first, last):
-            place[rows[entry]] = entry * WIDTH
+            place[rows[entry]] = entry
             store(factor, entry * WIDTH, 0.0)
         for k in range(WIDTH):
             for entry in range(starts[column + k], starts[column + k + 1]):
-                if neighbours[entry] >= column:
-                    factor[place[neighbours[entry]] + k] = weights[edges[entry]]
-        source = lists[3 * supernode + _HEAD]
-        while source >= 0:
-            link = lists[3 * source + _LINK]  # `_enlist` is about to overwrite it.
-            block = shifted(factor, bounds[source] * WIDTH)
-            start = lists[3 * source + _ENTRY]
-            end = bounds[source + 1]
-            following = _update(block, start, end, rows, place, factor, work)
-            _enlist(source, following, bounds, rows, lists)
-            source = link
-        _eliminate(first, last, rows, shifted(sums, column), sums, factor, work)
-        _enlist(supernode, first + WIDTH, bounds, rows, lists)
-    # The updates needed the plain weights. The solves need them times the block's inverse.
-    for supernode in range(supernodes):
-        block = shifted(factor, bounds[supernode] * WIDTH)
-        for entry in range(bounds[supernode] + WIDTH, bounds[supernode + 1]):
-            store(factor, entry * WIDTH, _times(block, shifted(factor, entry * WIDTH)))
-
-
-@inlined
-def _forward(supernode: int, bounds: Ints, rows: Indices, factor: Floats, values: Floats) -> None:
-    """One supernode of the forward substitution."""
-    own = load(values, supernode * WIDTH)
-    for entry in range(bounds[supernode] + WIDTH, bounds[supernode + 1]):
-        prefetch(factor, (entry + _AHEAD) * WIDTH)
-        values[rows[entry]] += total(load(factor, entry * WIDTH) * own)
-
-
-@inlined
-def _backward(supernode: int, bounds: Ints, rows: Indices, factor: Floats, values: Floats) -> None:
-    """One supernode of the back substitution."""
-    first = bounds[supernode]
-    entry = bounds[supernode + 1] - 1
-    even = spread(0.0)
-    odd = spread(0.0)
-    while entry > first:  # Downwards, so that the whole sweep reads memory in one direction.
-        prefetch(factor, (entry - _AHEAD) * WIDTH)
-        prefetch(factor, (entry - _AHEAD - 1) * WIDTH)
-        even += load(factor, entry * WIDTH) * values[rows[entry]]
-        odd += load(factor, (entry - 1) * WIDTH) * values[rows[entry - 1]]
-        entry -= 2
-    if entry == first:
-        even += load(factor, entry * WIDTH) * values[rows[entry]]
-    store(values, supernode * WIDTH, even + odd)
-
-
-@stage
-def solve(
-    size: int,
-    bounds: Ints,
-    rows: Indices,
-    mass: Floats,
-    capacity: Floats,
-    factor: Floats,
-    state: Floats,
-    count: int,
-    pairs: Ints,
-) -> None:
-    """Solve for each pair of a source row and a target row, in one pass over the factor."""
-    for pair in range(count):
-        source, target = pairs[2 * pair] * size, pairs[2 * pair + 1] * size
-        for i in range(0, size, WIDTH):
-            store(state, target + i, load(state, source + i) * load(mass, i))
-    for supernode in range(size // WIDTH):
-        for pair in range(count):
-            values = shifted(state, pairs[2 * pair + 1] * size)
-            _forward(supernode, bounds, rows, factor, values)
-    for supernode in range(size // WIDTH - 1, -1, -1):
-        for pair in range(count):
-            values = shifted(state, pairs[2 * pair + 1] * size)
-            _backward(supernode, bounds, rows, factor, values)
-    for pair in range(count):
-        target = pairs[2 * pair + 1] * size
-        for i in range(0, size, WIDTH):
-            # A negative capacity marks a node that is held at 0.
-            scaled = load(state, target + i) * maximum(load(capacity, i), 0.0)
-            store(state, target + i, flush(scaled))
+                factor[place[neighbours[entry]] * WIDTH + k] = weights[edges[entry]]
+        own_sums = load(sums, column)
+        for k in range(update_starts[supernode], update_starts[supernode + 1]):
+            if k + 1 < update_starts[supernode + 1]:
+                _prefetch_update(updates[2 * k + 2], updates[2 * k + 3], bounds, rows, factor)
+            source, entry = updates[2 * k], updates[2 * k + 1]
+            own_sums += _update(source, entry, bounds, rows, sums, factor, place, work)
+        store(sums, column, own_sums)
+        outward = own_sums
+        for entry in range(first + WIDTH, last):
+            outward += load(factor, entry * WIDTH)
+        _invert(shifted(factor, first * WIDTH), outward, work)

@@ -23,9 +23,16 @@ def factor_size(size: int) -> int:
 
 @stage
 def factorise(
-    size: int, sums: Floats, weights: Floats, mass: Floats, capacity: Floats, factor: Floats
+    size: int,
+    sums: Floats,
+    weights: Floats,
+    mass: Floats,
+    capacity: Floats,
+    factors: Floats,
+    offset: Ints,
 ) -> None:
     """Find the recurrences y[j] = b[j] + f[j]·y[j-1] and x[j] = g[j]·y[j] + h[j]·x[j+1]."""
+    factor = shifted(factors, offset[0])
     edge = 0
     before = 0  # Where the previous node is stored.
     passed = 0.0  # Its edge's share of its pivot.
@@ -96,8 +103,9 @@ def _solve(size: int, factor: Floats, source: Floats, target: Floats) -> None:
 
 
 @stage
-def solve(size: int, factor: Floats, state: Floats, count: int, pairs: Ints) -> None:
+def solve(size: int, factors: Floats, offset: Ints, state: Floats, count: int, pairs: Ints) -> None:
     """Solve for each pair of a source row and a target row of the state."""
+    factor = shifted(factors, offset[0])
     for pair in range(count):
         source, target = pairs[2 * pair] * size, pairs[2 * pair + 1] * size
         _solve(size, factor, shifted(state, source), shifted(state, target))

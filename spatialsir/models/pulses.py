@@ -177,6 +177,16 @@ def pulses(shape: Node, numbers: Numbers, last: int, breakpoints: tuple[float, .
     return np.concatenate(found, axis=1)
 
 
+@functools.lru_cache(maxsize=256)
+def daily_change(shape: Node, numbers: Numbers, last: int, breakpoints: tuple[float, ...]) -> Array:
+    """The most by which a shape may change on each day before `last`, short of its jumps."""
+    values = dict(numbers)
+    cells = _first_cells(values, last, np.array(breakpoints))
+    change = np.zeros(last)
+    np.add.at(change, cells.days, _change(shape, values, cells))
+    return change
+
+
 def _check_pulses(cells: _Cells) -> None:
     limits.check("pulses of a rate", cells.size, limits.SWITCHES, "Let it change more slowly.")
 

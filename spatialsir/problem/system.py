@@ -86,13 +86,13 @@ class System:
     def _add_diffusion(self, inputs: Inputs) -> tuple[tuple[str, Node], ...]:
         known = [*inputs.model.compartments, *inputs.model.parameters, "N", "t", *self.fields]
         trees = {}
-        first_with: dict[int, str] = {}
         for compartment, value in inputs.diffusion.items():
             if isinstance(value, str):
                 trees[compartment] = parse_using(value, known, f"the diffusion of {compartment}")
                 continue
-            # Compartments that were given one coefficient share a factorisation.
-            key = first_with.setdefault(id(value), f"diffusion of {compartment}")
+            # Compartments with equal coefficients share a factorisation, and a pass over it.
+            first = next(each for each, other in inputs.diffusion.items() if _equal(other, value))
+            key = f"diffusion of {first}"
             self._add(key, value)
             trees[compartment] = ex.name(key)
         return tuple(trees.items())
@@ -254,3 +254,9 @@ class System:
             for compartment in self.equations.compartments
         ]
         return np.array(effects, dtype=float)
+
+
+def _equal(one: Value, other: Value) -> bool:
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        return one is other or np.array_equal(one, other)
+    return type(one) is type(other) and bool(one == other)

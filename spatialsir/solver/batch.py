@@ -73,15 +73,16 @@ class Batch:
     ) -> Results:
         """Solve from `times[0]`. Any `states`, as for `Members`, are started from and moved on."""
         assert self.kept is None or (states is None and not by_district), "those need every row"
-        members = Members(self.setup, count, values, states)
         results = self.unfilled(count, times, by_district)
         size = self.together(values, count, times[-1])
+        calls = math.ceil(count / size)
+        members = Members(self.setup, count, values, states, threads=max(1, self._threads // calls))
 
         def task(index: int, worker: int, check: Check) -> None:
             part = range(index * size, min((index + 1) * size, count))
             self._solve(self._integrator(worker), members, part, times, results, check)
 
-        share_out(task, math.ceil(count / size), self._threads)
+        share_out(task, calls, self._threads)
         for member in results.errors:
             results.totals[:, :, member] = np.nan
         return results

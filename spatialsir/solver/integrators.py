@@ -9,6 +9,7 @@ from spatialsir.solver.ode.integrator import RungeKutta
 from spatialsir.solver.pde.integrator import ReactionDiffusion
 from spatialsir.solver.protocol import Integrator
 from spatialsir.timing.method import Method
+from spatialsir.timing.steps import with_step
 
 INTEGRATORS: dict[str, type[Integrator]] = {"ode": RungeKutta, "pde": ReactionDiffusion}
 DEFAULT_RTOL = 1e-10
@@ -35,6 +36,12 @@ def checked_method(
     if dt is None:
         return Method(scheme, None, rtol or DEFAULT_RTOL, fraction)
     return Method(scheme, positive("`dt`", dt), rtol or DEFAULT_RTOL)
+
+
+def settled(method: Method, setup: Setup, days: float) -> Method:
+    """The method of a run: with its default step, unless that is to follow the run."""
+    follows_run = INTEGRATORS[setup.sites.integrator].follows_run
+    return method if follows_run else with_step(method, setup, days)
 
 
 def warn_before(integrator: Integrator, setup: Setup, until: float) -> None:

@@ -22,6 +22,7 @@ class Members:
     Any `states[member, row, group, site]` are started from, and moved on in place. Without them
     each member starts from its own initial state. A run that is resumed goes on from `resumed_at`
     among the times, which is saved already. Any `legs` are the very steps to take, on a grid.
+    One call may use so many `threads`, on which no result depends.
     """
 
     setup: Setup
@@ -30,13 +31,14 @@ class Members:
     states: Array | None = None
     resumed_at: int | None = None
     legs: Legs | None = None
+    threads: int = 1
 
     def part(self, members: range) -> Members:
         """Some of the members, which share their states with the whole."""
         chosen = slice(members.start, members.stop)
         values = {key: column[chosen] for key, column in self.values.items()}
         states = None if self.states is None else self.states[chosen]
-        return Members(self.setup, len(members), values, states)
+        return Members(self.setup, len(members), values, states, threads=self.threads)
 
     def member(self, index: int) -> Setup:
         """One member's own problem."""
@@ -88,6 +90,7 @@ class Integrator(Protocol):
     serves: ClassVar[str]  # What kind of problem, for messages.
     # Whether it saves fields, hands frames over as it goes, and can go on from any of them.
     streams: ClassVar[bool]
+    follows_run: ClassVar[bool]  # Whether it can choose its default steps as it goes.
 
     def __init__(self, method: Method) -> None: ...
 

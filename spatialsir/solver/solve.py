@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterable
 
@@ -21,11 +22,11 @@ from spatialsir.results.frames import Frames, checked_keep
 from spatialsir.results.layout import Precision, Wanted, check_precision
 from spatialsir.results.run import Run, Stats
 from spatialsir.results.storage import BeyondSingleError, ResultFile
-from spatialsir.solver.integrators import checked_method, integrator_for, warn_before
+from spatialsir.solver.integrators import checked_method, integrator_for, settled, warn_before
 from spatialsir.solver.memory import room_for
 from spatialsir.solver.protocol import Effort, Integrator, Members, Output
+from spatialsir.threads import thread_count
 from spatialsir.timing.method import Method
-from spatialsir.timing.steps import with_step
 from spatialsir.timing.timeline import checked_times
 
 Progress = Callable[[float], object]
@@ -46,6 +47,7 @@ def solve(
     resume: bool = False,
     force: bool = False,
     progress: Progress | None = None,
+    threads: int | None = None,
 ) -> Run:
     """Simulate a problem.
 
@@ -55,8 +57,8 @@ def solve(
         every: the days between saved frames. The last is at `until`, whatever this is.
         scheme: without a domain "adaptive" (the default) or "rk4"; on one "split" (the default),
             "semi-implicit" or "semi-implicit-consistent".
-        dt: the step, shortened where it does not divide the saved times. By default it follows
-            from the model's rates. For the adaptive scheme it is the longest step.
+        dt: the step, shortened where it does not divide the saved times. By default it follows the
+            model's rates, and on a domain the run. For the adaptive scheme it is the longest step.
         rtol: the adaptive scheme's relative tolerance, 1e-10 by default.
         keep: the compartments and named flows whose values at the nodes are stored. The default is
             all of them. Every one has its total, whatever this is.
@@ -67,6 +69,8 @@ def solve(
             fields and precision.
         force: whether to replace `out`, if it exists.
         progress: a function that is called now and then with the day reached.
+        threads: the most that a run on a mesh may use. The default is every core. No result
+            depends on it.
 
     Returns:
         The run. With `out`, its fields stay in the file until they are asked for.
@@ -84,18 +88,19 @@ def solve(
     compiling_before, compilations_before = cache.effort()
     setup = setup_of(problem)
     times = checked_times(setup, until, every)
-    method = with_step(checked_method(setup, scheme, dt, rtol), setup, times[-1])
+    method = settled(checked_method(setup, scheme, dt, rtol), setup, times[-1])
     if progress is not None and not callable(progress):
         raise InputError(f"`progress` is {progress!r}. Give a function of the day, such as print.")
     if resume and out is None:
         raise InputError(f"There is nothing to resume from. Give the file as {option('out')}.")
     check_precision(precision)
+    members = Members(setup, threads=thread_count(threads))
     wanted = Wanted(None if keep is None else checked_keep(keep, setup.equations.rows), precision)
     file = None
     if out is not None:
         file = ResultFile(out, problem, method, times, every, wanted, resume=resume, force=force)
         method = file.method
-    frames, effort = _run(setup, method, times, wanted, file, progress or (lambda _: None))
+    frames, effort = _run(members, method, times, wanted, file, progress or (lambda _: None))
     compiling, compilations = cache.effort()
     compile_seconds = compiling - compiling_before
     stats = Stats(
@@ -111,18 +116,19 @@ def solve(
 
 
 def _run(
-    setup: Setup,
+    members: Members,
     method: Method,
     times: Array,
     wanted: Wanted,
     file: ResultFile | None,
     progress: Progress,
 ) -> tuple[Frames, Effort]:
+    setup = members.setup
     integrator = integrator_for(setup, method)
     if file and integrator.streams:
-        return _to_file(integrator, setup, times, file, progress)
+        return _to_file(integrator, members, times, file, progress)
     kept = wanted.layout(setup).kept
-    frames, effort = _in_memory(integrator, setup, method, times, kept, progress)
+    frames, effort = _in_memory(integrator, members, method, times, kept, progress)
     if file:  # Such a run is quicker to repeat than to resume.
         file.rewrite(frames)
     return frames, effort
@@ -130,7 +136,7 @@ def _run(
 
 def _in_memory(
     integrator: Integrator,
-    setup: Setup,
+    members: Members,
     method: Method,
     times: Array,
     kept: tuple[str, ...],
@@ -140,6 +146,7 @@ def _in_memory(
         progress(float(day))
         return held
 
+    setup = members.setup
     names = setup.equations.rows
     totals, fields, by_frame = _room(setup, len(times), len(kept) if integrator.streams else 0)
     output = Output(totals, None, paused)
@@ -147,7 +154,7 @@ def _in_memory(
         rows = tuple(map(names.index, kept))
         output = Output(totals, fields, paused, kept=rows, effort=by_frame)
     warn_before(integrator, setup, times[-1])
-    effort = integrator.advance(Members(setup), times, output)
+    effort = integrator.advance(members, times, output)
     integrator.review(setup, times[-1])
     start = setup.inputs.start
     if not integrator.streams:
@@ -159,8 +166,9 @@ def _in_memory(
 
 
 def _to_file(
-    integrator: Integrator, setup: Setup, times: Array, file: ResultFile, progress: Progress
+    integrator: Integrator, members: Members, times: Array, file: ResultFile, progress: Progress
 ) -> tuple[Frames, Effort]:
+    setup = members.setup
     # Every row is held until the next write, which needs the whole state of its last frame.
     rows = len(setup.equations.rows)
     _, groups, sites = setup.initial.state.shape
@@ -175,11 +183,11 @@ def _to_file(
     output = Output(totals, fields, paused, effort=by_frame)
     warn_before(integrator, setup, times[-1])
     try:
-        integrator.advance(_from_file(setup, file), times, output)
+        integrator.advance(_from_file(members, file), times, output)
     except BeyondSingleError:
         if not file.widen():
             raise
-        integrator.advance(_from_file(setup, file), times, output)
+        integrator.advance(_from_file(members, file), times, output)
     integrator.review(setup, times[-1])
     frames = file.frames()
     assert frames.effort is not None
@@ -203,8 +211,8 @@ def _room(setup: Setup, frames: int, fields: int) -> tuple[Array, Array, Array]:
     )
 
 
-def _from_file(setup: Setup, file: ResultFile) -> Members:
+def _from_file(members: Members, file: ResultFile) -> Members:
     start = file.begin()
     if start is None:
-        return Members(setup)
-    return Members(setup, states=start.state[None], resumed_at=start.frame)
+        return members
+    return dataclasses.replace(members, states=start.state[None], resumed_at=start.frame)

@@ -51,6 +51,18 @@ def differ_in_timing(system: System, varied: Collection[str], until: float) -> b
     )
 
 
+def daily_change(system: System, until: float) -> Array:
+    """For each day, and one beyond, the most that any curve of time may change within it."""
+    last = math.ceil(until) + 1
+    jumps = tuple(_jumps(system, last + 1).tolist())
+    changes = [
+        pulses.daily_change(shape, numbers, last, jumps)
+        for shape in system.equations.signals.shapes
+        for numbers in _variants(system, shape, _MOST_VARIANTS)
+    ]
+    return np.asarray(np.max(changes, axis=0))
+
+
 def warn_of_missed_switches(system: System) -> None:
     """Warn where a rate switches at too many different times for steps to stop at each."""
     for switch in system.equations.signals.switches:

@@ -25,6 +25,11 @@ class Method(NamedTuple):
     substeps: int = 1
 
     @property
+    def is_open(self) -> bool:
+        """Whether the default step is wanted and not yet fixed. On a grid it follows the run."""
+        return bool(self.step_times_rate) and not self.dt
+
+    @property
     def is_adaptive(self) -> bool:
         """Whether the scheme chooses its own steps."""
         return self.scheme == "adaptive"

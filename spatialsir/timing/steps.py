@@ -6,15 +6,19 @@ import numpy as np
 
 from spatialsir import limits
 from spatialsir.arrays import Array
+from spatialsir.errors import SolverError
 from spatialsir.models.expression import evaluate
 from spatialsir.problem.samples import sample_sites
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.problem.susceptible import all_susceptible
+from spatialsir.remedies import option
 from spatialsir.timing.method import Method
 
 _LEAST_STEPS_A_DAY = 2
 _MOST_DEFAULT_STEPS = 10_000_000
+_STEPS_TO_DOUBT_BY = 2000
+_STEPS_TO_JUDGE_BY = 200_000
 _MOST_STEPS_A_DAY_FOR_DIFFUSION = 20
 _SAMPLED_DAYS = [*range(200), *range(200, 730, 5)]  # Two years show every season.
 _NUMBERS_AT_ONCE = 500_000
@@ -33,11 +37,25 @@ def with_step(method: Method, setup: Setup, days: float) -> Method:
     return method._replace(dt=dt)
 
 
+def check_headway(setup: Setup, method: Method, steps: int, times: Array, day: float) -> None:
+    """Stop a run whose steps follow it, and at this rate would be too many for its times."""
+    days = times[-1] - times[0]
+    if steps < _STEPS_TO_DOUBT_BY or steps * days <= _MOST_DEFAULT_STEPS * (day - times[0]):
+        return
+    with_step(method, setup, days)  # It may be a passing rush, unless the first day's rates agree.
+    if steps > _STEPS_TO_JUDGE_BY:
+        raise SolverError(
+            f"The model has become too stiff: {steps:,} steps reached only day {day:.6g}. Slow its "
+            f"fastest rate, or give a step such as {option('dt', 0.1, section='solve')}; the "
+            "schemes on a domain are stable at any."
+        )
+
+
 def _default_step(setup: Setup, step_times_rate: float) -> float:
     """A fraction of the model's shortest time scale, which divides a day."""
     for_flows = _fastest_rates(setup, _sampled_days(setup)).max() / step_times_rate
     # A narrow outbreak is soon wide, so it may shorten the whole run's step only so far.
-    for_diffusion = min(_flattening_rate(setup) / 2, _MOST_STEPS_A_DAY_FOR_DIFFUSION)
+    for_diffusion = min(flattening_rate(setup) / 2, _MOST_STEPS_A_DAY_FOR_DIFFUSION)
     # The 3% of slack keeps the step the same for rates a little either side of a round number.
     return 1 / float(np.ceil(0.97 * max(_LEAST_STEPS_A_DAY, for_flows, for_diffusion)))
 
@@ -81,7 +99,7 @@ def _sampled_days(setup: Setup) -> Array:
     return np.concatenate([days, knots - 1e-9, knots + 1e-9])
 
 
-def _flattening_rate(setup: Setup) -> float:
+def flattening_rate(setup: Setup) -> float:
     """How fast diffusion flattens the first cases: the largest D·uᵀKu/uᵀMu among the infected."""
     if not setup.equations.diffusion:
         return 0.0

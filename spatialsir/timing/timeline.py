@@ -54,6 +54,12 @@ class Legs(NamedTuple):
         """How many steps there are."""
         return int(self.counts.sum())
 
+    def day(self, leg: int, step: int) -> float:
+        """The time after some steps of a leg. That of the leg beyond the last is the end."""
+        if leg == len(self.starts):
+            leg, step = -1, int(self.counts[-1])
+        return float(self.starts[leg] + step * self.sizes[leg])
+
 
 def step_follows_time(setup: Setup, method: Method) -> bool:
     """Whether some legs may need shorter steps. The default step has seen all of any schedule."""

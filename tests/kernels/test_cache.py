@@ -14,8 +14,8 @@ SMALL = """
 import numpy as np
 {prelude}
 from spatialsir.kernels import cache, diffusion
-target = np.zeros(8)
-diffusion.copy.bind(size=8, source=np.arange(8.0), target=target)()
+target = np.arange(9.0)
+diffusion.hold_at_zero.bind(count=1, held=np.array([8], np.int32), values=target)()
 print(target.sum(), cache.effort()[1])
 """
 

@@ -17,7 +17,6 @@ from spatialsir.results import export
 from spatialsir.results.run import frames_of
 from spatialsir.solver import solve as solving
 from spatialsir.solver.pde.integrator import ReactionDiffusion
-from spatialsir.solver.protocol import Members
 
 LINE = wave_problem(0.5, ss.Line(0, 20, 0.5))
 ISLAND = island_problem(interventions=[ss.Intervention(2.2, contact=0.5)])
@@ -265,19 +264,10 @@ def test_a_file_resumes_only_if_it_holds_what_is_asked_for(tmp_path):
     assert frames_of(ss.solve(LINE, 4, out=path, resume=True, keep="I")).kept == ("S", "I")
 
 
-def test_the_steps_that_an_integrator_counts_are_stored_and_carried_on(monkeypatch, tmp_path):
-    advance = ReactionDiffusion.advance
-
-    def counting(self, members: Members, times, output):
-        """Claim 7 steps a day, which are longer in a run from day 0."""
-        first = members.resumed_at or 0
-        output.effort[0] = 7 * (np.arange(output.effort.shape[1]) + bool(first))
-        output.effort[1] = 0.125 if first else 0.75
-        return advance(self, members, times, output)
-
-    monkeypatch.setattr(ReactionDiffusion, "advance", counting)
-    path = tmp_path / "run.nc"
-    assert effort(ss.solve(LINE, 3.5, dt=1, out=path)) == (28, 0.75)
-    assert effort(ss.solve(LINE, 6, dt=1, out=path, resume=True)) == (42, 0.75)
-    assert effort(ss.open_run(path)) == (42, 0.75)
-    assert xr.load_dataset(path)["solver_steps"].values.tolist() == list(range(0, 43, 7))
+def test_the_steps_of_a_run_are_stored_and_carried_on(tmp_path):
+    path, whole = tmp_path / "run.nc", ss.solve(LINE, 6)
+    assert effort(ss.solve(LINE, 3.5, out=path)) == effort(ss.solve(LINE, 3.5))
+    assert effort(ss.solve(LINE, 6, out=path, resume=True)) == effort(whole)
+    assert effort(ss.open_run(path)) == effort(whole)
+    steps = [0, *(ss.solve(LINE, day).stats.steps for day in range(1, 7))]
+    assert xr.load_dataset(path)["solver_steps"].values.tolist() == steps

@@ -15,11 +15,10 @@ from spatialsir.solver.accuracy.errors import Errors
 from spatialsir.solver.accuracy.in_space import first_parts, order_between
 from spatialsir.solver.accuracy.ladder import Ladder
 from spatialsir.solver.accuracy.trials import Curve, Trials
-from spatialsir.solver.integrators import checked_method
+from spatialsir.solver.integrators import checked_method, settled
 from spatialsir.space.domain import Domain
 from spatialsir.space.refinement import nodes_after
 from spatialsir.timing.method import Method
-from spatialsir.timing.steps import with_step
 from spatialsir.timing.timeline import checked_times
 
 
@@ -59,7 +58,7 @@ def estimate_error(
     """
     setup = setup_of(problem)
     trials = Trials(checked_times(setup, until, every), lambda: None)
-    method = with_step(checked_method(setup, scheme, dt, rtol), setup, trials.times[-1])
+    method = settled(checked_method(setup, scheme, dt, rtol), setup, trials.times[-1])
     _check_room(problem.domain)
     return errors_of(trials, problem, method, trials.run(setup, method)).estimate(setup, method)
 

@@ -13,6 +13,7 @@ from spatialsir.problem.state import over_groups
 from spatialsir.solver.accuracy.strides import saved_by
 from spatialsir.solver.integrators import integrator_for
 from spatialsir.solver.protocol import Members, Output
+from spatialsir.threads import thread_count
 from spatialsir.timing.method import Method
 from spatialsir.timing.timeline import Legs
 
@@ -49,14 +50,19 @@ class Trials(NamedTuple):
 
     def run(self, setup: Setup, method: Method) -> Curve:
         """A run in the steps that the method chooses."""
-        return self._advance(Members(setup), method, self.times, None)
+        return self._advance(Members(setup, threads=thread_count(None)), method, self.times, None)
 
     def replay(
         self, setup: Setup, method: Method, legs: Legs, watcher: Watcher | None = None
     ) -> Curve:
         """A run in given steps."""
         given = Method(method.scheme, legs.longest_step, method.rtol)
-        return self._advance(Members(setup, legs=legs), given, saved_by(legs, self.times), watcher)
+        return self._advance(
+            Members(setup, legs=legs, threads=thread_count(None)),
+            given,
+            saved_by(legs, self.times),
+            watcher,
+        )
 
     def _advance(
         self, members: Members, method: Method, times: Array, watcher: Watcher | None

@@ -33,6 +33,7 @@ class RungeKutta:
     serves: ClassVar[str] = "a problem without a domain"
     # Adaptive steps do not end on the frames, so going on from one would change the numbers.
     streams: ClassVar[bool] = False
+    follows_run: ClassVar[bool] = False
 
     def __init__(self, method: Method) -> None:
         self._method = method

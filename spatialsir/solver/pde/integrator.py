@@ -9,24 +9,24 @@ from spatialsir.arrays import Array
 from spatialsir.errors import warn
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.pde.coarseness import may_get_crowded, warn_if_coarse
-from spatialsir.solver.pde.layout import doubt_about_angles, layout_for
+from spatialsir.solver.pde.layouts import doubt_about_angles, layout_for
 from spatialsir.solver.pde.schemes import SCHEMES
 from spatialsir.solver.pde.stepper import Stepper
 from spatialsir.solver.protocol import Effort, Members, Output
 from spatialsir.timing.breakpoints import warn_of_missed_switches
 from spatialsir.timing.method import Method
-from spatialsir.timing.steps import with_step
 from spatialsir.timing.timeline import legs_of
 
 
 class ReactionDiffusion:
-    """Fixed steps with implicit diffusion. Factors last until the coefficients change."""
+    """Steps with implicit diffusion. Factors last until the coefficients change."""
 
     schemes: ClassVar[Mapping[str, float | None]] = {
         name: scheme.step_times_rate for name, scheme in SCHEMES.items()
     }
     serves: ClassVar[str] = "a problem on a domain"
     streams: ClassVar[bool] = True
+    follows_run: ClassVar[bool] = True
 
     def __init__(self, method: Method) -> None:
         self._method = method
@@ -53,19 +53,21 @@ class ReactionDiffusion:
         return 1
 
     def advance(self, members: Members, times: Array, output: Output) -> Effort:
-        """The steps that it reports are those of the whole run, even if it was resumed."""
-        setup = members.member(0)
-        method = with_step(self._method, setup, times[-1])
-        legs = whole = legs_of(setup, times, method)
-        if members.resumed_at is not None:
-            legs = legs_of(setup, times[members.resumed_at :], method)
-            legs.saves[0] = 0
-        legs = members.legs or legs
+        """Go by the members' legs, or else by the method's step, or else follow the run."""
+        setup, method = members.member(0), self._method
         if self._stepper is None:
             layout = layout_for(setup.sites.as_grid("Diffusion"), self._scheme.repairs_mesh)
             self._stepper = Stepper(setup, self._scheme, layout)
+        self._stepper.threads = members.threads
         self._stepper.load(setup, None if members.states is None else members.states[0])
-        self._stepper.advance(legs, output)
+        times = times[members.resumed_at :]
+        saves_first = members.resumed_at is None
+        if method.is_open and not members.legs:
+            legs = self._stepper.follow(method, times, saves_first, output)
+        else:
+            legs = members.legs or legs_of(setup, times, method)
+            legs.saves[0] = saves_first
+            self._stepper.advance(legs, output)
         if members.states is not None:
             members.states[0] = self._stepper.state()
-        return Effort(whole.steps, whole.longest_step, legs)
+        return Effort(legs.steps, legs.longest_step, legs)

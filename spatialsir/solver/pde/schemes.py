@@ -6,12 +6,14 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from spatialsir.codegen import reactions
 from spatialsir.kernels import diffusion
 from spatialsir.models.expression import Node
-from spatialsir.solver.pde.workspace import Matrix, Op, Workspace, only_if
-
-_MAIN_FACTOR, _SAFEGUARD_FACTOR = range(2)
+from spatialsir.solver.pde.matrix import SAFEGUARD, Matrix
+from spatialsir.solver.pde.program import Op, only_if
+from spatialsir.solver.pde.workspace import Workspace
 
 
 class Scheme(NamedTuple):
@@ -35,11 +37,11 @@ def _semi_implicit(space: Workspace, *, lumped: bool) -> list[Op]:
             break
         matrix = Matrix(space, segment.row, segment.compartment)
         if segment.varies:
-            ops.append(matrix.watch())
+            ops += matrix.watch()
         else:
             trees = equations.diffusion[segment.compartment], segment.loss
             fill = reactions.coefficients(equations, segment.row, trees)
-            space.preparation += [*space.pointwise(fill), matrix.watch()]
+            space.preparation += [*space.pointwise(fill), *matrix.watch()]
         row = space.row_of(segment.compartment)
         if not lumped:
             ops.append(matrix.unlump(row))
@@ -66,11 +68,11 @@ class _Movers:
         equations = self._space.equations
         profile, rest = equations.separated(self.coefficient)
         fill = reactions.coefficients(equations, self._coefficient_row, (rest, profile), reading)
-        return [*self._space.pointwise(fill), self._matrix.watch()]
+        return [*self._space.pointwise(fill), *self._matrix.watch()]
 
     def predict(self) -> list[Op]:
         """Estimate the state half way through the diffusion step."""
-        return self._matrix.solve(self._rows, self.predicted, 0.5, _MAIN_FACTOR)
+        return self._matrix.solve(self._rows, self.predicted, 0.5)
 
     def diffuse(self) -> list[Op]:
         """Two-stage SDIRK, blended towards backward Euler only as far as positivity needs.
@@ -79,26 +81,31 @@ class _Movers:
         linear method of second order is positive at every step, and clipping would create people.
         """
         space, matrix = self._space, self._matrix
-        size = len(self._rows) * space.size
-        once = space.state[self._once.start :]
-        twice = space.state[self._twice.start :]
-        went_negative = Op(diffusion.extrapolate.bind(size=size, once=once, twice=twice))
-        safeguard = [
-            *matrix.solve(self._rows, self._once, 1.0, _SAFEGUARD_FACTOR),
-            Op(diffusion.blend.bind(size=size, safe=once, accurate=twice)),
-        ]
-        copies = [
-            diffusion.copy.bind(
-                size=space.size, source=space.state[result], target=space.state[row]
+        state = space.state
+        negative = np.zeros(1)
+        extrapolations = [
+            diffusion.extrapolate.bind(
+                once=state[once], twice=state[twice], values=state[row], negative=negative
             )
-            for result, row in zip(self._twice, self._rows, strict=True)
+            for once, twice, row in zip(self._once, self._twice, self._rows, strict=True)
         ]
         return [
-            *matrix.solve(self._rows, self._once, diffusion.SDIRK_FRACTION, _MAIN_FACTOR),
-            *matrix.solve(self._once, self._twice, diffusion.SDIRK_FRACTION, _MAIN_FACTOR),
-            *only_if(went_negative, safeguard),
-            *map(Op, copies),
+            *matrix.solve(self._rows, self._once, diffusion.SDIRK_FRACTION),
+            *matrix.solve_again(self._once, self._twice),
+            *map(space.over_nodes, extrapolations),
+            *only_if(Op(diffusion.take_flag.bind(flag=negative)), self._safeguard()),
         ]
+
+    def _safeguard(self) -> list[Op]:
+        space = self._space
+        blend = diffusion.blend.bind(
+            size=space.size,
+            count=len(self._rows),
+            rows=np.array(self._rows, np.int64),
+            state=space.state,
+            safe=space.state[self._once.start :],
+        )
+        return [*self._matrix.solve(self._twice, self._once, 1.0, SAFEGUARD), Op(blend)]
 
 
 def _split_diffusion(space: Workspace) -> list[Op]:

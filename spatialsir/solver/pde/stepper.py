@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
+import functools
 import time
+from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers
 from spatialsir.errors import SolverError
 from spatialsir.kernels import march
-from spatialsir.kernels.march import BUDGET, FINISHED, FRAME, LEG, NOT_FINITE, STEP
+from spatialsir.kernels.march import BUDGET, FINISHED, FRAME, LEG, NOT_FINITE, PAUSED, STEPS, TICK
 from spatialsir.kernels.stage import Call
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import single_group
 from spatialsir.solver.pde.layout import Layout
+from spatialsir.solver.pde.pacer import Pacer
+from spatialsir.solver.pde.program import program
+from spatialsir.solver.pde.saving import saving
 from spatialsir.solver.pde.schemes import Scheme
-from spatialsir.solver.pde.workspace import Workspace, program
+from spatialsir.solver.pde.workspace import Workspace
 from spatialsir.solver.protocol import Output, not_finite
 from spatialsir.threads import interruptibly
+from spatialsir.timing.course import course_of
+from spatialsir.timing.method import Method
+from spatialsir.timing.steps import check_headway
 from spatialsir.timing.timeline import Legs
 
 _SECONDS_BETWEEN_PAUSES = 0.1
 _MOST_GROWTH_OF_BUDGET = 50  # The first steps may be quick only because little is under way.
+_STEPS_BETWEEN_CHECKS = 200  # A check and a copy of the state cost about as much as a step.
 _HUGE = 1e300
 
 
@@ -31,6 +39,8 @@ class Stepper:
 
     def __init__(self, setup: Setup, scheme: Scheme, layout: Layout) -> None:
         space = Workspace(setup, layout, scheme.lumped)
+        self.threads = 1  # That the next call may use.
+        self._setup = setup
         self._space = space
         self._layout = layout
         self._step = program(scheme.step(space))
@@ -38,9 +48,13 @@ class Stepper:
         self._rows = space.state[: len(space.equations.rows)]
         self._weighted_for: object = None
         self._budget = layout.steps_at_first
+        self._cursor = np.zeros(march.CURSOR_SIZE, np.int64)
+        self._tally = np.zeros(march.TALLY_SIZE)
+        self._checked_rows = np.empty_like(self._rows)
 
     def load(self, setup: Setup, state: Array | None = None) -> None:
         """Take a problem's numbers, and its initial state or another. Counts default to 0."""
+        self._setup = setup
         space, nodes = self._space, self._layout.nodes
         state = single_group(setup.initial.state if state is None else state)
         self._rows[: len(state)] = state[:, nodes]
@@ -60,76 +74,104 @@ class Stepper:
         return self._rows[:, None, self._layout.slots]
 
     def advance(self, legs: Legs, output: Output) -> None:
-        """Go through the legs, saving frames and pausing as the output asks."""
-        cursor = np.zeros(march.CURSOR_SIZE, np.int64)
-        loop = self._loop(legs, output, cursor)
+        """Take given steps, saving frames and pausing as the output asks."""
+        self._march(legs, march.one_tick.bind(), 1, output, lambda _: None)
+
+    def follow(self, method: Method, times: Array, saves_first: bool, output: Output) -> Legs:
+        """The same over some times, with steps that follow the state. Return those taken."""
+        pacer = self._pacer
+        course = course_of(self._setup, times, method)
+        course.legs.saves[0] = saves_first
+
+        def paused(day: float) -> None:
+            pacer.empty_log()
+            steps = int(self._tally[STEPS]) // method.substeps
+            check_headway(self._setup, method, steps, times, day)
+
+        choose = pacer.begin(self._setup, course, self._cursor)
+        self._march(course.legs, choose, method.substeps, output, paused)
+        return pacer.legs_taken(course.legs, method.substeps)
+
+    @functools.cached_property
+    def _pacer(self) -> Pacer:
+        return Pacer(self._space, self._setup)
+
+    def _march(
+        self,
+        legs: Legs,
+        choose: Call,
+        substeps: int,
+        output: Output,
+        paused: Callable[[float], object],
+    ) -> None:
+        cursor = self._cursor
+        cursor[:] = 0
+        self._tally[:] = 0.0
+        loop = self._loop(legs, choose, substeps, output)
+        checked_cursor, checked_steps = self._checkpoint()
         status = None
         while status != FINISHED:
-            rows_before, cursor_before = self._rows.copy(), cursor.copy()
-            status = self._until_pause(loop, cursor)
-            leg = min(int(cursor[LEG]), len(legs.starts) - 1)
-            step = legs.counts[leg] if status == FINISHED else cursor[STEP]
-            day = legs.starts[leg] + step * legs.sizes[leg]
+            status = self._until_pause(loop)
+            day = legs.day(int(cursor[LEG]), int(cursor[TICK]))
+            paused(day)
             cursor[FRAME] = output.paused(day, int(cursor[FRAME]))
             # Saving a frame checks the state, but a long run between frames must not go on as NaN.
-            if status == NOT_FINITE or (status != FINISHED and not np.isfinite(self._rows.sum())):
-                self._rows[:] = rows_before
-                raise self._first_failure(legs, cursor_before, leg)
+            is_due = status == PAUSED and self._tally[STEPS] > checked_steps + _STEPS_BETWEEN_CHECKS
+            if status == NOT_FINITE or (is_due and not np.isfinite(self._rows.sum())):
+                raise self._first_failure(legs, loop, checked_cursor, paused)
+            if is_due:
+                checked_cursor, checked_steps = self._checkpoint()
 
-    def _loop(self, legs: Legs, output: Output, cursor: NDArray[np.int64]) -> Call:
-        layout = self._layout
-        _, _, members, room = output.totals.shape
-        field_of = np.full(len(self._rows), -1)
-        if output.fields is not None:
-            kept = range(len(self._rows)) if output.kept is None else output.kept
-            field_of[list(kept)] = np.arange(len(kept))
-        save = march.save_frame.bind(
-            size=layout.size,
-            rows=len(self._rows),
-            state=self._rows,
-            weights=layout.weights,
-            nodes=len(layout.slots),
-            node_at=layout.order,
-            room=room,
-            totals=output.totals.reshape(-1)[output.first_member * room :],
-            totals_stride=members * room,
-            field_of=field_of,
-            fields=np.zeros(0) if output.fields is None else output.fields,
-            cursor=cursor,
-        )
+    def _checkpoint(self) -> tuple[Integers, float]:
+        """Keep a finite state to replay from, and return its cursor and its count of steps."""
+        self._checked_rows[:] = self._rows
+        return self._cursor.copy(), float(self._tally[STEPS])
+
+    def _loop(self, legs: Legs, choose: Call, substeps: int, output: Output) -> Call:
         return march.march.bind(
+            choose=choose,
             step=self._step,
-            save=save,
+            substeps=substeps,
+            save=saving(self._space, output, self._cursor, self._tally),
             legs=len(legs.starts),
             starts=legs.starts,
-            sizes=legs.sizes,
+            ticks=legs.sizes,
             counts=legs.counts,
             saves=legs.saves,
-            room=room,
-            cursor=cursor,
+            room=output.totals.shape[-1],
+            cursor=self._cursor,
+            tally=self._tally,
         )
 
-    def _until_pause(self, loop: Call, cursor: NDArray[np.int64]) -> int:
+    def _until_pause(self, loop: Call) -> int:
         """Run for one budget of steps, and size the next to take about as long as wanted."""
+
+        def with_crew() -> int:
+            with self._space.crew.at_work(self.threads):
+                return loop()
+
         began = time.perf_counter()
-        cursor[BUDGET] = self._budget
-        status = interruptibly(loop, self._layout.size)
-        if steps := self._budget - int(cursor[BUDGET]):
+        steps_before = float(self._tally[STEPS])
+        self._cursor[BUDGET] = self._budget
+        status = interruptibly(with_crew, self._layout.size)
+        if steps := self._tally[STEPS] - steps_before:
             wanted = steps * _SECONDS_BETWEEN_PAUSES / (time.perf_counter() - began + 1e-9)
             self._budget = 1 + int(min(wanted, _MOST_GROWTH_OF_BUDGET * self._budget))
         return status
 
-    def _first_failure(self, legs: Legs, cursor: NDArray[np.int64], last_leg: int) -> SolverError:
-        """Replay from the last pause, a step at a time, to see what failed first."""
-        leg, step = int(cursor[LEG]), int(cursor[STEP])
-        day = legs.starts[leg]
-        while np.abs(self._rows).max() < _HUGE and leg <= last_leg:
-            if step == legs.counts[leg]:
-                leg += 1
-                step = 0
-                continue
-            self._step(legs.starts[leg] + step * legs.sizes[leg], legs.sizes[leg])
-            step += 1
-            day = legs.starts[leg] + step * legs.sizes[leg]
+    def _first_failure(
+        self, legs: Legs, loop: Call, checked: Integers, paused: Callable[[float], object]
+    ) -> SolverError:
+        """Replay from the checkpoint, a step at a time, to see what failed first."""
+        cursor = self._cursor
+        cursor[:] = checked
+        self._rows[:] = self._checked_rows
+        status = PAUSED
+        day = legs.day(int(cursor[LEG]), int(cursor[TICK]))
+        while status == PAUSED and np.abs(self._rows).max() < _HUGE:
+            cursor[[BUDGET, FRAME]] = 1, 0
+            status = loop()
+            day = legs.day(int(cursor[LEG]), int(cursor[TICK]))
+            paused(day)
         wrong = (~(np.abs(self._rows) < _HUGE)).sum(axis=1)
         return not_finite(self._space.equations.rows[int(wrong.argmax())], day)

@@ -1,0 +1,120 @@
+"""The layout of a mesh, whose matrix has a supernodal factor."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialsir.arrays import Array, Integers
+from spatialsir.kernels import substitution, supernodal
+from spatialsir.kernels.lanes import QUAD, WIDTH
+from spatialsir.kernels.stage import Call, aligned_zeros
+from spatialsir.solver.pde import ordering
+from spatialsir.solver.pde.crew import Crew
+from spatialsir.solver.pde.layout import Factor, Layout, Solver
+from spatialsir.space.sites import Edges, Grid
+
+_SWEEPS = {
+    1: (substitution.forward_one, substitution.backward_one),
+    QUAD: (substitution.forward_four, substitution.backward_four),
+}
+
+
+class Dissected(Layout):
+    """A mesh in the order of nested dissection, with supernodes of eight columns."""
+
+    def __init__(self, grid: Grid, edges: Edges) -> None:
+        order, self.waves = ordering.dissected(grid.points, edges.ends)
+        super().__init__(grid, edges, order)
+        # Edges that follow the nodes' order keep assembly in the cache.
+        by_slot = ordering.ascending(np.minimum(*self.edges.ends.T))
+        ends, conductance, mass = self.edges
+        self.edges = Edges(ends[by_slot], conductance[by_slot], mass[by_slot])
+        self.rows = ordering.factor_rows(self.edges.ends, self.size)
+        self.graph = ordering.adjacency(self.edges.ends, self.size, onward=True)
+        self.updates = ordering.factor_updates(self.rows, self.size)
+        self.targets, self.ghosts = ordering.with_ghosts(self.rows, self.waves, self.size)
+        self.factor_size = WIDTH * len(self.rows.items)
+        self.steps_at_first = 1 + 200_000 // self.size
+        self.parts = len(self.waves[0])
+
+    def solver(self, crew: Crew) -> Solver:
+        return _Supernodal(self, crew)
+
+
+class _Supernodal:
+    """Goes up the waves to factorise and to substitute forwards, and down them to come back."""
+
+    def __init__(self, layout: Dissected, crew: Crew) -> None:
+        self._layout = layout
+        self._crew = crew
+        self._places = np.zeros((crew.size, layout.size), np.int32)
+        self._scratch = aligned_zeros(crew.size, supernodal.BLOCK)
+        slots = layout.size + len(layout.ghosts.items)
+        self._work = functools.cache(lambda width: aligned_zeros(slots, width))
+
+    def factorise(self, sums: Array, weights: Array, factor: Factor) -> Call:
+        layout = self._layout
+        call = supernodal.factorise.bind(
+            size=layout.size,
+            starts=layout.graph.starts,
+            neighbours=layout.graph.neighbours,
+            edges=layout.graph.edges,
+            bounds=layout.rows.starts,
+            rows=layout.rows.items,
+            update_starts=layout.updates.starts,
+            updates=layout.updates.items,
+            sums=sums,
+            weights=weights,
+            factors=factor.entries,
+            offset=factor.offset,
+            places=self._places,
+            scratch=self._scratch,
+        )
+        return self._crew.share(call, *layout.waves)
+
+    def solve(
+        self, factor: Factor, state: Array, sources: Sequence[int], targets: Sequence[int]
+    ) -> list[Call]:
+        calls = []
+        for first in range(0, len(sources), QUAD):
+            some = slice(first, first + QUAD)
+            calls += self._side_by_side(factor, state, sources[some], targets[some])
+        return calls
+
+    def _side_by_side(
+        self, factor: Factor, state: Array, sources: Sequence[int], targets: Sequence[int]
+    ) -> list[Call]:
+        """One pass over the factor."""
+        layout = self._layout
+        width = 1 if len(sources) == 1 else QUAD
+        forward, backward = _SWEEPS[width]
+        common = {
+            "bounds": layout.rows.starts,
+            "factors": factor.entries,
+            "offset": factor.offset,
+            "state": state,
+            "work": self._work(width),
+        }
+        up = forward.bind(
+            targets=layout.targets,
+            ghost_starts=layout.ghosts.starts,
+            ghosts=layout.ghosts.items,
+            mass=layout.mass,
+            lanes=self._lanes(sources),
+            **common,
+        )
+        down = backward.bind(
+            rows=layout.rows.items,
+            capacity=factor.capacity,
+            lanes=self._lanes(targets),
+            **common,
+        )
+        return [self._crew.share(up, *layout.waves), self._crew.share(down, *layout.waves[::-1])]
+
+    def _lanes(self, rows: Sequence[int]) -> Integers:
+        """Where each lane's row starts. Spare lanes repeat the last."""
+        spare = [rows[-1]] * (QUAD - len(rows))
+        return self._layout.size * np.array([*rows, *spare], np.int64)
