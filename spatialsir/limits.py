@@ -8,6 +8,7 @@ NODES = 5_000_000
 FRAMES = 2_000_000
 SWITCHES = 500_000
 STEPS = 1_000_000_000
+NODE_STEPS = 100_000_000_000  # Of a run that a tolerance asks for. That is about an hour.
 MEMBERS = 1_000_000
 MEMORY_BYTES = 8 * 2**30
 RESULT_BYTES = 256 * 2**30

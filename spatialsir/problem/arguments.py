@@ -64,7 +64,7 @@ def by_compartment(
 
 def _at_sites(what: str, given: Parameter, sites: Sites, may_change: bool) -> Value:
     value = checked_value(
-        what, sampled(what, given, sites, may_change) if callable(given) else given
+        what, sampled(what, given, sites.coordinates, may_change) if callable(given) else given
     )
     if isinstance(value, np.ndarray) and value.shape != sites.shape:
         nodes = f"{sites.size} nodes" if sites.shape else "no domain"

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import functools
 import inspect
+from collections.abc import Mapping
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError, warn
 from spatialsir.models.parameters import OfPosition
-from spatialsir.space.sites import Sites
 
 _FOR_TIME = "For a value that changes in time, give Schedule(days, values) or an expression of t."
 _NAMES_OF_TIME = ("time", "times", "day", "days", "date", "week", "ts", "tt")
 _CURVE_LIBRARIES = ("scipy.interpolate", "numpy.polynomial")
 
 
-def sampled(what: str, function: OfPosition, sites: Sites, may_change: bool) -> object:
+def sampled(
+    what: str, function: OfPosition, coordinates: Mapping[str, Array], may_change: bool
+) -> object:
     """A function's values at the nodes. `may_change` says that a schedule could stand here too."""
     advice = _FOR_TIME if may_change else "Give the value on day 0."
-    coordinates = sites.coordinates
     if not coordinates:
         raise InputError(
             f"{what} is a function, which is taken to be of position, but there is no domain. "

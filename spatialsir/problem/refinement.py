@@ -94,8 +94,8 @@ class _Transfer:
         It may draw random numbers, read a variable that has since changed, or hold the old nodes.
         """
         try:
-            again = sampled(what, function, self._setup.sites, may_change=False)
-            values = sampled(what, function, self.sites, may_change=False)
+            again = sampled(what, function, self._setup.sites.coordinates, may_change=False)
+            values = sampled(what, function, self.sites.coordinates, may_change=False)
         except (InputError, IndexError):
             return None
         if not np.array_equal(np.asarray(again), np.asarray(held)):

@@ -52,5 +52,11 @@ def rounded_down(value: float) -> float:
     return float(f"{digits[0]}e{exponent}")
 
 
+def rounded_up(value: float) -> float:
+    """The next number above a positive one that has one digit."""
+    digits, exponent = f"{value:.12e}".split("e")
+    return float(f"{int(digits[0]) + 1}e{exponent}")
+
+
 def _percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"

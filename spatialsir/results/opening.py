@@ -19,6 +19,7 @@ from spatialsir.io.netcdf import NetCDF
 from spatialsir.problem.description import model_from, problem_from, table_of
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.results import conventions
+from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.domains import domain_from
 from spatialsir.results.effort import in_all, planned_effort
 from spatialsir.results.frames import Frames
@@ -62,7 +63,11 @@ def open_run(path: PathLike) -> Run:
             return cast("Run", Curves(stored_frames(file, contents, None)))
         problem = stored_problem(file, contents)
         frames = stored_frames(file, contents, problem)
-        return Run(problem, frames, _stored_stats(problem, frames, stored_method(contents)))
+        stats = _stored_stats(problem, frames, stored_method(contents))
+        accuracy = Accuracy.from_stored(contents)
+        # A run that was cut short, or extended, has another error than the one that is stored.
+        error = accuracy.error if accuracy and accuracy.until == frames.t[-1] else None
+        return Run(problem, frames, stats, error)
 
 
 @contextlib.contextmanager

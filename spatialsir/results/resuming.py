@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
+from spatialsir.errors import InputError
 from spatialsir.io.netcdf import NetCDF
 from spatialsir.problem.description import table_of
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.remedies import option
+from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.conventions import Header
 from spatialsir.results.opening import stored_problem
 
@@ -38,6 +42,15 @@ def differences(
     if same_labels or _placed_alike(stored_problem(file, stored), problem):
         return []
     return ["town or district for an outbreak or intervention"]
+
+
+def other_tolerance(path: Path, accuracy: Accuracy | None) -> InputError:
+    """The error for a file that was begun with another tolerance, or with none."""
+    remedy = f"Give {option('tolerance', accuracy.tolerance)}" if accuracy else "Leave it out"
+    return InputError(
+        f"Cannot resume {path}: it was run with a different tolerance. "
+        f"{remedy}, or start a new result."
+    )
 
 
 def _holds(file: NetCDF, header: Header, key: str) -> bool:

@@ -13,6 +13,7 @@ from spatialsir.errors import InputError, one_of
 from spatialsir.models.calendar import When
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.results.conventions import as_dataset
+from spatialsir.results.error import ErrorEstimate
 from spatialsir.results.frames import Frames
 
 if TYPE_CHECKING:
@@ -110,6 +111,7 @@ class Run(Curves):
     Attributes:
         problem: what was solved.
         stats: how it was solved.
+        error: the estimate of its error if it was given a tolerance, and else None.
         t: the saved times.
         names: the compartments, and the named flows, which are counted from day 0.
         start: the date of day 0, if it has one.
@@ -120,10 +122,13 @@ class Run(Curves):
         ((101,), 290)
     """
 
-    def __init__(self, problem: Problem, frames: Frames, stats: Stats) -> None:
+    def __init__(
+        self, problem: Problem, frames: Frames, stats: Stats, error: ErrorEstimate | None = None
+    ) -> None:
         super().__init__(frames)
         self.problem = problem
         self.stats = stats
+        self.error = error
         self._sites = setup_of(problem).sites
 
     def __getitem__(self, name: str) -> Array:

@@ -12,15 +12,16 @@ import numpy as np
 from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, SolverError, listed
-from spatialsir.io.files import FileHeldError, PathLike, check_not_held, is_taken, located
+from spatialsir.io.files import FileHeldError, check_not_held, is_taken, located
 from spatialsir.io.netcdf import NetCDF, create
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.state import single_group
 from spatialsir.remedies import option
 from spatialsir.results import conventions, restart
+from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.effort import continued, planned_effort
 from spatialsir.results.frames import Frames
-from spatialsir.results.layout import Layout, Wanted
+from spatialsir.results.layout import Layout
 from spatialsir.results.opening import (
     opened,
     stored_effort,
@@ -28,7 +29,8 @@ from spatialsir.results.opening import (
     stored_method,
     understanding,
 )
-from spatialsir.results.resuming import differences
+from spatialsir.results.request import Request
+from spatialsir.results.resuming import differences, other_tolerance
 from spatialsir.results.run import Curves, frames_of
 from spatialsir.timing.method import Method
 
@@ -46,40 +48,33 @@ class ResultFile:
     """
 
     def __init__(
-        self,
-        path: PathLike,
-        problem: Problem,
-        method: Method,
-        times: Array,
-        every: float,
-        wanted: Wanted,
-        *,
-        resume: bool,
-        force: bool,
+        self, request: Request, problem: Problem, method: Method, accuracy: Accuracy | None = None
     ) -> None:
-        self.path = located(path)
+        assert request.out is not None
+        self.path = located(request.out)
         self.method = method
         self._problem = problem
         self._setup = setup_of(problem)
-        self._times = times
-        self._every = float(every)
-        self._wanted = wanted
+        self._times = request.times
+        self._every = float(request.every)
+        self._wanted = request.wanted
+        self._accuracy = accuracy
         self._file: NetCDF | None = None
         self._effort_before = np.zeros(2)
         if self.path.is_dir():
             example = self.path / "run.nc"
             raise InputError(f"{self.path} is a folder. Give a file, such as {example}.")
         stored = None
-        if self.path.exists() and resume:
+        if self.path.exists() and request.resume:
             self._file, stored = opened(self.path)
             self.method = self._resumed_method(stored)
-        elif is_taken(self.path) and not force:
+        elif is_taken(self.path) and not request.force:
             raise InputError(
                 f"{self.path} already exists. Choose another name, go on from it with "
                 f"{option('resume', True)}, or replace it with {option('force', True)}."
             )
         check_not_held(self.path)
-        self._lay_out(wanted.layout(self._setup))
+        self._lay_out(self._wanted.layout(self._setup))
         if self._file and stored:
             self._check_resumable(self._file, stored)
             self._take_layout(stored)
@@ -89,6 +84,8 @@ class ResultFile:
         self._layout = layout
         self._header = conventions.run_header(self._problem, layout)
         self._header.contents["solve"] = {**self.method.stored(), "every": self._every}
+        if self._accuracy:
+            self._header.contents["accuracy"] = self._accuracy.stored()
         self._keys = conventions.series_variables(self._header.contents)
 
     def _take_layout(self, stored: Mapping[str, object]) -> None:
@@ -125,6 +122,9 @@ class ResultFile:
     def _check_resumable(self, file: NetCDF, stored: Mapping[str, object]) -> None:
         with understanding(self.path):
             differing = differences(file, stored, self._problem, self._header)
+            accuracy = Accuracy.from_stored(stored)
+        if differing and accuracy and not self._accuracy:
+            raise other_tolerance(self.path, accuracy)
         if differing:
             raise InputError(
                 f"Cannot resume {self.path}: it was run with a different "

@@ -20,8 +20,11 @@ from spatialsir.remedies import in_python, option
 from spatialsir.results.effort import effort_along, in_all, planned_effort
 from spatialsir.results.frames import Frames, checked_keep
 from spatialsir.results.layout import Precision, Wanted, check_precision
+from spatialsir.results.request import Request
 from spatialsir.results.run import Run, Stats
 from spatialsir.results.storage import BeyondSingleError, ResultFile
+from spatialsir.solver.accuracy.tolerance import to_tolerance
+from spatialsir.solver.accuracy.trials import Trials
 from spatialsir.solver.integrators import checked_method, integrator_for, settled, warn_before
 from spatialsir.solver.memory import room_for
 from spatialsir.solver.protocol import Effort, Integrator, Members, Output
@@ -41,6 +44,7 @@ def solve(
     scheme: str | None = None,
     dt: float | None = None,
     rtol: float | None = None,
+    tolerance: float | None = None,
     keep: str | Iterable[str] | None = None,
     out: PathLike | None = None,
     precision: Precision | None = None,
@@ -60,6 +64,9 @@ def solve(
         dt: the step, shortened where it does not divide the saved times. By default it follows the
             model's rates, and on a domain the run. For the adaptive scheme it is the longest step.
         rtol: the adaptive scheme's relative tolerance, 1e-10 by default.
+        tolerance: the error that the infected curve may have, as a share of its peak. The steps are
+            chosen and the domain is refined to meet it, and the run's `problem` has the domain that
+            was used. Any `dt` is still obeyed.
         keep: the compartments and named flows whose values at the nodes are stored. The default is
             all of them. Every one has its total, whatever this is.
         out: a NetCDF file to stream the frames to.
@@ -94,13 +101,20 @@ def solve(
     if resume and out is None:
         raise InputError(f"There is nothing to resume from. Give the file as {option('out')}.")
     check_precision(precision)
-    members = Members(setup, threads=thread_count(threads))
+    threads = thread_count(threads)
+    report = progress or (lambda _: None)
     wanted = Wanted(None if keep is None else checked_keep(keep, setup.equations.rows), precision)
+    request = Request(times, every, wanted, out, resume, force)
+    accuracy = None
+    if tolerance is not None:
+        trials = Trials(times, lambda: report(0.0), threads)
+        problem, method, accuracy = to_tolerance(problem, method, tolerance, request, trials)
     file = None
     if out is not None:
-        file = ResultFile(out, problem, method, times, every, wanted, resume=resume, force=force)
+        file = ResultFile(request, problem, method, accuracy)
         method = file.method
-    frames, effort = _run(members, method, times, wanted, file, progress or (lambda _: None))
+    members = Members(setup_of(problem), threads=threads)
+    frames, effort = _run(members, method, times, wanted, file, report)
     compiling, compilations = cache.effort()
     compile_seconds = compiling - compiling_before
     stats = Stats(
@@ -112,7 +126,7 @@ def solve(
         compile_seconds=compile_seconds,
         compilations=compilations - compilations_before,
     )
-    return Run(problem, frames, stats)
+    return Run(problem, frames, stats, accuracy.error if accuracy else None)
 
 
 def _run(

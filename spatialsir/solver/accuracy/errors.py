@@ -39,11 +39,15 @@ class Errors(NamedTuple):
         """The curve without its errors."""
         return self.curve.infected - self.space - self.time
 
+    @property
+    def peak(self) -> float:
+        """The exact curve's, within reason: errors as large as the curve can make it anything."""
+        highest = max(self.curve.infected.max(), 0.0)
+        return float(np.clip(self.exact.max(), highest / 2, 2 * highest))
+
     def share(self, error: Array) -> float:
         """The largest of an error, as a share of the peak."""
-        # Where the errors are as large as the curve, its limit can be anything.
-        peak = max(self.exact.max(), self.curve.infected.max() / 2)
-        return float(np.abs(error).max() / peak) if peak > 0 else 0.0
+        return float(np.abs(error).max() / self.peak) if self.peak else 0.0
 
     def estimate(self, setup: Setup, method: Method) -> ErrorEstimate:
         """The summary, for the problem and the method that gave the curve."""

@@ -8,16 +8,15 @@ from spatialsir import limits
 from spatialsir.errors import InputError
 from spatialsir.models.calendar import When
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.problem.refinement import refined
 from spatialsir.results.error import ErrorEstimate
 from spatialsir.solver.accuracy import in_time
 from spatialsir.solver.accuracy.errors import Errors
-from spatialsir.solver.accuracy.in_space import first_parts, order_between
-from spatialsir.solver.accuracy.ladder import Ladder
+from spatialsir.solver.accuracy.in_space import Domains, first_parts
 from spatialsir.solver.accuracy.trials import Curve, Trials
 from spatialsir.solver.integrators import checked_method, settled
 from spatialsir.space.domain import Domain
 from spatialsir.space.refinement import nodes_after
+from spatialsir.threads import thread_count
 from spatialsir.timing.method import Method
 from spatialsir.timing.timeline import checked_times
 
@@ -30,6 +29,7 @@ def estimate_error(
     scheme: str | None = None,
     dt: float | None = None,
     rtol: float | None = None,
+    threads: int | None = None,
 ) -> ErrorEstimate:
     """Estimate how far the infected curve of `solve` is from that of the exact solution.
 
@@ -43,6 +43,7 @@ def estimate_error(
         scheme: as for `solve`.
         dt: as for `solve`.
         rtol: as for `solve`.
+        threads: as for `solve`.
 
     Returns:
         The errors in `space`, in `time` and in `total`, as shares of the peak, those of the peak's
@@ -57,9 +58,9 @@ def estimate_error(
         True
     """
     setup = setup_of(problem)
-    trials = Trials(checked_times(setup, until, every), lambda: None)
+    trials = Trials(checked_times(setup, until, every), lambda: None, thread_count(threads))
     method = settled(checked_method(setup, scheme, dt, rtol), setup, trials.times[-1])
-    _check_room(problem.domain)
+    check_room(problem.domain)
     return errors_of(trials, problem, method, trials.run(setup, method)).estimate(setup, method)
 
 
@@ -70,15 +71,13 @@ def errors_of(trials: Trials, problem: Problem, method: Method, curve: Curve) ->
         time = in_time.well_mixed(trials, setup, method, curve)
         return Errors(curve, np.zeros_like(time), time)
     steps, coarse = in_time.on_a_grid(trials, setup, method, curve)
-    assert coarse.legs
-    parts = first_parts(problem.domain)
-    finer = setup_of(refined(problem, parts))
-    change = trials.replay(finer, method, coarse.legs).above(coarse, trials.times)
-    nodes = Ladder(order_between(setup, finer), {1: np.zeros_like(change), parts: change})
+    domains = Domains(trials, problem, method, coarse, None)
+    nodes = domains.run(first_parts(problem.domain), is_candidate=False)
     return Errors(curve, nodes.error(1), steps.error(1))
 
 
-def _check_room(domain: Domain | None) -> None:
+def check_room(domain: Domain | None) -> None:
+    """Refuse a domain whose finer one would be beyond the limit."""
     if domain and (nodes := nodes_after(domain, first_parts(domain))) > limits.NODES:
         raise InputError(
             f"Estimating the error takes a domain of {nodes:,} nodes, and the limit is "

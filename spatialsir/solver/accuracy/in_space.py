@@ -8,16 +8,21 @@ from __future__ import annotations
 import numpy as np
 
 from spatialsir.arrays import Array
+from spatialsir.problem import jumps
+from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.problem.refinement import refined
 from spatialsir.problem.setup import Setup
-from spatialsir.problem.state import over_groups
 from spatialsir.solver.accuracy.errors import ORDER_IN_SPACE
+from spatialsir.solver.accuracy.ground import parts_for
+from spatialsir.solver.accuracy.ladder import Ladder
+from spatialsir.solver.accuracy.trials import Curve, Trials
 from spatialsir.space.domain import Domain, grid_of
+from spatialsir.space.refinement import Parts, nodes_after
+from spatialsir.timing.method import Method
 
+STEPS_FOR_SETTING_UP = 150  # Refining, ordering and factorising cost as much as so many steps.
 # Either gives four times the nodes. The more parts, the less the order matters.
 _PARTS_BY_DIMENSION = {1: 4, 2: 2}
-# The share of the largest difference between neighbours that halving the edges must not leave.
-_JUMP = 0.9
-_NO_DIFFERENCE = 0.02  # Of the largest value. Keeping each district's head count makes such steps.
 
 
 def first_parts(domain: Domain) -> int:
@@ -25,27 +30,85 @@ def first_parts(domain: Domain) -> int:
     return _PARTS_BY_DIMENSION[grid_of(domain).dimensions]
 
 
-def order_between(coarse: Setup, fine: Setup) -> float:
-    """The power of the spacing to expect of the error, which is lower if the data jump.
+class Domains:
+    """A problem on ever finer domains, each known by the parts that a usual edge is cut into.
 
-    A node stands wholly on one side of a jump, so on a line that is misplaced by a share of the
-    spacing. Along a border on a mesh, such errors partly cancel.
+    All are run in the steps of `coarse`, its curve on its own domain. On a mesh, each triangle may
+    need only one of `shares` of those parts.
     """
-    before, after = _largest_steps(coarse), _largest_steps(fine)
-    if not any(after[key] > max(_JUMP * before.get(key, 0.0), _NO_DIFFERENCE) for key in after):
-        return ORDER_IN_SPACE
-    return (1 + fine.sites.as_grid("Refining").dimensions) / 2
 
+    def __init__(
+        self, trials: Trials, problem: Problem, method: Method, coarse: Curve, shares: Array | None
+    ) -> None:
+        assert problem.domain
+        self.coarse = coarse
+        self.order: float = ORDER_IN_SPACE
+        self.changes: dict[float, Array] = {1: np.zeros_like(trials.times)}
+        self._trials = trials
+        self._problem = problem
+        self._domain = problem.domain
+        self._method = method
+        self._shares = shares
+        self._problems = {1: problem}
+        self._averaged: set[str] = set()
+        self._noise: dict[float, Array] = {}
+        self._nodes: dict[int, int] = {}
 
-def _largest_steps(setup: Setup) -> dict[str, float]:
-    """The largest difference along an edge of each field and initial value, over its largest."""
-    first, second = np.ascontiguousarray(setup.sites.as_grid("Refining").edges.ends.T)
-    data: dict[str, Array] = dict(
-        zip(setup.model.compartments, over_groups(setup.initial.state), strict=True)
-    )
-    data |= {key: setup.system.fields[key] for key in setup.equations.fields}
-    return {
-        key: float(np.abs(values[first] - values[second]).max() / np.abs(values).max())
-        for key, values in data.items()
-        if values.any()
-    }
+    @property
+    def finest(self) -> int:
+        """The most parts that have been run."""
+        return int(max(self.changes))
+
+    def parts(self, usual: int) -> Parts:
+        """The parts of every edge, or of each triangle if they differ."""
+        if self._shares is None:
+            return usual
+        by_triangle = parts_for(self._shares, usual)
+        return usual if by_triangle.min() == usual else by_triangle
+
+    def nodes(self, usual: int) -> int:
+        """How many nodes a domain has."""
+        if usual not in self._nodes:
+            self._nodes[usual] = nodes_after(self._domain, self.parts(usual))
+        return self._nodes[usual]
+
+    def problem(self, usual: int) -> Problem:
+        """The problem on a domain. It is kept, and with it the order of its nodes."""
+        if usual not in self._problems:
+            self._problems[usual] = refined(self._problem, self.parts(usual))
+        return self._problems[usual]
+
+    def change_on(self, finer: Setup) -> Array:
+        """How far the curve moves on a finer domain."""
+        assert self.coarse.legs
+        curve = self._trials.replay(finer, self._method, self.coarse.legs)
+        return curve.above(self.coarse, self._trials.times)
+
+    def run(self, usual: int, *, is_candidate: bool = True) -> Ladder:
+        """Run on one more domain, and return what all of them now tell.
+
+        Initial values that jump would hide the order. So the ladder is made of runs in which they
+        are averaged, and what that changes is found apart, for any domain that may be used.
+        """
+        finer = self.problem(usual)
+        if usual > self.finest:
+            self._look_for_jumps(usual)
+        if not self._averaged:
+            self.changes[usual] = self.change_on(setup_of(finer))
+            return Ladder(self.order, dict(self.changes))
+        self.changes[usual] = self.change_on(jumps.averaged(finer, self._averaged))
+        if is_candidate:
+            self._noise[usual] = self.change_on(setup_of(finer)) - self.changes[usual]
+        return Ladder(self.order, dict(self.changes), dict(self._noise))
+
+    def _look_for_jumps(self, usual: int) -> None:
+        """Jumps that cannot be averaged lower the order, by less on a mesh, where some cancel."""
+        finer = self.problem(usual)
+        jumping = jumps.jumping(setup_of(self._problem), setup_of(finer), usual)
+        if self.finest == 1:
+            self._averaged = {each for each in jumping if jumps.can_be_averaged(finer, each)}
+            if self._averaged:
+                self.changes[1] = self.change_on(jumps.averaged(self._problem, self._averaged))
+                self._noise[1] = -self.changes[1]
+        dimensions = grid_of(self._domain).dimensions
+        self.order = (1 + dimensions) / 2 if jumping - self._averaged else ORDER_IN_SPACE

@@ -53,7 +53,7 @@ def on_a_grid(trials: Trials, setup: Setup, method: Method, curve: Curve) -> InT
         change = trial.above(curve, trials.times)
         if np.abs(change).max() > allowed:
             break
-        rungs[longer.steps / curve.legs.steps] = change
+        rungs[longer.steps / curve.steps] = change
         legs = longer
         longest = trial
     if len(rungs) == 1:

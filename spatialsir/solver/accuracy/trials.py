@@ -13,7 +13,6 @@ from spatialsir.problem.state import over_groups
 from spatialsir.solver.accuracy.strides import saved_by
 from spatialsir.solver.integrators import integrator_for
 from spatialsir.solver.protocol import Members, Output
-from spatialsir.threads import thread_count
 from spatialsir.timing.method import Method
 from spatialsir.timing.timeline import Legs
 
@@ -28,6 +27,12 @@ class Curve(NamedTuple):
     t: Array
     infected: Array
     legs: Legs | None
+
+    @property
+    def steps(self) -> int:
+        """How many steps it took on a grid."""
+        assert self.legs
+        return self.legs.steps
 
     def above(self, other: Curve, times: Array) -> Array:
         """How far it lies above a curve that has all its frames, interpolated to some times."""
@@ -47,22 +52,17 @@ class Trials(NamedTuple):
 
     times: Array
     check: Check
+    threads: int
 
-    def run(self, setup: Setup, method: Method) -> Curve:
+    def run(self, setup: Setup, method: Method, watcher: Watcher | None = None) -> Curve:
         """A run in the steps that the method chooses."""
-        return self._advance(Members(setup, threads=thread_count(None)), method, self.times, None)
+        return self._advance(Members(setup, threads=self.threads), method, self.times, watcher)
 
-    def replay(
-        self, setup: Setup, method: Method, legs: Legs, watcher: Watcher | None = None
-    ) -> Curve:
+    def replay(self, setup: Setup, method: Method, legs: Legs) -> Curve:
         """A run in given steps."""
         given = Method(method.scheme, legs.longest_step, method.rtol)
-        return self._advance(
-            Members(setup, legs=legs, threads=thread_count(None)),
-            given,
-            saved_by(legs, self.times),
-            watcher,
-        )
+        members = Members(setup, legs=legs, threads=self.threads)
+        return self._advance(members, given, saved_by(legs, self.times), None)
 
     def _advance(
         self, members: Members, method: Method, times: Array, watcher: Watcher | None
