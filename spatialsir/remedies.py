@@ -91,6 +91,8 @@ def _flag(key: str, value: object, flags: Mapping[str, str]) -> str:
         return flags[key]
     if isinstance(value, Mapping):
         return " ".join(f"{flags[key]} {_quoted(f'{k}={v}')}" for k, v in value.items())
+    if isinstance(value, list):
+        return " ".join(f"{flags[key]} {_quoted(str(each))}" for each in value)
     return f"{flags[key]} {_quoted(str(value))}"
 
 

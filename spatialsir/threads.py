@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from spatialsir.errors import whole
@@ -47,6 +48,37 @@ def interruptibly(call: Callable[[], Result], size: int) -> Result:
     results: list[Result] = []
     _on_threads(lambda *_: results.append(call()), count=1, threads=1)
     return results[0]
+
+
+@contextlib.contextmanager
+def meanwhile(task: Callable[[Check], Result]) -> Iterator[Callable[[], Result]]:
+    """Begin a task on another thread, and give a function that waits for its result."""
+    stop = threading.Event()
+    outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+    results: list[Result] = []
+
+    def check() -> None:
+        if stop.is_set():
+            raise _AbandonedError
+
+    def work() -> None:
+        try:
+            results.append(task(check))
+        except BaseException as error:
+            outcomes.put(error)
+        else:
+            outcomes.put(None)
+
+    def wait() -> Result:
+        if failure := _next_outcome(outcomes):
+            raise failure
+        return results[0]
+
+    threading.Thread(target=contextvars.copy_context().run, args=(work,), daemon=True).start()
+    try:
+        yield wait
+    finally:
+        stop.set()
 
 
 def _on_threads(task: Task, count: int, threads: int) -> None:

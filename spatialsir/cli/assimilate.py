@@ -43,7 +43,7 @@ def command(
         out, f"{scenario.name}-assimilate", force, files=_FILES, resumable=_ENSEMBLE, resume=resume
     )
     observed, error = Counts(scenario, data).observations()
-    section = scenario.sections.method | scenario.sections.assimilate
+    section = scenario.sections.for_many_runs() | scenario.sections.assimilate
     days_ahead = positive("The days to forecast", section.pop("forecast", _DAYS_TO_FORECAST))
     earlier = open_ensemble(folder.path / _ENSEMBLE) if resume else None
     result = build(

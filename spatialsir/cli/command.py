@@ -27,6 +27,8 @@ _KEYS_OF_FLAG = {
     "--population-column": ["population.column"],
     "--data-column": ["data.column"],
     "--until": ["solve.until"],
+    "--tolerance": ["solve.tolerance"],
+    "--keep": ["solve.keep"],
     "--grid": ["solve.grid"],
     "--force": ["solve.force"],
     "--resume": ["solve.resume"],

@@ -62,7 +62,7 @@ def _fit(
     say(scenario.title)
     result = build(
         fit,
-        scenario.sections.method | section,
+        scenario.sections.for_many_runs() | section,
         "[fit]",
         problem=scenario.problem,
         observed=observed,

@@ -33,6 +33,24 @@ With = Annotated[
 Until = Annotated[str | None, Option(metavar="DAY", help="The last day or date.")]
 Data = Annotated[Path | None, Option(metavar="FILE", help="The table of case counts.")]
 
+# Accuracy, and what is stored.
+Tolerance = Annotated[
+    float | None,
+    Option(metavar="SHARE", help="Refine until the error is below this share, such as 0.001."),
+]
+Estimate = Annotated[
+    bool | None,
+    Option(
+        "--estimate/--no-estimate",
+        help="Estimate the run's error. [default: if that takes no longer than the pictures]",
+        show_default=False,
+    ),
+]
+Keep = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="Store only this compartment or flow at the nodes. Repeatable."),
+]
+
 # A new scenario.
 NewFile = Annotated[Path, Argument(metavar="FILE", help="The scenario file to write.")]
 Source = Annotated[

@@ -48,6 +48,11 @@ def keys_by_section(texts: list[str] | None) -> dict[str, Table]:
     return sections
 
 
+def names(texts: list[str]) -> list[str]:
+    """The names of a flag that can be repeated, or be given several with commas."""
+    return [name.strip() for text in texts for name in text.split(",") if name.strip()]
+
+
 def position(text: str) -> Table:
     """The keys of an outbreak for a name, for LON,LAT, or for keys such as x=3,y=4."""
     parts = [part.strip() for part in text.split(",")]

@@ -30,6 +30,9 @@ def command(
     force: options.Force = False,
     districts: options.DistrictsFile = None,
     keys: options.With = None,
+    tolerance: options.Tolerance = None,
+    estimate: options.Estimate = None,
+    keep: options.Keep = None,
 ) -> None:
     """Run a scenario, and write its totals, summary, result file and pictures."""
     began = time.perf_counter()
@@ -45,9 +48,13 @@ def command(
         scenario = scenario.changed({"districts": inputs.districts_section(districts)})
     if people := inputs.population_section(population, population_crs, population_column):
         scenario = _with_population(scenario, people)
+    if tolerance is not None:
+        scenario = scenario.changed({"solve": {"tolerance": tolerance}})
+    if keep is not None:
+        scenario = scenario.changed({"solve": {"keep": parsing.names(keep)}})
     scenario = scenario.with_keys(parsing.keys_by_section(keys))  # Last, as files swap sections.
     folder = outputs.results_folder(out, scenario.name, force, resumable="run.nc", resume=resume)
-    run_scenario(scenario, folder, movie=movie, resume=resume, began=began)
+    run_scenario(scenario, folder, movie=movie, resume=resume, estimate=estimate, began=began)
 
 
 def _with_population(scenario: Definition, people: Table) -> Definition:

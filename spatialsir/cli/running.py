@@ -29,6 +29,7 @@ def run_scenario(
     began: float,
     movie: str | None = None,
     resume: bool = False,
+    estimate: bool | None = None,
     extra: Mapping[str, object] | None = None,
 ) -> None:
     """Run every variant, write the results and say what came of it.
@@ -39,9 +40,11 @@ def run_scenario(
         began: the `time.perf_counter` at which the command started.
         movie: "gif" or "mp4", for a movie of each run.
         resume: whether to go on from the result files in the folder.
+        estimate: whether to estimate the error of each run. The default is to if that is quick.
         extra: further keys for summary.json.
     """
     from spatialsir import plot
+    from spatialsir.cli.estimating import estimating
     from spatialsir.scenarios import results
     from spatialsir.scenarios.resuming import on_stored_region
     from spatialsir.scenarios.summary import summary_of
@@ -60,12 +63,14 @@ def run_scenario(
             variant = on_stored_region(variant, path) if resume else variant
             run = _solve(variant, label or scenario.name, path, resume)
         runs[label] = run
-        summaries[label] = summary_of(run, variant.sections.report)
-        say_rows(_rows(label, summaries[label], "step" if is_discrete else "day"))
-        results.write_run(folder, prefix, variant.sections, run, label or scenario.title)
-        if movie:
-            frames = _FRAMES_OF_DISCS if is_discrete else _FRAMES_OF_A_MAP
-            plot.movie(run, folder.file(f"{prefix}movie.{movie}"), frames=frames)
+        with estimating(run, path, estimate) as report_error:
+            summaries[label] = summary_of(run, variant.sections.report)
+            say_rows(_rows(label, summaries[label], "step" if is_discrete else "day"))
+            results.write_run(folder, prefix, variant.sections, run, label or scenario.title)
+            if movie:
+                frames = _FRAMES_OF_DISCS if is_discrete else _FRAMES_OF_A_MAP
+                plot.movie(run, folder.file(f"{prefix}movie.{movie}"), frames=frames)
+            report_error(summaries[label])
 
     first = next(iter(summaries.values()))
     content = {"scenario": scenario.name, "title": scenario.title, **first, **(extra or {})}

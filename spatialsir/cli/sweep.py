@@ -45,7 +45,7 @@ def command(
     with _client(scheduler) as client:
         results = build(
             sweep,
-            scenario.sections.solve,
+            scenario.sections.for_many_runs("until", "every", "rtol"),
             "[solve]",
             problem=problem,
             values=values,

@@ -28,6 +28,7 @@ def command(
     dt: options.Step = None,
     out: options.Out = None,
     force: options.Force = False,
+    tolerance: options.Tolerance = None,
 ) -> None:
     """Measure the scaled SIR wave at several λ, beside its speed and escape fraction in theory."""
     import pandas as pd
@@ -37,7 +38,7 @@ def command(
     values = _checked_lambdas(lambdas) if lambdas else _DEFAULT_LAMBDAS
     folder = outputs.results_folder(out, "wave-theory", force, files=_FILES)
     # From λ = 1 on, R₀ is at most 1 and there is no wave.
-    waves = {lam: _measured(lam, spacing, scheme, dt) for lam in values if lam < 1}
+    waves = {lam: _measured(lam, spacing, scheme, dt, tolerance) for lam in values if lam < 1}
     rows = [_row(lam, waves.get(lam)) for lam in values]
     table = pd.DataFrame(rows)
     say(table.to_string(index=False, na_rep="no wave", float_format="{:.5f}".format))
@@ -67,7 +68,9 @@ def _row(lam: float, wave: Wave | None) -> dict[str, float]:
     }
 
 
-def _measured(lam: float, spacing: float, scheme: str | None, dt: float | None) -> Wave:
+def _measured(
+    lam: float, spacing: float, scheme: str | None, dt: float | None, tolerance: float | None
+) -> Wave:
     """The wave of a run long enough, on a line long enough, for the front to settle."""
     from spatialsir.analysis.waves import measure_wave
     from spatialsir.models import sir
@@ -84,4 +87,5 @@ def _measured(lam: float, spacing: float, scheme: str | None, dt: float | None) 
         domain=Line(0, math.ceil(_FRONT_WIDTHS * front_width), spacing),
         diffusion={"I": 1.0},
     )
-    return measure_wave(solve(problem, every * _FRAMES, every=every, scheme=scheme, dt=dt))
+    run = solve(problem, every * _FRAMES, every=every, scheme=scheme, dt=dt, tolerance=tolerance)
+    return measure_wave(run)

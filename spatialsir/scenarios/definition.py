@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import inspect
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TypedDict, Unpack, cast
 
@@ -21,6 +21,7 @@ from spatialsir.models.schedule import Schedule
 from spatialsir.problem.description import build, problem_from, table_of, values_from
 from spatialsir.problem.problem import Problem
 from spatialsir.remedies import as_keys_in, as_keys_of
+from spatialsir.results.layout import Precision
 from spatialsir.results.run import Curves
 from spatialsir.scenarios.building import model_of
 from spatialsir.scenarios.library import (
@@ -39,21 +40,27 @@ from spatialsir.solver.solve import Progress, solve
 _DISCS_SOLVE_KEYS = ("runs", "seed")  # They are changed like parameters, but kept in [solve].
 
 
-class _SolveOptions(TypedDict, total=False):
+class _Threads(TypedDict, total=False):
+    threads: int | None
+
+
+class _SolveOptions(_Threads, total=False):
     every: float
     scheme: str | None
     dt: float | None
     rtol: float | None
+    tolerance: float | None
+    keep: str | Iterable[str] | None
     out: PathLike | None
+    precision: Precision | None
     resume: bool
     force: bool
     progress: Progress | None
 
 
-class _DiscsOptions(TypedDict, total=False):
+class _DiscsOptions(_Threads, total=False):
     runs: int
     seed: int | None
-    threads: int | None
     tracks: bool
 
 

@@ -29,7 +29,7 @@ KEYS = {
     "markov": "States, groups, and matrices given as from = {to = probability}.",
     "rules": "Switches the matrix by step or by a condition. The last rule that applies wins.",
     "discs": "The box and the disease. Lengths of time are in steps.",
-    "solve": "How far to run and how often to save; also scheme, dt and rtol.",
+    "solve": "How far to run and how often to save; also tolerance, keep, scheme, dt and more.",
     "plot": "The days to map, the curves to draw, and whether to add a phase_plane.",
     "report": "A capacity to measure the area above, and thresholds to date.",
     "data": "Where the counts are published, and which rows and dates of that file to use.",
@@ -62,7 +62,7 @@ _KEYS_BY_KIND: dict[Kind, list[str]] = {
     "discs": [*_FIRST_KEYS, "discs", *_LAST_KEYS],
 }
 SOLVE_KEYS: dict[Kind, tuple[str, ...]] = {
-    "model": ("until", "every", "scheme", "dt", "rtol"),
+    "model": ("until", "every", "scheme", "dt", "rtol", "tolerance", "keep", "precision"),
     "markov": ("until",),
     "discs": ("until", "every", "runs", "seed"),
 }

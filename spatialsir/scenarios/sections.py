@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from spatialsir.errors import InputError, finite, one_of, shown
+from spatialsir.errors import InputError, finite, one_of, shown, warn
 from spatialsir.models.calendar import When
 from spatialsir.problem.description import build, list_of, table_of
 from spatialsir.scenarios.library import Table
@@ -85,10 +85,14 @@ class Sections:
     assimilate: Table | None
     variants: list[Table]
 
-    @property
-    def method(self) -> Table:
-        """The scheme and step of [solve], for whatever else solves the problem."""
-        return {key: self.solve[key] for key in ("scheme", "dt") if key in self.solve}
+    def for_many_runs(self, *keys: str) -> Table:
+        """The scheme, the step and some other keys of [solve], for a sweep, a fit or the filter."""
+        if "tolerance" in self.solve:
+            warn(
+                "The tolerance in [solve] is for single runs. Sweeps, fits and the filter keep the "
+                "domain and the step that they are given."
+            )
+        return {key: self.solve[key] for key in ("scheme", "dt", *keys) if key in self.solve}
 
 
 def checked_sections(table: Table, where: str) -> Sections:

@@ -54,6 +54,7 @@ class Summary(TypedDict, total=False):
     r0: float
     wave: WaveFigures
     stats: dict[str, str | float | None]
+    error: dict[str, str | float]
 
 
 def summary_of(run: Curves, report: Report) -> Summary:

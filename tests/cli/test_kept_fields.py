@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from support import island_problem, two_districts, wave_problem
 
 import spatialsir as ss
-from spatialsir.scenarios import schema
 from spatialsir.scenarios.folder import Folder
 
 ISLAND = """
@@ -23,11 +22,6 @@ plot = { days = [2] }
 """
 ALWAYS = {"run.nc", "totals.csv", "curves.png", "summary.json"}
 OF_CASES = {"mesh.png", "maps.png", "arrival.png", "attack-rate.png"}
-
-
-@pytest.fixture(autouse=True)
-def keep_is_a_key(monkeypatch):
-    monkeypatch.setitem(schema.SOLVE_KEYS, "model", (*schema.SOLVE_KEYS["model"], "keep"))
 
 
 @pytest.fixture

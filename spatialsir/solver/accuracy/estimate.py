@@ -60,7 +60,13 @@ def estimate_error(
     setup = setup_of(problem)
     trials = Trials(checked_times(setup, until, every), lambda: None, thread_count(threads))
     method = settled(checked_method(setup, scheme, dt, rtol), setup, trials.times[-1])
-    check_room(problem.domain)
+    return estimated(trials, problem, method)
+
+
+def estimated(trials: Trials, problem: Problem, method: Method) -> ErrorEstimate:
+    """The error of a run with a method."""
+    _check_room(problem.domain)
+    setup = setup_of(problem)
     return errors_of(trials, problem, method, trials.run(setup, method)).estimate(setup, method)
 
 
@@ -76,7 +82,7 @@ def errors_of(trials: Trials, problem: Problem, method: Method, curve: Curve) ->
     return Errors(curve, nodes.error(1), steps.error(1))
 
 
-def check_room(domain: Domain | None) -> None:
+def _check_room(domain: Domain | None) -> None:
     """Refuse a domain whose finer one would be beyond the limit."""
     if domain and (nodes := nodes_after(domain, first_parts(domain))) > limits.NODES:
         raise InputError(

@@ -1,0 +1,66 @@
+"""Estimating a run's error on one core while another draws its pictures."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from spatialsir.cli.console import say
+from spatialsir.errors import InputError, SolverError
+from spatialsir.results.error import ErrorEstimate
+from spatialsir.results.opening import opened, stored_method
+from spatialsir.results.run import Curves, Run
+from spatialsir.scenarios.summary import Summary
+from spatialsir.solver.accuracy.estimate import estimated
+from spatialsir.solver.accuracy.in_space import STEPS_FOR_SETTING_UP
+from spatialsir.solver.accuracy.trials import Trials
+from spatialsir.threads import Check, meanwhile, thread_count
+
+# The estimate of a run with so many nodes times steps takes about as long as its pictures. It is
+# not judged by the clock, so that summary.json has the same keys on every machine.
+_MOST_NODE_STEPS = 12_000_000
+_HOW_TO_ASK = (
+    "The error of so large a run is not estimated unasked. Give --estimate to `spatialsir run`, "
+    "with --resume to keep this run."
+)
+
+_Outcome = ErrorEstimate | str | None  # An estimate, why there is none, or nothing to say.
+
+
+@contextlib.contextmanager
+def estimating(run: Curves, path: Path, asked: bool | None) -> Iterator[Callable[[Summary], None]]:
+    """Begin the estimate of a stored run. The function given says it, and adds it to a summary."""
+    with meanwhile(functools.partial(_outcome, run, path, asked)) as wait:
+        yield lambda summary: _report(wait(), summary)
+
+
+def _outcome(run: Curves, path: Path, asked: bool | None, check: Check) -> _Outcome:
+    if not isinstance(run, Run):
+        return None
+    if run.error or asked is False:
+        return run.error
+    is_quick = _node_steps(run) <= _MOST_NODE_STEPS
+    if not is_quick and not asked:
+        return _HOW_TO_ASK
+    # A run that was resumed has gone on with the method of its file.
+    _, contents = opened(path)
+    trials = Trials(run.t, check, threads=1 if is_quick else thread_count(None))
+    try:
+        return estimated(trials, run.problem, stored_method(contents))
+    except (InputError, SolverError) as error:
+        return f"The error could not be estimated. {error}"
+
+
+def _node_steps(run: Run) -> int:
+    domain = run.problem.domain
+    return (domain.size if domain else 1) * (run.stats.steps + STEPS_FOR_SETTING_UP)
+
+
+def _report(outcome: _Outcome, summary: Summary) -> None:
+    if outcome:
+        say(str(outcome))
+    if isinstance(outcome, ErrorEstimate):
+        summary["error"] = dataclasses.asdict(outcome)
