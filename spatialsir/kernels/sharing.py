@@ -113,6 +113,15 @@ def share(
 
 
 @stage
+def in_turn(
+    t: float, dt: float, begin: int, end: int, worker: int, first: Ints, second: Ints
+) -> None:
+    """Make two calls on one range, so that the second finds in the cache what the first read."""
+    invoke_on(first, t, dt, begin, end, worker)
+    invoke_on(second, t, dt, begin, end, worker)
+
+
+@stage
 def assist(number: int, board: Ints, clock: Floats) -> None:
     """Take ranges from the back, so that each thread tends to keep its own, until dismissed."""
     mode = avoid_subnormals()

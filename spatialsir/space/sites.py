@@ -68,7 +68,8 @@ class Sites(ABC):
 
     def integrate(self, values: Array) -> Array:
         """The totals of values along a last axis of sites."""
-        return np.asarray(values @ self.mass)
+        # Not a matrix product: BLAS would wake its threads, which then spin on the solver's cores.
+        return np.asarray(np.einsum("...i,i", values, self.mass))
 
     def integrate_by_district(self, values: Array) -> Array:
         """The same with a last axis of districts."""

@@ -44,7 +44,9 @@ def course_of(setup: Setup, times: Array, method: Method) -> Course:
     breaks = np.append(0.0, breakpoints(setup.system, times[-1]))
     # A breakpoint that is within round-off of a frame has no leg of its own.
     latest = breaks[np.searchsorted(breaks, legs.starts + legs.sizes, side="right") - 1]
-    at_first = reach / max(flattening_rate(setup), reach / _AFTER_BREAK)
+    at_first = _AFTER_BREAK
+    if reach * times[0] < _AFTER_BREAK:  # Later on, the run's age allows more anyway.
+        at_first = reach / max(flattening_rate(setup), reach / _AFTER_BREAK)
     return Course(legs, latest, _longest(setup, days, reach), reach, at_first)
 
 

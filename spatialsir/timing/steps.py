@@ -113,6 +113,6 @@ def flattening_rate(setup: Setup) -> float:
         if state[row].any():
             shape = state[row] / state[row].max()
             differences = shape[first] - shape[second]
-            roughness = edges.conductance * diffusivities[row, first] @ differences**2
+            roughness = (edges.conductance * diffusivities[row, first] * differences**2).sum()
             rates.append(float(np.nan_to_num(roughness / grid.integrate(shape**2))))
     return max(rates)

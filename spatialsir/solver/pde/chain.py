@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,10 +40,13 @@ class Chain(Layout):
             offset=factor.offset,
         )
 
-    def solve(
+    def solve(self, factor: Factor, state: Array, *stages: Sequence[int]) -> list[Call]:
+        return [self._solve(factor, state, *pair) for pair in itertools.pairwise(stages)]
+
+    def _solve(
         self, factor: Factor, state: Array, sources: Sequence[int], targets: Sequence[int]
-    ) -> list[Call]:
-        call = tridiagonal.solve.bind(
+    ) -> Call:
+        return tridiagonal.solve.bind(
             size=self.size,
             factors=factor.entries,
             offset=factor.offset,
@@ -50,4 +54,3 @@ class Chain(Layout):
             count=len(sources),
             pairs=np.array(list(zip(sources, targets, strict=True)), np.int64),
         )
-        return [call]

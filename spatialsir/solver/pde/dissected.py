@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from spatialsir.arrays import Array, Integers
-from spatialsir.kernels import substitution, supernodal
+from spatialsir.kernels import sharing, substitution, supernodal
 from spatialsir.kernels.lanes import QUAD, WIDTH
 from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.solver.pde import ordering
@@ -75,19 +76,28 @@ class _Supernodal:
         )
         return self._crew.share(call, *layout.waves)
 
-    def solve(
-        self, factor: Factor, state: Array, sources: Sequence[int], targets: Sequence[int]
-    ) -> list[Call]:
+    def solve(self, factor: Factor, state: Array, *stages: Sequence[int]) -> list[Call]:
         calls = []
-        for first in range(0, len(sources), QUAD):
-            some = slice(first, first + QUAD)
-            calls += self._side_by_side(factor, state, sources[some], targets[some])
+        for first in range(0, len(stages[0]), QUAD):
+            some = [rows[first : first + QUAD] for rows in stages]
+            sweeps = [self._sweeps(factor, state, *pair) for pair in itertools.pairwise(some)]
+            calls += self._shared(sweeps)
         return calls
 
-    def _side_by_side(
+    def _shared(self, sweeps: list[tuple[Call, Call]]) -> list[Call]:
+        """One solve turns into the next in the parts, which hold most of the factor."""
+        share, waves = self._crew.share, self._layout.waves
+        parts, *separators = waves
+        calls = [share(sweeps[0][0], *waves)]
+        for (_, down), (up, _) in itertools.pairwise(sweeps):
+            turn = sharing.in_turn.bind(first=down, second=up)
+            calls += [share(down, *separators[::-1]), share(turn, parts), share(up, *separators)]
+        return [*calls, share(sweeps[-1][1], *waves[::-1])]
+
+    def _sweeps(
         self, factor: Factor, state: Array, sources: Sequence[int], targets: Sequence[int]
-    ) -> list[Call]:
-        """One pass over the factor."""
+    ) -> tuple[Call, Call]:
+        """Up and down the factor, for up to four rows side by side."""
         layout = self._layout
         width = 1 if len(sources) == 1 else QUAD
         forward, backward = _SWEEPS[width]
@@ -112,7 +122,7 @@ class _Supernodal:
             lanes=self._lanes(targets),
             **common,
         )
-        return [self._crew.share(up, *layout.waves), self._crew.share(down, *layout.waves[::-1])]
+        return up, down
 
     def _lanes(self, rows: Sequence[int]) -> Integers:
         """Where each lane's row starts. Spare lanes repeat the last."""

@@ -36,10 +36,8 @@ class Solver(Protocol):
     def factorise(self, sums: Array, weights: Array, factor: Factor) -> Call:
         """The call that factorises the matrix with these row sums and edge weights."""
 
-    def solve(
-        self, factor: Factor, state: Array, sources: Sequence[int], targets: Sequence[int]
-    ) -> list[Call]:
-        """The calls that solve from each source row of the state into its target row."""
+    def solve(self, factor: Factor, state: Array, *stages: Sequence[int]) -> list[Call]:
+        """The calls that solve from some rows of the state into others, and on from those."""
 
 
 class Layout(ABC):

@@ -50,14 +50,8 @@ class Matrix:
             for row, seen, count in zip(self._rows, self._seen, counts, strict=True)
         ]
 
-    def solve(
-        self,
-        sources: Sequence[int],
-        targets: Sequence[int],
-        length: float = 1.0,
-        purpose: int = MAIN,
-    ) -> list[Op]:
-        """Take a backward Euler step from source rows to target rows."""
+    def solve(self, *stages: Sequence[int], length: float = 1.0, purpose: int = MAIN) -> list[Op]:
+        """Take a backward Euler step from each stage's rows to those of the next."""
         space = self._space
         factor = self._factor(purpose)
         own = slice(purpose * _MOST_FACTORS, None)
@@ -71,16 +65,8 @@ class Matrix:
         factorise = space.solver.factorise(space.sums, space.weights, factor)
         return [
             *only_if(Op(is_stale, length=length), [*self._assemble(length), Op(factorise)]),
-            *self.solve_again(sources, targets, purpose),
+            *map(Op, space.solver.solve(factor, space.state, *stages)),
         ]
-
-    def solve_again(
-        self, sources: Sequence[int], targets: Sequence[int], purpose: int = MAIN
-    ) -> list[Op]:
-        """Take the same step as the last, from other rows."""
-        space = self._space
-        calls = space.solver.solve(self._factor(purpose), space.state, sources, targets)
-        return list(map(Op, calls))
 
     def unlump(self, row: int) -> Op:
         """Prepare a row so that a solve has the full mass matrix on its right-hand side."""

@@ -72,7 +72,7 @@ class _Movers:
 
     def predict(self) -> list[Op]:
         """Estimate the state half way through the diffusion step."""
-        return self._matrix.solve(self._rows, self.predicted, 0.5)
+        return self._matrix.solve(self._rows, self.predicted, length=0.5)
 
     def diffuse(self) -> list[Op]:
         """Two-stage SDIRK, blended towards backward Euler only as far as positivity needs.
@@ -90,8 +90,7 @@ class _Movers:
             for once, twice, row in zip(self._once, self._twice, self._rows, strict=True)
         ]
         return [
-            *matrix.solve(self._rows, self._once, diffusion.SDIRK_FRACTION),
-            *matrix.solve_again(self._once, self._twice),
+            *matrix.solve(self._rows, self._once, self._twice, length=diffusion.SDIRK_FRACTION),
             *map(space.over_nodes, extrapolations),
             *only_if(Op(diffusion.take_flag.bind(flag=negative)), self._safeguard()),
         ]
@@ -105,7 +104,7 @@ class _Movers:
             state=space.state,
             safe=space.state[self._once.start :],
         )
-        return [*self._matrix.solve(self._twice, self._once, 1.0, SAFEGUARD), Op(blend)]
+        return [*self._matrix.solve(self._twice, self._once, purpose=SAFEGUARD), Op(blend)]
 
 
 def _split_diffusion(space: Workspace) -> list[Op]:
