@@ -28,6 +28,7 @@ from spatialsir.kernels.stage import Floats, Indices, Ints, inlined, stage
 
 BLOCK = WIDTH * WIDTH
 _AHEAD = 24  # Entries. In a large factor an earlier supernode is no longer in any cache.
+_NEAR = 4096  # Entries. One that is no further back is still there.
 _Block: TypeAlias = tuple[Lanes, ...]  # Eight rows, which stay in registers.
 
 
@@ -158,7 +159,7 @@ def factorise(
                 factor[place[neighbours[entry]] * WIDTH + k] = weights[edges[entry]]
         own_sums = load(sums, column)
         for k in range(update_starts[supernode], update_starts[supernode + 1]):
-            if k + 1 < update_starts[supernode + 1]:
+            if k + 1 < update_starts[supernode + 1] and updates[2 * k + 3] < first - _NEAR:
                 _prefetch_update(updates[2 * k + 2], updates[2 * k + 3], bounds, rows, factor)
             source, entry = updates[2 * k], updates[2 * k + 1]
             own_sums += _update(source, entry, bounds, rows, sums, factor, place, work)
