@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import beside, kernels, peers, report, runs, scaling
+from benchmarks import accuracy, beside, kernels, peers, report, runs, scaling
 from benchmarks.harness import measure
 
 RATIOS = {
@@ -26,6 +26,8 @@ FIGURES = {
     "own-model": scaling.own_model,
     "processes": scaling.processes,
 }
+RACES = {"error-on-a-line": accuracy.on_a_line, "error-on-mallorca": accuracy.on_mallorca}
+GROUPS = [*RATIOS, *FIGURES, *RACES]
 
 
 def main() -> None:
@@ -35,25 +37,26 @@ def main() -> None:
         action="store_true",
         help="small sizes, to check that it all runs; judges no target",
     )
-    parser.add_argument(
-        "--only", nargs="+", choices=[*RATIOS, *FIGURES], default=[*RATIOS, *FIGURES]
-    )
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     parser.add_argument(
         "--beside", metavar="COMMIT", help="time the checkout beside a commit, not the baselines"
+    )
+    parser.add_argument(
+        "--work", default="", metavar="WORD", help="with --beside, only work with this in its name"
     )
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     options = parser.parse_args()
     sys.stdout.reconfigure(errors="replace")
     if options.beside:
         print(report.machine(), end="\n\n")
-        for line in beside.table(options.beside, options.quick):
+        for line in beside.table(options.beside, options.quick, options.work):
             print(line, flush=True)
     else:
         against_baselines(options)
 
 
 def against_baselines(options: argparse.Namespace) -> None:
-    rows, figures, skipped = [], [], []
+    rows, figures, points, skipped = [], [], [], []
     print(report.machine(), report.HEADER, sep="\n\n")
     for group in filter(RATIOS.get, options.only):
         for case in RATIOS[group](options.quick, skipped):
@@ -64,7 +67,11 @@ def against_baselines(options: argparse.Namespace) -> None:
         for figure in FIGURES[group](options.quick):
             figures.append((*figure[:2], "") if options.quick else figure)
             print(" | ".join(figures[-1]), flush=True)
-    report.write(options.out, rows, figures, skipped)
+    for group in filter(RACES.get, options.only):
+        for point in RACES[group](options.quick, skipped):
+            points.append(point)
+            print(report.point_line(point), flush=True)
+    report.write(options.out, rows, figures, points, skipped)
     print(*skipped, f"Wrote table.md, results.json and plots to {options.out}", sep="\n")
 
 

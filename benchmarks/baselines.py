@@ -34,18 +34,20 @@ def qdldl(matrix: Any) -> Solve:
 def semi_implicit(
     problem: ss.Problem, solve: Solve, days: int, k: float, fields: bool = True
 ) -> np.ndarray:
-    """Ferragut's scheme, saving S, I and R (or their sums) each day. Returns those of I."""
+    """Ferragut's scheme, saving I (or its sum) each day, and the sums of S and R."""
     s, i, r = (np.array(each) for each in problem.initial_state.values())
     growth, recovery = (k * problem.model.parameters[key] for key in ("beta", "gamma"))
-    saved = np.empty((3, days + 1, len(s)) if fields else (3, days + 1))
+    sums = np.empty((3, days + 1))
+    saved = np.empty((days + 1, len(s) if fields else 0))
     for day in range(days + 1):
         for _ in range(round(1 / k) if day else 0):
             i = solve(i * (1 + growth * s))
             s /= 1 + growth * i
             r += recovery * i
-        for row, values in enumerate((s, i, r)):
-            saved[row, day] = values if fields else values @ problem.domain.mass
-    return saved[1]
+        sums[:, day] = [values @ problem.domain.mass for values in (s, i, r)]
+        if fields:
+            saved[day] = i
+    return saved if fields else sums[1]
 
 
 def on_line(
@@ -125,9 +127,13 @@ def first_order_island(
 
 
 def split_island(
-    problem: ss.Problem, solver: Callable[[Any], Solve], days: int, steps_a_day: int
+    problem: ss.Problem,
+    solver: Callable[[Any], Solve],
+    days: int,
+    steps_a_day: int,
+    fields: bool = True,
 ) -> np.ndarray:
-    """The split scheme under population-weighted mobility, saving S and I each day.
+    """The split scheme under population-weighted mobility, saving S and I, or their sums, daily.
 
     R is what is left of the people, so it is not solved for. There is no safeguard for positivity.
     """
@@ -147,12 +153,12 @@ def split_island(
         once = solve(mass * u)
         return people * ((1 / g - 1) * solve(weight * once) + (2 - 1 / g) * once)
 
-    saved = np.empty((2, days + 1, len(s)))
+    saved = np.empty((2, days + 1, len(s)) if fields else (2, days + 1))
     for day in range(days + 1):
         for _ in range(steps_a_day if day else 0):
             s, i = react(*map(diffuse, react(s, i)))
-        saved[:, day] = s, i
-    return saved[1] @ mass
+        saved[:, day] = (s, i) if fields else (s @ mass, i @ mass)
+    return saved[1] @ mass if fields else saved[1]
 
 
 def _sir(t: float, state: np.ndarray, beta: float, gamma: float) -> tuple[float, float, float]:

@@ -27,7 +27,8 @@ HEADER = (
     "| Work | Checkout | Commit | Times as fast | Quartiles | Results differ by |\n"
     "|---|---|---|---|---|---|"
 )
-_LEAST_TURNS = 5
+_LEAST_TURNS = 3
+_LONG_SECONDS = 2
 _QUICK = ("one SIR solve", "wave, split")
 
 
@@ -82,19 +83,30 @@ def _tree_of(commit: str) -> Iterator[Path]:
         yield folder / "tree"
 
 
+@contextlib.contextmanager
+def worker_at(commit: str) -> Iterator[Worker]:
+    with _tree_of(commit) as tree, _worker(tree) as worker:
+        yield worker
+
+
+def _warm_seconds(worker: Worker, name: str) -> float:
+    """The other worker has just emptied the processor's caches, which short work would show."""
+    seconds = worker.time(name).seconds
+    return seconds if seconds > _LONG_SECONDS else worker.time(name).seconds
+
+
 def _row(name: str, ours: Worker, theirs: Worker, seconds: float) -> str:
     gap = difference(ours.time(name).answer, theirs.time(name).answer)  # This compiles, too.
     our_times, their_times = [], []
     began = time.perf_counter()
     while len(our_times) < _LEAST_TURNS or time.perf_counter() - began < seconds:
-        for worker, times in [(ours, our_times), (theirs, their_times)]:
-            worker.time(name)  # The other worker has just emptied the processor's caches.
-            times.append(worker.time(name).seconds)
+        our_times.append(_warm_seconds(ours, name))
+        their_times.append(_warm_seconds(theirs, name))
     low, ratio, high = np.percentile(np.divide(their_times, our_times), [25, 50, 75])
     cells = [
         name,
-        f"{1e3 * np.median(our_times):.3g} ms",
-        f"{1e3 * np.median(their_times):.3g} ms",
+        f"{np.median(our_times):.3g} s",
+        f"{np.median(their_times):.3g} s",
         f"{ratio:.2f}",
         f"{low:.2f} to {high:.2f}",
         f"{gap:.1g}",
@@ -102,9 +114,10 @@ def _row(name: str, ours: Worker, theirs: Worker, seconds: float) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def table(commit: str, quick: bool) -> Iterator[str]:
-    """The lines of a Markdown table, as they are measured."""
-    with _tree_of(commit) as tree, _worker(CHECKOUT) as ours, _worker(tree) as theirs:
+def table(commit: str, quick: bool, word: str) -> Iterator[str]:
+    """The lines of a Markdown table as they are measured, for the work with a word in its name."""
+    with worker_at(commit) as theirs, _worker(CHECKOUT) as ours:
         yield HEADER
         for name in _QUICK if quick else workloads.WORKLOADS:
-            yield _row(name, ours, theirs, 0 if quick else 6)
+            if word in name:
+                yield _row(name, ours, theirs, 0 if quick else 6)

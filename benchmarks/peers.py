@@ -131,15 +131,20 @@ def _fipy(days: int) -> Case:
     )
 
 
+def write_freefem_mesh(path: Path, mesh: ss.Mesh) -> None:
+    coast = mesh_grid(mesh).coast
+    with path.open("w") as file:
+        file.write(f"{mesh.size} {len(mesh.triangles)} {len(coast)}\n")
+        np.savetxt(file, mesh.points, "%.17g %.17g 0")
+        np.savetxt(file, mesh.triangles + 1, "%d %d %d 0")
+        np.savetxt(file, coast + 1, "%d %d 1")
+
+
 def _freefem(days: int, folder: Path) -> Case:
     """Its matrix form with a kept factor. Starting it, and its files, are not counted."""
     problem = problems.scenario("mallorca-published")
     mesh, state = problem.domain, problem.initial_state
-    with (folder / "mesh.msh").open("w") as file:
-        file.write(f"{mesh.size} {len(mesh.triangles)} {len(mesh_grid(mesh).coast)}\n")
-        np.savetxt(file, mesh.points, "%.17g %.17g 0")
-        np.savetxt(file, mesh.triangles + 1, "%d %d %d 0")
-        np.savetxt(file, mesh_grid(mesh).coast + 1, "%d %d 1")
+    write_freefem_mesh(folder / "mesh.msh", mesh)
     np.savetxt(
         folder / "state.txt",
         np.column_stack([state["S"], np.where(state["I"] > 1e-300, state["I"], 0)]),

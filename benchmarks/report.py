@@ -11,7 +11,17 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks.accuracy import Point
+
 Row = dict[str, Any]
+POINTS_HEADER = "| Problem | By | With | Seconds | True error |\n|---|---|---|---|---|"
+_STYLES = [
+    ("#0072B2", "o-"),
+    ("#0072B2", "x--"),
+    ("#D55E00", "s-"),
+    ("#009E73", "^-"),
+    ("#CC79A7", "D-"),
+]
 HEADER = (
     "| Work | Scheme | Against | Our ms | Ratio (quartiles) | Ratio of first calls | Target "
     "| ns per node and step | Difference | Peak MB | Compile s | Of bandwidth |\n"
@@ -50,7 +60,11 @@ def line(row: Row) -> str:
 
 
 def write(
-    folder: Path, rows: list[Row], figures: list[tuple[str, str, str]], skipped: list[str]
+    folder: Path,
+    rows: list[Row],
+    figures: list[tuple[str, str, str]],
+    points: list[Point],
+    skipped: list[str],
 ) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     others = [
@@ -58,9 +72,11 @@ def write(
         "|---|---|---|",
         *(f"| {' | '.join(each)} |" for each in figures),
     ]
-    text = [machine(), "", HEADER, *map(line, rows), "", *others, "", *skipped]
+    text = [machine(), "", HEADER, *map(line, rows), "", *others, ""]
+    text += [POINTS_HEADER, *map(point_line, points), "", *skipped]
     (folder / "table.md").write_text("\n".join(text) + "\n", encoding="utf-8")
     content = {"machine": machine(), "rows": rows, "figures": figures, "skipped": skipped}
+    content["points"] = [point._asdict() for point in points]
     (folder / "results.json").write_text(json.dumps(content, indent=2), encoding="utf-8")
     _bars(folder / "ratios.png", rows, "ratio", "times as fast as the baseline", "log")
     _bars(
@@ -70,9 +86,8 @@ def write(
         "bytes a second, as a share of NumPy's streaming rate",
         "linear",
     )
-    for row in rows:
-        if "errors" in row:
-            _error_against_time(folder / "error-against-time.png", row)
+    if points:
+        error_against_time(folder / "error-against-time.png", points)
 
 
 def _bars(path: Path, rows: list[Row], key: str, label: str, scale: str) -> None:
@@ -91,12 +106,26 @@ def _bars(path: Path, rows: list[Row], key: str, label: str, scale: str) -> None
     ax.figure.savefig(path, dpi=110)
 
 
-def _error_against_time(path: Path, row: Row) -> None:
-    ax = Figure((6.5, 4), layout="constrained").subplots()
-    for (label, points), colour in zip(row["errors"].items(), ("#0072B2", "#D55E00"), strict=True):
-        _, seconds, errors = zip(*points, strict=True)
-        ax.loglog(seconds, errors, "o-", color=colour, label=label)
-    ax.axhline(1e-3, color="0.5", linestyle=":")
-    ax.set(xlabel="seconds", ylabel="error from the step, as a share of the peak", title="mallorca")
-    ax.legend(frameon=False)
-    ax.figure.savefig(path, dpi=110)
+def point_line(point: Point) -> str:
+    cells = [*point[:3], f"{point.seconds:.3g}", f"{point.error:.2g}"]
+    return f"| {' | '.join(cells)} |"
+
+
+def error_against_time(path: Path, points: list[Point]) -> None:
+    """A panel for each problem, and a line for each contender."""
+    titles = list(dict.fromkeys(point.problem for point in points))
+    figure = Figure((5.2 * len(titles), 4.4), layout="constrained")
+    for ax, title in zip(figure.subplots(1, len(titles), squeeze=False)[0], titles, strict=True):
+        own = [point for point in points if point.problem == title]
+        labels = dict.fromkeys(point.contender for point in own)
+        for label, (colour, style) in zip(labels, _STYLES, strict=False):
+            line = [(each.seconds, 100 * each.error) for each in own if each.contender == label]
+            ax.loglog(*zip(*line, strict=True), style, color=colour, label=label, markersize=5)
+        ax.axhline(0.1, color="0.6", linestyle=":", zorder=0)
+        ax.set(xlabel="seconds", ylabel="true error of the infected curve, % of peak", title=title)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter("{x:g}")
+        ax.legend(
+            frameon=False, fontsize=9, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16)
+        )
+    figure.savefig(path, dpi=100)

@@ -26,11 +26,11 @@ def _infected(result: Any) -> np.ndarray:
 
 
 def lines(quick: bool, _: Notes) -> Iterator[Case]:
-    for nodes, target in [(1001, 5), (2001 if quick else 100_001, 4)]:
+    for nodes, target in [(1001, 8), (2001 if quick else 100_001, 5)]:
         yield Case(
             f"wave, {nodes:,} nodes",
             "dpttrs loop",
-            ours=lambda problem: ss.solve(problem, 120, **WAVE),
+            ours=lambda problem: ss.solve(problem, 120, keep=["I"], **WAVE),
             baseline=functools.partial(
                 baselines.on_line, problems.wave(nodes), baselines.dpttrs, 120
             ),
@@ -71,7 +71,7 @@ def islands(quick: bool, skipped: Notes) -> Iterator[Case]:
     yield Case(
         "mallorca-published",
         "scikit-fem and qdldl loop",
-        ours=lambda fresh: ss.solve(fresh, days, **PUBLISHED),
+        ours=lambda fresh: ss.solve(fresh, days, keep=["I"], **PUBLISHED),
         baseline=functools.partial(baselines.on_mesh, published, baselines.qdldl, days),
         tolerance=1e-10,
         prepare=lambda: problems.afresh(published),
@@ -84,7 +84,7 @@ def islands(quick: bool, skipped: Notes) -> Iterator[Case]:
     yield Case(
         "mallorca",
         "scikit-fem and qdldl loop",
-        ours=lambda fresh: ss.solve(fresh, days),
+        ours=lambda fresh: ss.solve(fresh, days, dt=1 / 3, keep=["S", "I"]),
         baseline=functools.partial(baselines.split_island, island, baselines.qdldl, days, 3),
         tolerance=1e-6,
         prepare=lambda: problems.afresh(island),
@@ -114,7 +114,7 @@ def order(quick: bool, _: Notes) -> Iterator[Case]:
         baseline=lambda: first(steps),
         tolerance=2.2 * reached,
         scheme="second order against first",
-        notes={"errors": errors, "steps_a_day": [1, steps]},
+        notes={"steps_a_day": [1, steps]},
     )
 
 
@@ -145,9 +145,21 @@ def well_mixed(quick: bool, _: Notes) -> Iterator[Case]:
         if difference(baselines.rk4_members(np.array([0.125]), 0.05, 360, steps)[0], exact) < 1e-6
     )
     yield Case(
+        f"{len(betas):,} SIR solves to 1e-6",
+        "odeint loop",
+        ours=lambda _: ss.sweep(problem, {"beta": betas}, 360, rtol=rtol, keep=["I"]),
+        baseline=lambda: np.array([baselines.odeint(beta, 0.05, DAYS, theirs) for beta in betas]),
+        tolerance=1e-5,
+        compare=_infected,
+        target=300,
+        scheme="DOP853 against LSODA",
+    )
+    yield Case(
         f"{len(betas):,} SIR solves to 1e-6, one core",
         "NumPy on all members at once",
-        ours=lambda _: ss.sweep(problem, {"beta": betas}, 360, rtol=rtol, threads=1),
+        ours=lambda _: ss.sweep(
+            problem, {"beta": betas}, 360, rtol=rtol, keep=["S", "I"], threads=1
+        ),
         baseline=lambda: baselines.rk4_members(betas, 0.05, 360, steps),
         tolerance=1e-5,
         compare=_infected,

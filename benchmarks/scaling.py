@@ -130,6 +130,11 @@ def million_nodes() -> None:
     ss.solve(problems.on_disc(1_000_000), 10, every=5)
 
 
+def four_million_nodes() -> None:
+    problem = problems.on_disc(4_000_000).replace(diffusion=1.0)
+    ss.solve(problem, 10, keep=["I"])
+
+
 def processes(quick: bool) -> Iterator[Figure]:
     wave = "import spatialsir as ss; ss.read_scenario('wave').run()"
     if quick:
@@ -146,6 +151,7 @@ def processes(quick: bool) -> Iterator[Figure]:
     for label, function, target in [
         ("Fifty members on Mallorca for sixty days", "filter_fifty", "60 s, 2 GB"),
         ("Meshing a million nodes and running ten days", "million_nodes", "4 GB"),
+        ("The same on four million, with everyone moving", "four_million_nodes", "8 GB"),
     ]:
         yield (
             label,

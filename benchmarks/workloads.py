@@ -16,10 +16,12 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import shapely
 
 import spatialsir as ss
 
 Work = Callable[[], object]
+ISLAND_DAYS = 180
 
 
 def _well_mixed() -> ss.Problem:
@@ -64,6 +66,65 @@ def island(name: str, scheme: str, dt: float) -> Work:
     return lambda: ss.solve(problem, 60, scheme=scheme, dt=dt, every=10).total("I")
 
 
+def _mallorca() -> ss.Problem:
+    return ss.read_scenario("mallorca").problem
+
+
+def _with_halved_edges(problem: ss.Problem) -> ss.Problem:
+    """Mallorca on four times the triangles, with its density interpolated linearly."""
+    mesh = problem.domain
+    sides = np.sort(mesh.triangles[:, [[0, 1], [1, 2], [2, 0]]], axis=2).reshape(-1, 2)
+    edges, edge_of = np.unique(sides, axis=0, return_inverse=True)
+    corners = np.hstack([mesh.triangles, mesh.size + edge_of.reshape(-1, 3)])
+    triangles = corners[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, 3)
+
+    def at_all_nodes(values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values, values[edges].mean(axis=1)])
+
+    finer = ss.Mesh(at_all_nodes(mesh.points), triangles, crs=mesh.crs, unit="km", towns=mesh.towns)
+    density = at_all_nodes(problem.model.parameters["population"])
+    return problem.replace(domain=finer, model=problem.model.with_parameters(population=density))
+
+
+def island_by_default(**changes: object) -> Work:
+    problem = _mallorca().replace(**changes)
+    return lambda: ss.solve(problem, ISLAND_DAYS).total("I")
+
+
+@functools.cache
+def halved_island(times: int) -> ss.Problem:
+    return _with_halved_edges(halved_island(times - 1)) if times else _mallorca()
+
+
+def island_totals(halvings: int, steps_a_day: int) -> Work:
+    """A sweep of one member is how release 1 stores no fields."""
+    problem = halved_island(halvings)
+    one = {"beta": [problem.model.parameters["beta"]]}
+    return lambda: ss.sweep(problem, one, ISLAND_DAYS, dt=1 / steps_a_day)["I"].values[0]
+
+
+def island_sweep() -> Work:
+    problem = _mallorca()
+    betas = np.linspace(0.24, 0.36, 16)
+    return lambda: ss.sweep(problem, {"beta": betas}, ISLAND_DAYS)["I"].values[-1]
+
+
+def island_filter() -> Work:
+    problem = _mallorca()
+    truth = ss.solve(problem, 56, dt=0.25).total("I", by="district")
+    counts = pd.DataFrame(truth, columns=problem.domain.districts)[7::7]
+    options = {"error": {"I": "1 + 0.1 * predicted"}, "spread": {"beta": 0.03}, "members": 16}
+    return lambda: ss.assimilate(problem, {"I": counts}, **options).mean["beta"]
+
+
+def large_mesh(nodes: int) -> Work:
+    """Sixty steps of an epidemic that is everywhere, with all three compartments moving."""
+    mesh = ss.mesh_outline(shapely.Point(0, 0).buffer(30), (1.17 * 2827 / nodes) ** 0.5)
+    start = {"S": 100, "I": "1 + cos(x / 5) * cos(y / 7)"}
+    problem = ss.Problem(ss.models.sir(0.3, 0.1), start, domain=mesh, diffusion=0.25)
+    return lambda: ss.solve(problem, 20, dt=1 / 3, every=20).total("I")
+
+
 def filter_on_a_line() -> Work:
     problem = ss.read_scenario("wave").problem
     observed = {"I": pd.Series(ss.solve(problem, 40).total("I"))[4::4]}
@@ -85,15 +146,31 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
     "wave, 30,001 nodes": functools.partial(wave, 30_001, "split"),
     "wave, 16 members": wave_sweep,
     "wave, filtered": filter_on_a_line,
-    "mallorca": functools.partial(island, "mallorca", "split", 1 / 3),
+    "mallorca, 3 steps a day": functools.partial(island, "mallorca", "split", 1 / 3),
+    "mallorca, defaults": island_by_default,
+    "mallorca, D of the state": functools.partial(
+        island_by_default, diffusion="D * (1 + 2 * I / N)"
+    ),
+    "mallorca, mobility that ramps": functools.partial(
+        island_by_default, interventions=[ss.Intervention(0, 400, ramp=180, mobility=0.5)]
+    ),
+    "mallorca, 16 members": island_sweep,
+    "mallorca, filtered": island_filter,
+    "300,000 nodes": functools.partial(large_mesh, 300_000),
+    "a million nodes": functools.partial(large_mesh, 1_000_000),
     "mallorca-published": functools.partial(island, "mallorca-published", "semi-implicit", 0.05),
     "200 discs": discs,
+}
+# For the picture of error against time.
+RUNGS = {
+    f"edges cut into {2**k}, {steps} steps a day": functools.partial(island_totals, k, steps)
+    for k, steps in enumerate((1, 1, 2, 3))
 }
 
 
 def serve() -> None:
     warnings.simplefilter("ignore", ss.SpatialsirWarning)
-    prepared = functools.cache(lambda name: WORKLOADS[name]())
+    prepared = functools.lru_cache(1)(lambda name: (WORKLOADS | RUNGS)[name]())
     print(json.dumps(ss.__file__), flush=True)
     for line in sys.stdin:
         work = prepared(line.strip())

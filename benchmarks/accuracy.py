@@ -1,0 +1,127 @@
+"""True error against time, for us and each peer, as the nodes and the steps get closer."""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import spatialsir as ss
+from benchmarks import beside, contenders, problems, workloads
+from benchmarks.harness import Work, difference, timed
+
+RELEASE_1 = "5b46867"
+OURS, SEARCHING = "spatialsir", "spatialsir, with tolerance="
+_TOLERANCES = (1e-2, 1e-3, 3e-4)
+_SHORT_SECONDS = 3  # Work that takes less is timed three times.
+
+Contender = Callable[[ss.Problem, int, int], Work]
+Rung = tuple[ss.Problem, int]  # With its steps a day.
+
+
+class Point(NamedTuple):
+    problem: str
+    contender: str
+    setting: str
+    seconds: float
+    error: float
+
+
+class Race(NamedTuple):
+    """A problem's rungs, and its exact curve."""
+
+    name: str
+    days: int
+    rungs: list[Rung]
+    exact: np.ndarray
+
+    def point(self, contender: str, setting: str, work: Work) -> Point:
+        seconds, curve = timed(work)
+        if seconds < _SHORT_SECONDS:
+            seconds = float(np.median([seconds, timed(work)[0], timed(work)[0]]))
+        return Point(self.name, contender, setting, seconds, difference(curve, self.exact))
+
+    def points(self, label: str, contender: Contender, most: int | None = None) -> Iterator[Point]:
+        for problem, steps in self.rungs[:most]:
+            setting = f"{problem.domain.size:,} nodes, {steps} steps a day"
+            yield self.point(label, setting, contender(problem, self.days, steps))
+
+    def ours(self, tolerances: tuple[float, ...]) -> Iterator[Point]:
+        yield from self.points(OURS, lambda problem, days, n: _ours(problem, days, dt=1 / n))
+        for tolerance in tolerances:
+            work = _ours(self.rungs[0][0], self.days, tolerance=tolerance)
+            yield self.point(SEARCHING, f"tolerance={tolerance:g}", work)
+
+
+def _ours(problem: ss.Problem, days: int, **options: float) -> Work:
+    """On a mesh every call pays for assembly and ordering, as the peers do."""
+    is_mesh = isinstance(problem.domain, ss.Mesh)
+    fresh = functools.partial(problems.afresh, problem) if is_mesh else lambda: problem
+
+    def work() -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):  # Halved edges face some obtuse angles.
+            return ss.solve(fresh(), days, keep=[], **options).total("I")
+
+    return work
+
+
+def _limit(coarse: Rung, fine: Rung, days: int) -> np.ndarray:
+    """Richardson's, from two runs of which one has half the spacing and half the step."""
+    first, second = (_ours(problem, days, dt=1 / steps)() for problem, steps in (coarse, fine))
+    return second + (second - first) / 3
+
+
+def _installed(module: str, skipped: list[str]) -> bool:
+    if not (found := bool(importlib.util.find_spec(module))):
+        skipped.append(f"The module {module} is not installed; it is in the extra `bench`.")
+    return found
+
+
+def on_a_line(quick: bool, skipped: list[str]) -> Iterator[Point]:
+    model = ss.models.sir(1.0, 0.5, incidence="mass-action")
+    start = {"S": 1.0, "I": "0.01 * exp(-x**2)"}
+    rungs = [
+        (ss.Problem(model, start, domain=ss.Line(0, 100, 1 / n), diffusion={"I": 1.0}), 2 * n)
+        for n in (2, 4, 8, 16, 32, 64, 128)
+    ]
+    days, most = (2, 1) if quick else (60, 5)
+    race = Race("A wave on a line", days, rungs[:most], _limit(*rungs[-2:], days))
+    yield from race.ours((1e-3, 1e-4, 1e-5)[:most])
+    yield from race.points("NumPy and dpttrs", contenders.dpttrs)
+    if _installed("pde", skipped):
+        yield from race.points("py-pde", contenders.py_pde)
+    if _installed("fipy", skipped):
+        yield from race.points("FiPy", contenders.fipy, 4)
+
+
+def on_mallorca(quick: bool, skipped: list[str]) -> Iterator[Point]:
+    days, most = (1, 1) if quick else (workloads.ISLAND_DAYS, 3)
+    islands = [workloads.halved_island(k) for k in range(max(most, 2))]
+    rungs = [(island, 2**k) for k, island in enumerate(islands)]
+    exact = _limit((islands[-2], 4), (islands[-1], 8), days)
+    race = Race("Mallorca", days, rungs[:most], exact)
+    yield from race.ours(() if quick else _TOLERANCES)
+    if _installed("qdldl", skipped):
+        yield from race.points("scikit-fem and qdldl", contenders.qdldl)
+    if shutil.which("FreeFem++"):
+        with tempfile.TemporaryDirectory() as folder:
+            yield from race.points("FreeFEM", functools.partial(contenders.freefem, Path(folder)))
+    if not quick:
+        yield from _release_1(race)
+
+
+def _release_1(race: Race) -> Iterator[Point]:
+    """Its error in space is so large that it gains nothing from as many steps as the others."""
+    with beside.worker_at(RELEASE_1) as worker:
+        worker.time("mallorca, 16 members")  # This compiles.
+        for setting in workloads.RUNGS:
+            seconds, curve = worker.time(setting)
+            error = difference(curve, race.exact)
+            yield Point(race.name, "spatialsir 1.0", setting, seconds, error)
