@@ -76,7 +76,7 @@ def solve(
             fields and precision.
         force: whether to replace `out`, if it exists.
         progress: a function that is called now and then with the day reached.
-        threads: the most that a run on a mesh may use. The default is every core. No result
+        threads: the most that a run on a domain may use. The default is every core. No result
             depends on it.
 
     Returns:

@@ -81,3 +81,10 @@ def test_a_task_beside_stops_when_it_is_left():
     with meanwhile(endless):
         assert not ended.is_set()
     assert ended.wait(30)
+
+
+def test_nor_does_it_on_a_long_line():
+    start = {"S": 100, "I": "1 + sin(x)"}
+    problem = ss.Problem(SIR, start, domain=ss.Line(0, 600, 0.01), diffusion=0.5)
+    alone, shared = (ss.solve(problem, 2, threads=threads) for threads in (1, 3))
+    np.testing.assert_array_equal(shared["I"], alone["I"])

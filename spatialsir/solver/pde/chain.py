@@ -15,6 +15,10 @@ from spatialsir.solver.pde.crew import Crew
 from spatialsir.solver.pde.layout import Factor, Layout, Solver, padded
 from spatialsir.space.sites import Edges, Grid
 
+# Threads share the reaction and the saving of a long line, but not its solves.
+_LEAST_PART = 25_000  # Nodes.
+_MOST_PARTS = 8
+
 
 class Chain(Layout):
     """A line in eight segments, with the same place of each side by side. It needs no scratch."""
@@ -24,7 +28,7 @@ class Chain(Layout):
         super().__init__(grid, edges, order)
         self.factor_size = tridiagonal.factor_size(self.size)
         self.steps_at_first = 1 + 2_000_000 // self.size
-        self.parts = 1
+        self.parts = min(1 + self.size // _LEAST_PART, _MOST_PARTS)
 
     def solver(self, crew: Crew) -> Solver:
         return self
