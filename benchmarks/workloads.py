@@ -118,11 +118,11 @@ def island_filter() -> Work:
 
 
 def large_mesh(nodes: int) -> Work:
-    """Sixty steps of an epidemic that is everywhere, with all three compartments moving."""
+    """180 steps of an epidemic that is everywhere, with all three compartments moving."""
     mesh = ss.mesh_outline(shapely.Point(0, 0).buffer(30), (1.17 * 2827 / nodes) ** 0.5)
     start = {"S": 100, "I": "1 + cos(x / 5) * cos(y / 7)"}
     problem = ss.Problem(ss.models.sir(0.3, 0.1), start, domain=mesh, diffusion=0.25)
-    return lambda: ss.solve(problem, 20, dt=1 / 3, every=20).total("I")
+    return lambda: ss.solve(problem, 60, dt=1 / 3, every=60).total("I")
 
 
 def filter_on_a_line() -> Work:

@@ -24,6 +24,7 @@ from spatialsir.threads import Check, share_out, thread_count
 from spatialsir.timing.method import Method
 
 _NUMBERS_BETWEEN_SUMS = 100_000  # They stay in the cache, and pauses for them are few.
+_NODES_A_THREAD = 8_000
 
 
 class Results(NamedTuple):
@@ -76,13 +77,14 @@ class Batch:
         results = self.unfilled(count, times, by_district)
         size = self.together(values, count, times[-1])
         calls = math.ceil(count / size)
-        members = Members(self.setup, count, values, states, threads=max(1, self._threads // calls))
+        team = self._team(calls)
+        members = Members(self.setup, count, values, states, threads=team)
 
         def task(index: int, worker: int, check: Check) -> None:
             part = range(index * size, min((index + 1) * size, count))
             self._solve(self._integrator(worker), members, part, times, results, check)
 
-        share_out(task, calls, self._threads)
+        share_out(task, calls, self._threads // team)
         for member in results.errors:
             results.totals[:, :, member] = np.nan
         return results
@@ -96,6 +98,12 @@ class Batch:
             shape.append(len(self.setup.sites.district_names))
         limits.check_memory("results", math.prod(shape), "Save less often with `every`.")
         return Results(room_for(*shape), {})
+
+    def _team(self, calls: int) -> int:
+        """How many threads share one call. Many large members at once overfill the cache."""
+        wanted = min(self.setup.sites.size // _NODES_A_THREAD, self._threads)
+        teams = min(self._threads // max(wanted, 1), calls)
+        return self._threads // teams
 
     def _integrator(self, worker: int) -> Integrator:
         if worker not in self._integrators:

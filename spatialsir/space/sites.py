@@ -73,7 +73,7 @@ class Sites(ABC):
 
     def integrate_by_district(self, values: Array) -> Array:
         """The same with a last axis of districts."""
-        labels = self.district_of
+        labels = self.district_of.astype(np.intp, copy=False)  # Or each row would convert them.
         count = len(self.district_names)
         rows = values.reshape(-1, self.size)
         sums = [np.bincount(labels, row * self.mass, count) for row in rows]
