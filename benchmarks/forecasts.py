@@ -56,7 +56,7 @@ def scores(
 def scenario_scores(name: str, path: Path, stride: int = 7, **changes: Any) -> dict[str, float]:
     scenario = definition_of(ss.read_scenario(name))
     observed, error = Counts(scenario, path).observations()
-    options = scenario.sections.method | scenario.sections.assimilate | changes
+    options = scenario.sections.for_many_runs() | scenario.sections.assimilate | changes
     del options["forecast"]
     ((quantity, data),) = observed.items()
     return scores(

@@ -60,7 +60,7 @@ def test_what_the_fields_allow_is_written_and_the_rest_named(run, name, keep, fi
 
 
 def test_a_movie_without_fields_is_refused_before_the_run(run):
-    assert "solve.keep=" in run("wave", [], "--movie", "gif", status=2)
+    assert "--keep I" in run("wave", [], "--movie", "gif", status=2)
     assert "Unknown name 'J'" in run("wave", ["J"], status=2)
     assert not Path("out").exists()
     run("wave", [], "--until", "2")
