@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from spatialsir.errors import InputError, finite, shown
+from spatialsir.models.parser import parse
 
 When: TypeAlias = float | str | datetime.date
 
@@ -30,6 +31,20 @@ def day_or_date(what: str, value: object) -> float | datetime.date:
     if isinstance(value, (str, datetime.date, np.datetime64)):
         return as_date(what, value)
     return finite(what, value)
+
+
+def day_date_or_name(what: str, value: object) -> float | datetime.date | str:
+    """The same, or else an expression of parameters, such as "lockdown + 30"."""
+    with contextlib.suppress(InputError):
+        if isinstance(value, str) and parse(value).names:
+            return value
+    return day_or_date(what, value)
+
+
+def as_day_or_name(what: str, value: object, start: datetime.date | None) -> float | str:
+    """The days from `start`, or an expression for them."""
+    when = day_date_or_name(what, value)
+    return when if isinstance(when, str) else as_day(what, when, start)
 
 
 def as_day(what: str, value: object, start: datetime.date | None) -> float:

@@ -382,6 +382,9 @@ class Model:
         for key, value in parameters.items():
             if isinstance(value, str):
                 definitions[key] = parse_using(value, known, f"the parameter {key}")
+            for day in value.days if isinstance(value, Schedule) else ():
+                if isinstance(day, str):
+                    parse_using(day, known, f"a day of the parameter {key}")
             levels = value.values if isinstance(value, Schedule) else [value]
             for level in levels:
                 if isinstance(level, str):

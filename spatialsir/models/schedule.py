@@ -9,11 +9,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias
 
 from spatialsir.errors import InputError, finite, not_negative, shown
-from spatialsir.models.calendar import When, as_day, day_or_date
+from spatialsir.models.calendar import When, as_day_or_name, day_date_or_name
 from spatialsir.remedies import option
 
 Level: TypeAlias = float | str
-Table: TypeAlias = list[tuple[float, Level]]  # Linear between its points; a repeated day is a step.
+Table: TypeAlias = list[tuple[Level, Level]]  # Linear between its points; a repeated day is a step.
 
 
 def _entries(what: str, values: object) -> list[object]:
@@ -27,7 +27,7 @@ class Schedule:
     """A parameter that is linear between given days or dates, and constant beyond them.
 
     Args:
-        days: days or dates, in increasing order.
+        days: days, dates or expressions of other parameters, in increasing order.
         values: one for each day. A value may be an expression of other parameters, such as
             "before", which `sweep` and `fit` can then vary.
         steps: whether each value instead holds from its day until the next.
@@ -44,7 +44,9 @@ class Schedule:
     steps: bool = False
 
     def __post_init__(self) -> None:
-        days = tuple(day_or_date("A schedule's day", day) for day in _entries("days", self.days))
+        days = tuple(
+            day_date_or_name("A schedule's day", day) for day in _entries("days", self.days)
+        )
         values = tuple(
             value if isinstance(value, str) else finite("A schedule's value", value)
             for value in _entries("values", self.values)
@@ -63,9 +65,9 @@ class Schedule:
 
 def table_of(schedule: Schedule, start: datetime.date | None) -> Table:
     """The points, as days from `start`."""
-    days = [as_day("A schedule's day", day, start) for day in schedule.days]
+    days = [as_day_or_name("A schedule's day", day, start) for day in schedule.days]
     for index, (earlier, later) in enumerate(itertools.pairwise(days)):
-        if later <= earlier:
+        if isinstance(earlier, float) and isinstance(later, float) and later <= earlier:
             raise InputError(
                 f"A schedule's days must increase, but {schedule.days[index + 1]} follows "
                 f"{schedule.days[index]}. Sort them, and use {option('steps', True)} for a sudden "
@@ -85,8 +87,8 @@ class Intervention:
     """A lockdown or other measure, which changes contact and mobility for a time.
 
     Args:
-        start: the day or date on which it starts to come in.
-        end: the day or date on which it starts to go. Without one it stays for good.
+        start: the day or date on which it starts to come in, or an expression of parameters.
+        end: the same for when it starts to go. Without one it stays for good.
         ramp: the days that it takes to come in, and to go.
         contact: a number or a parameter's name, which multiplies every flow of new infections.
         mobility: the same for every diffusion coefficient.
@@ -109,12 +111,12 @@ class Intervention:
     def __post_init__(self) -> None:
         districts = [self.districts] if isinstance(self.districts, str) else self.districts or ()
         checked: dict[str, object] = {
-            "start": day_or_date("An intervention's start", self.start),
+            "start": day_date_or_name("An intervention's start", self.start),
             "ramp": not_negative("An intervention's ramp", self.ramp),
             "districts": tuple(districts),
         }
         if self.end is not None:
-            checked["end"] = day_or_date("An intervention's end", self.end)
+            checked["end"] = day_date_or_name("An intervention's end", self.end)
         for effect, level in {"contact": self.contact, "mobility": self.mobility}.items():
             if not isinstance(level, str):
                 checked[effect] = not_negative(f"An intervention's {effect}", level)
@@ -124,10 +126,12 @@ class Intervention:
 
 def multiplier_table(measure: Intervention, level: Level, start: datetime.date | None) -> Table:
     """The multiplier, which goes from 1 to `level` and back."""
-    first = as_day("An intervention's start", measure.start, start)
+    first = as_day_or_name("An intervention's start", measure.start, start)
     if measure.end is None:
-        return [(first, 1.0), (first + measure.ramp, level)]
-    last = as_day("An intervention's end", measure.end, start)
+        return [(first, 1.0), (_later(first, measure.ramp), level)]
+    last = as_day_or_name("An intervention's end", measure.end, start)
+    if isinstance(first, str) or isinstance(last, str):
+        return _on_named_days(first, last, measure.ramp, level)
     if last <= first:
         raise InputError(
             f"An intervention ends on {measure.end}, which is not after its start, "
@@ -138,3 +142,15 @@ def multiplier_table(measure: Intervention, level: Level, start: datetime.date |
     if full < first + measure.ramp:  # It ends before it is fully in, and so gets only part way.
         level = f"1 + ({level} - 1) * {(last - first) / measure.ramp!r}"
     return [(first, 1.0), (full, level), (last, level), (last + measure.ramp, 1.0)]
+
+
+def _later(day: Level, days: float) -> Level:
+    return f"({day}) + {days!r}" if isinstance(day, str) else day + days
+
+
+def _on_named_days(first: Level, last: Level, ramp: float, level: Level) -> Table:
+    """The same points as expressions, which hold however close the days turn out to be."""
+    if ramp:
+        level = f"1 + ({level} - 1) * min(1, (({last}) - ({first})) / {ramp!r})"
+    full = f"min({_later(first, ramp)}, {last})"
+    return [(first, 1.0), (full, level), (last, level), (_later(last, ramp), 1.0)]

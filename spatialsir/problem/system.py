@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import bisect
 import copy
 from collections.abc import Mapping
 from types import EllipsisType
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,16 +19,10 @@ from spatialsir.models.parser import parse, parse_using
 from spatialsir.models.schedule import Schedule, Table, multiplier_table, table_of
 from spatialsir.problem.equations import SHARE, Multiplier, Outline, equations_for
 from spatialsir.problem.inputs import Inputs
+from spatialsir.problem.knots import Knots
 from spatialsir.space.sites import Sites
 
 Selection: TypeAlias = "Integers | int | Slice | EllipsisType"  # Of sites.
-
-
-class Knots(NamedTuple):
-    """A schedule whose levels are expressions of constants. A repeated day is a step."""
-
-    days: list[float]
-    levels: list[Node]
 
 
 class System:
@@ -37,6 +30,7 @@ class System:
 
     Diffusion coefficients and interventions become parameters too, under names with a space in
     them, which no expression can spell. A constant may have one value for each member of a batch.
+    `timing` has the constants that set a day.
     """
 
     def __init__(self, inputs: Inputs) -> None:
@@ -71,6 +65,7 @@ class System:
         self.equations = equations_for(outline)
         self._check_coordinates(self.equations.used)
         self.tables = {key: self._knots(key) for key in self._raw_tables}
+        self.timing = frozenset().union(*(table.timing for table in self.tables.values()))
 
     def _add(self, key: str, value: Value) -> None:
         if isinstance(value, str):
@@ -126,7 +121,11 @@ class System:
     def _knots(self, key: str) -> Knots:
         points = self._raw_tables[key]
         levels = [self.fixed_tree(level, f"a level of {key}") for _, level in points]
-        return Knots([day for day, _ in points], levels)
+        days = [day for day, _ in points if not isinstance(day, str)]
+        if len(days) == len(points):
+            return Knots(days, levels)
+        named = tuple(self.fixed_tree(day, f"a day of {key}") for day, _ in points)
+        return Knots([], levels, named).dated(key, self.constants)
 
     def fixed_tree(self, value: float | str, what: str, also: tuple[str, ...] = ()) -> Node:
         """The tree of a number, or of an expression of constants and the names in `also`."""
@@ -146,6 +145,9 @@ class System:
         """The system with some constants changed. Their signs are not checked."""
         changed = copy.copy(self)
         changed.constants = {**self.constants, **values}
+        if not self.timing.isdisjoint(values):
+            tables = self.tables.items()
+            changed.tables = {key: table.dated(key, changed.constants) for key, table in tables}
         return changed
 
     def with_people(self, density: Array, sites: Sites) -> System:
@@ -189,22 +191,10 @@ class System:
         """What every name stands for at a time and a state, at all the sites or at some."""
         values: dict[str, Number] = {**self.constants, "t": t}
         values |= {key: field[sites] for key, field in self.fields.items()}
-        values |= {key: self._scheduled(key, t) for key in self.tables}
+        values |= {key: table.at(t, self.constants) for key, table in self.tables.items()}
         if state is not None:
             values.update(zip(self.equations.compartments, state, strict=False))
         return values
-
-    def _scheduled(self, key: str, t: Number) -> Number:
-        """A schedule on many days, or on one for members that may differ in its levels."""
-        days, levels = self.tables[key]
-        if isinstance(t, np.ndarray):
-            return np.interp(t, days, np.array(self.numbers_of(key), float))
-        after = bisect.bisect_right(days, t)
-        if after in (0, len(days)):
-            return ex.evaluate(levels[-1 if after else 0], self.constants)
-        low = ex.evaluate(levels[after - 1], self.constants)
-        high = ex.evaluate(levels[after], self.constants)
-        return low + (high - low) * (t - days[after - 1]) / (days[after] - days[after - 1])
 
     def slots(self) -> list[Number]:
         """For the kernels: the constants, where each schedule's table starts, and those tables."""

@@ -40,6 +40,8 @@ def breakpoints(system: System, until: float, step: float = math.inf) -> Array:
 def differ_in_timing(system: System, varied: Collection[str], until: float) -> bool:
     """Whether members, whose `varied` constants are arrays, may each need their own breakpoints."""
     signals, last = system.equations.signals, math.ceil(until)
+    if not system.timing.isdisjoint(varied):
+        return True
     if any(_varies(system, switch, varied) for switch in signals.switches):
         return True
     shapes = [shape for shape in signals.shapes if _varies(system, shape, varied)]

@@ -19,6 +19,8 @@ from spatialsir.timing.method import Method
 from spatialsir.timing.steps import halvings
 
 _SAME = 1e-9  # Times closer than this share of an interval differ by round-off only.
+# A fit nudges a day to find a derivative. From a round day, that must not add a step to a leg.
+_NUDGE = 1e-4
 
 
 def saved_times(until: float, every: float) -> Array:
@@ -77,7 +79,7 @@ def legs_of(setup: Setup, times: Array, method: Method) -> Legs:
     # Lengths that differ by round-off are made equal, or each would need its own factorisation.
     scale = 10.0 ** (11 - np.floor(np.log10(np.maximum(ends - starts, 1e-200))))
     lengths = np.round((ends - starts) * scale) / scale
-    counts = np.ceil(lengths / longest * (1 - _SAME))
+    counts = np.ceil(lengths / longest * (1 - (_NUDGE if setup.system.timing else _SAME)))
     if method.step_times_rate and step_follows_time(setup, method):
         steps = lengths / np.maximum(counts, 1)
         counts *= 2 ** halvings(setup, starts, steps, lengths, method.step_times_rate)
