@@ -17,6 +17,7 @@ from spatialsir.models.parser import parse_using
 from spatialsir.plot.style import days_label, literal
 from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.space.domain import Domain
+from spatialsir.space.line import is_per_km
 
 Days: TypeAlias = When | Sequence[When] | Array | Integers
 _Kind = TypeVar("_Kind", bound=Domain)
@@ -91,7 +92,7 @@ def density_label(run: Run, name: str | None) -> str:
     what = name or usual_density(run)
     if not name and what == main_series(run):
         what = f"infected ({what})"
-    unit = "km²" if domain_of(run, Domain).points.ndim == 2 else "km"
+    unit = "km" if is_per_km(domain_of(run, Domain)) else "km²"
     return literal(f"{what} per {unit}")
 
 

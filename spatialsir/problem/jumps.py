@@ -17,6 +17,7 @@ from spatialsir.problem.functions import sampled
 from spatialsir.problem.problem import Problem, functions_of, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
+from spatialsir.space.line import LineGrid
 from spatialsir.space.mesh_grid import MeshGrid
 from spatialsir.space.sites import Grid
 
@@ -94,7 +95,10 @@ def _places(dimensions: int) -> Array:
 
 def _sizes(grid: Grid, cells: Integers) -> Array:
     sides = grid.points[cells[:, 1:]] - grid.points[cells[:, :1]]
-    return np.asarray(np.abs(np.linalg.det(sides)) / grid.dimensions)
+    sizes = np.asarray(np.abs(np.linalg.det(sides)) / grid.dimensions)
+    if isinstance(grid, LineGrid):
+        return sizes * grid.breadth(grid.points[cells, 0].mean(axis=1))
+    return sizes
 
 
 def _between_nodes(problem: Problem, compartment: str, fields: Mapping[str, Array]) -> Array:

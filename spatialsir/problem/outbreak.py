@@ -100,7 +100,7 @@ def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: f
     """Each node's distance from the outbreak, which must be on or near the domain."""
     distances = grid_of(domain).distances(centre_of(outbreak, domain, density))
     nearest = int(distances.argmin())
-    spacing = domain.mass[nearest] ** (1 / grid_of(domain).dimensions)
+    spacing = grid_of(domain).node_spacing[nearest]
     if not distances[nearest] <= 3 * radius + 2 * spacing:
         swapped = " Latitude and longitude may be swapped." if outbreak.lon is not None else ""
         raise InputError(

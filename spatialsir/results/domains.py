@@ -39,10 +39,11 @@ def stored_form(domain: Domain | None) -> StoredDomain:
 
 @stored_form.register
 def _line(line: Line) -> StoredDomain:
+    description = {"start": line.start, "stop": line.stop, "spacing": line.spacing}
     return StoredDomain(
-        description={"start": line.start, "stop": line.stop, "spacing": line.spacing},
-        variables=_nodes(line, "km", {}),
-        field_attributes={"units": "km-1", "coordinates": "node_x"},
+        description=description | ({"radial": True} if line.radial else {}),
+        variables=_nodes(line, "km2" if line.radial else "km", {}),
+        field_attributes={"units": "km-2" if line.radial else "km-1", "coordinates": "node_x"},
     )
 
 

@@ -20,6 +20,8 @@ class Line(Domain):
         start: the position of the first node, in km.
         stop: that of the last.
         spacing: the distance between nodes. It is shortened where it does not divide the length.
+        radial: whether x is the distance from the centre of a disc, in which all directions are
+            alike. The state is then in people per km², and a `start` above 0 leaves a hole.
 
     Example:
         >>> line = ss.Line(0, 10, spacing=0.5)
@@ -27,11 +29,16 @@ class Line(Domain):
         (21, 30.0)
     """
 
-    def __init__(self, start: float, stop: float, spacing: float) -> None:
+    def __init__(self, start: float, stop: float, spacing: float, *, radial: bool = False) -> None:
         self.start = finite("The line's start", start)
         self.stop = finite("The line's stop", stop)
         if self.stop <= self.start:
             raise InputError(f"The line runs from {start} to {stop}. Give a stop above the start.")
+        self.radial = bool(radial)
+        if radial and self.start < 0:
+            raise InputError(
+                f"A radial line starts at {start}, which is no radius. Give 0 or more."
+            )
         length = self.stop - self.start
         intervals = length / positive("The line's spacing", spacing)
         limits.check("nodes", intervals, limits.NODES, "Use a wider spacing or a shorter line.")
@@ -43,10 +50,11 @@ class Line(Domain):
             )
         self.spacing = length / count
         self.points = frozen(np.linspace(self.start, self.stop, count + 1))
-        self._sites = LineGrid(self.points, self.spacing)
+        self._sites = (RadialGrid if radial else LineGrid)(self.points, self.spacing)
 
     def __repr__(self) -> str:
-        return f"Line({self.start:g}, {self.stop:g}, spacing={self.spacing:g})"
+        radial = ", radial=True" if self.radial else ""
+        return f"Line({self.start:g}, {self.stop:g}, spacing={self.spacing:g}{radial})"
 
 
 class LineGrid(Grid):
@@ -55,18 +63,26 @@ class LineGrid(Grid):
     layout = "tridiagonal"
 
     def __init__(self, points: Array, spacing: float) -> None:
-        mass = np.full(len(points), spacing)
-        mass[[0, -1]] /= 2
-        super().__init__(points[:, None], mass)
+        # Each node stands for the ground that is nearer to it than to another.
+        lengths = np.full(len(points), spacing)
+        lengths[[0, -1]] /= 2
+        middles = points.copy()
+        middles[[0, -1]] += [spacing / 4, -spacing / 4]
+        super().__init__(points[:, None], lengths * self.breadth(middles))
         self._spacing = spacing
+
+    def breadth(self, x: Array) -> Array:
+        """What the state is multiplied by to give the people per km of the line."""
+        return np.ones_like(x)
 
     @property
     def edges(self) -> Edges:
         left = np.arange(self.size - 1)
+        breadth = self.breadth(self.points[:-1, 0] + self._spacing / 2)
         return Edges(
             ends=np.column_stack([left, left + 1]),
-            conductance=np.full(left.size, 1 / self._spacing),
-            mass=np.full(left.size, self._spacing / 6),
+            conductance=breadth / self._spacing,
+            mass=breadth * (self._spacing / 6),
         )
 
     @property
@@ -80,3 +96,19 @@ class LineGrid(Grid):
     @property
     def node_spacing(self) -> Array:
         return np.broadcast_to(self._spacing, self.size)
+
+
+class RadialGrid(LineGrid):
+    """Finite volumes in rings about a centre, which is no boundary."""
+
+    def breadth(self, x: Array) -> Array:
+        return 2 * np.pi * x
+
+    @property
+    def boundary_nodes(self) -> Integers:
+        return super().boundary_nodes if self.points[0, 0] else np.array([self.size - 1])
+
+
+def is_per_km(domain: Domain) -> bool:
+    """Whether the state is in people per km, and not per km²."""
+    return isinstance(domain, Line) and not domain.radial

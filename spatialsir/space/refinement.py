@@ -65,7 +65,7 @@ def _by_triangle(mesh: Mesh, parts: Parts) -> Integers:
 
 def _refined_line(line: Line, parts: int) -> Refinement:
     intervals = (line.size - 1) * parts
-    fine = Line(line.start, line.stop, (line.stop - line.start) / intervals)
+    fine = Line(line.start, line.stop, (line.stop - line.start) / intervals, radial=line.radial)
     nodes = np.arange(fine.size)
     left = np.minimum(nodes // parts, line.size - 2)
     along = (nodes - left * parts) / parts
