@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from spatialsir import limits
 from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError, one_of
 from spatialsir.models.calendar import When
@@ -184,6 +187,47 @@ class Run(Curves):
             self._sites.as_grid("A count by node")
             return self[name]
         return self.total(name, by=by)
+
+    def sample(
+        self,
+        name: str,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        lon: ArrayLike | None = None,
+        lat: ArrayLike | None = None,
+        place: str | Sequence[str] | None = None,
+        along: int | None = None,
+    ) -> Array:
+        """A density over time at one point or many, interpolated linearly between the nodes.
+
+        Args:
+            name: a compartment or a named flow.
+            x: the positions in km,
+            y: with `x` on a mesh,
+            lon: or as longitudes,
+            lat: with their latitudes,
+            place: or as the names of towns, or of districts for their most crowded spots.
+            along: for a transect, so many points evenly spaced on the path through those positions.
+
+        Returns:
+            An array shaped (times,) for one point, and else (times, points).
+
+        Example:
+            >>> start = {"S": "100 + x", "I": 1}
+            >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), start, domain=ss.Line(0, 10, 2))
+            >>> ss.solve(problem, until=5).sample("S", x=[1, 4], along=4)[0].tolist()
+            [101.0, 102.0, 103.0, 104.0]
+        """
+        from spatialsir.problem.positions import Positions  # It needs SciPy, and a run does not.
+
+        weights, shape = Positions(x, y, lon, lat, place, along).weights(setup_of(self.problem))
+        limits.check_memory("samples", len(self.t) * weights.shape[0], "Take fewer points.")
+        values = np.empty((len(self.t), weights.shape[0]))
+        pieces = self._frames.pieces([name], self._sites.size)
+        for sampled, field in zip(values, itertools.chain.from_iterable(pieces), strict=True):
+            sampled[:] = weights @ field
+        return values.reshape(len(self.t), *shape)
 
     def to_xarray(self) -> xr.Dataset:
         """The whole run.

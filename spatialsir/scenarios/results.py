@@ -23,6 +23,7 @@ from spatialsir.results.frames import Frames, checked_keep
 from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.scenarios.definition import Definition
 from spatialsir.scenarios.folder import Folder
+from spatialsir.scenarios.samples import check_samples, table_of_samples
 from spatialsir.scenarios.sections import Sections
 from spatialsir.scenarios.summary import Summary
 from spatialsir.space.mesh import Mesh
@@ -56,6 +57,8 @@ def _files_of_one_run(scenario: Definition, movie: str | None) -> list[str]:
         files.append("phase-plane.png")
     if scenario.sections.kind == "model":
         files += _files_in_space(scenario.problem, kept_fields(scenario))
+    if scenario.sections.report.samples:
+        files.append("samples.csv")
     if movie:
         files.append(f"movie.{movie}")
     return files
@@ -105,6 +108,8 @@ def check_requests(scenario: Definition) -> None:
         blank.series(str(name))
     for day in sections.plot.days or ():
         as_day("A day in [plot]", day, start)
+    if sections.report.samples:
+        check_samples(sections.report.samples, scenario.problem, kept_fields(scenario))
     for threshold in sections.report.checked_thresholds():
         blank.series(None if threshold.is_of_a_flow else str(threshold.of))
         one_of("flow", threshold.flow or names[0], names, "a threshold")
@@ -148,6 +153,8 @@ def _write_in_space(folder: Folder, prefix: str, sections: Sections, run: Run, t
     for name, draw in pictures.items():
         if name in files:
             folder.picture(prefix + name, draw(), title)
+    if sections.report.samples:
+        folder.table(f"{prefix}samples.csv", table_of_samples(sections.report.samples, run))
     if "districts.csv" in files:
         districts = Indicators(run).by_district(sections.report.capacity)
         folder.table(f"{prefix}districts.csv", districts)

@@ -46,10 +46,12 @@ class Report:
 
     capacity: float | None = None
     thresholds: list[object] = field(default_factory=list)
+    samples: list[object] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.thresholds, list):
-            raise InputError(f"In [report], thresholds is {shown(self.thresholds)}. Give a list.")
+        for key, value in [("thresholds", self.thresholds), ("samples", self.samples)]:
+            if not isinstance(value, list):
+                raise InputError(f"In [report], {key} is {shown(value)}. Give a list.")
         if self.capacity is not None:
             finite("The capacity", self.capacity)
 

@@ -1,4 +1,4 @@
-"""Values between a mesh's nodes."""
+"""Values between a domain's nodes."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from scipy import sparse
 
 from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError
-from spatialsir.space.mesh import Mesh
+from spatialsir.space.domain import Domain
+from spatialsir.space.mesh import Mesh, mesh_grid
 
 
 class Interpolation(NamedTuple):
@@ -31,6 +32,50 @@ def interpolation(mesh: Mesh, points: Array) -> Interpolation:
     row_starts = np.arange(0, weights.size + 1, 3)
     matrix = sparse.csr_array((weights, corners.ravel(), row_starts), (len(inside), mesh.size))
     return Interpolation(inside, matrix)
+
+
+class Nearest(NamedTuple):
+    """The matrix that interpolates at the nearest spots on a domain, and how far off those are."""
+
+    weights: sparse.csr_array
+    distances: Array
+
+
+def nearest(domain: Domain, points: Array) -> Nearest:
+    """Linear interpolation at `points[point, axis]`, or for those off the land at the coast."""
+    if not isinstance(domain, Mesh):
+        x = domain.points
+        left = np.clip(np.searchsorted(x, points[:, 0]) - 1, 0, domain.size - 2)
+        return _on_segments(x[:, None], np.column_stack([left, left + 1]), points)
+    inside, weights = interpolation(domain, points)
+    outside = np.setdiff1d(np.arange(len(points)), inside, assume_unique=True)
+    distances = np.zeros(len(points))
+    if not outside.size:
+        return Nearest(weights, distances)
+    edges = _nearest_edges(domain, points[outside])
+    at_coast, distances[outside] = _on_segments(domain.points, edges, points[outside])
+    stacked = sparse.csr_array(sparse.vstack([weights, at_coast], "csr"))
+    return Nearest(stacked[np.argsort(np.append(inside, outside))], distances)
+
+
+def _nearest_edges(mesh: Mesh, points: Array) -> Integers:
+    import shapely
+
+    coast = mesh_grid(mesh).coast
+    tree = shapely.STRtree(shapely.linestrings(mesh.points[coast]))
+    return np.asarray(coast[tree.nearest(shapely.points(points))])
+
+
+def _on_segments(nodes: Array, ends: Integers, points: Array) -> Nearest:
+    """Each point at the nearest spot between its own two nodes."""
+    first, second = nodes[ends.T]
+    side = second - first
+    along = np.clip(((points - first) * side).sum(axis=1) / (side**2).sum(axis=1), 0, 1)
+    distances = np.linalg.norm(first + along[:, None] * side - points, axis=1)
+    shares = np.column_stack([1 - along, along]).ravel()
+    row_starts = np.arange(0, shares.size + 1, 2)
+    weights = sparse.csr_array((shares, ends.ravel(), row_starts), (len(points), len(nodes)))
+    return Nearest(weights, distances)
 
 
 def _containing_triangles(mesh: Mesh, points: Array) -> Integers:
