@@ -17,6 +17,7 @@ __all__ = [
     "EmpiricalRates",
     "Equilibrium",
     "ErrorEstimate",
+    "Event",
     "Fit",
     "Flow",
     "Goodness",
@@ -96,6 +97,7 @@ if TYPE_CHECKING:
     from spatialsir.inference.series import active_cases, daily_counts
     from spatialsir.io.cases import read_cases, read_schedule
     from spatialsir.io.meshes import read_mesh, write_mesh
+    from spatialsir.models.event import Event
     from spatialsir.models.flow import Flow
     from spatialsir.models.model import Model
     from spatialsir.models.schedule import Intervention, Schedule
@@ -115,6 +117,7 @@ else:
         "errors": ["InputError", "SolverError", "SpatialsirWarning"],
         "models.flow": ["Flow"],
         "models.model": ["Model"],
+        "models.event": ["Event"],
         "models.schedule": ["Intervention", "Schedule"],
         "space.line": ["Line"],
         "space.mesh": ["Mesh"],

@@ -26,10 +26,14 @@ def solved_again(run: Run, frame: int, times: Array) -> Run:
     assert run.stats.rtol
     method = Method(run.stats.scheme, run.stats.dt, run.stats.rtol)
     batch = Batch(setup_of(run.problem), method, threads=1)
-    totals, errors = batch.run({}, 1, times, frames_of(run).state(frame)[None])
+    frames = frames_of(run)
+    # The first frame has had the events of day 0, which a run from there would make again.
+    totals, errors = batch.run({}, 1, times, frames.state(frame)[None] if frame else None)
     if errors:
         raise SolverError(errors[0])
-    return Run(run.problem, Frames(times, run.names, totals[:, :, 0], start=run.start), run.stats)
+    return Run(
+        run.problem, Frames(times, frames.names, totals[:, :, 0], start=run.start), run.stats
+    )
 
 
 def with_every_day(run: Run) -> Run:
@@ -80,3 +84,8 @@ def warn_if_sparse(
         "found between those frames to 1%. Save more often, with "
         f"{option('every', 1, section='solve')}."
     )
+
+
+def jumps_between(run: Run, first: float, last: float) -> bool:
+    """Whether an event falls between two days, so that no smooth curve joins the frames there."""
+    return bool((setup_of(run.problem).system.event_days(last) > first).any())

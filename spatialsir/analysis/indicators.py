@@ -10,7 +10,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from spatialsir.analysis.between_frames import rising_spline, solved_again, warn_if_sparse
+from spatialsir.analysis.between_frames import (
+    jumps_between,
+    rising_spline,
+    solved_again,
+    warn_if_sparse,
+)
 from spatialsir.analysis.rates import flow_rates
 from spatialsir.analysis.totals import Totals, main_series
 from spatialsir.arrays import Array, Number
@@ -107,7 +112,10 @@ class Indicators:
         best = int(values.argmax())
         if not _is_smooth(totals, name):
             return Peak(float(values[best]), float(t[best]))
-        return vertex(*_closely(totals, name, max(best - 1, 0), min(best + 1, len(t) - 1)))
+        days, values = _closely(totals, name, max(best - 1, 0), min(best + 1, len(t) - 1))
+        if jumps_between(totals.solved, days[0], days[-1]):
+            return Peak(float(values.max()), float(days[values.argmax()]))
+        return vertex(days, values)
 
     def attack_rate(self) -> float:
         """How widely the disease has spread.
@@ -225,7 +233,7 @@ class Indicators:
 
         totals = self._totals.daily
         t, values = _curve(totals, name, "the area")
-        if _is_smooth(totals, name):
+        if _is_smooth(totals, name) and not jumps_between(totals.solved, t[0], t[-1]):
             positions = np.arange(_POINTS_A_FRAME * (len(t) - 1) + 1) / _POINTS_A_FRAME
             fine = np.interp(positions, np.arange(len(t)), t)
             t, values = fine, CubicSpline(t, values)(fine)
@@ -318,7 +326,10 @@ def _closely(totals: Totals, name: str | None, first: int, last: int) -> tuple[A
     t = np.linspace(run.t[first], run.t[last], _FINE)
     if run.stats.rtol is None:
         near = slice(max(first - 2, 0), last + 3)
-        return t, CubicSpline(run.t[near], totals.evaluated(name)[near])(t)
+        days, values = run.t[near], totals.evaluated(name)[near]
+        if jumps_between(run, days[0], days[-1]):
+            return t, np.interp(t, days, values)
+        return t, CubicSpline(days, values)(t)
     return t, Totals(solved_again(run, first, t)).evaluated(name)
 
 

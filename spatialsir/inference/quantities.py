@@ -27,7 +27,7 @@ class Quantity:
     def of(cls, key: str, setup: Setup) -> Quantity:
         """Read the expression."""
         fields = setup.system.fields
-        counts = [f"new({flow})" for flow in setup.model.flow_names]
+        counts = [f"new({flow})" for flow in setup.equations.counters]
         scalars = [name for name in setup.model.parameters if name not in fields]
         known = [*setup.equations.rows, *counts, "N", "t", *scalars]
         tree = parse_using(str(key), known, "the observed quantity", counted=True)

@@ -14,9 +14,11 @@ import numpy as np
 
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, listed, one_of, shown
+from spatialsir.models.event import Event
 from spatialsir.models.flow import Flow
 from spatialsir.models.model import Model, network_of
 from spatialsir.models.schedule import Intervention, Schedule
+from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.outbreak import Outbreak
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.remedies import as_keys_in, as_keys_of
@@ -26,6 +28,12 @@ Data: TypeAlias = "str | float | Sequence[Data] | Mapping[str, Data] | None"  # 
 Lookup: TypeAlias = Callable[[dict[str, object]], object]  # For a table that is not a schedule.
 _Built = TypeVar("_Built")
 _Arguments = ParamSpec("_Arguments")
+_OUTSIDE = {"source": None, "target": None}  # An end that is left out.
+_NEWER_DEFAULTS: dict[type, dict[str, object]] = {
+    Flow: {"in_all": False},
+    Outbreak: {"day": 0},
+    Inputs: {"events": ()},
+}
 
 
 def table_of(value: object, where: str) -> dict[str, object]:
@@ -85,7 +93,7 @@ def describe(problem: Problem) -> tuple[Data, dict[str, Array]]:
             arrays[key] = value
             return {"array": key}
         if dataclasses.is_dataclass(value):
-            return plain({key: each for key, each in vars(value).items() if _is_set(key, each)})
+            return plain(_set_in(value))
         if isinstance(value, Mapping):
             return {key: plain(each) for key, each in value.items()}
         if isinstance(value, tuple):
@@ -99,15 +107,20 @@ def describe(problem: Problem) -> tuple[Data, dict[str, Array]]:
         **network_of(model).declared.arguments,
         "parameters": model.parameters,
     }
-    others = {
-        k: v for k, v in vars(setup_of(problem).inputs).items() if k not in ("model", "domain")
-    }
+    inputs = setup_of(problem).inputs
+    others = {k: v for k, v in _set_in(inputs).items() if k not in ("model", "domain")}
+    others["start"] = inputs.start
     return plain({"model": description, **others}), arrays
 
 
-def _is_set(key: str, value: object) -> bool:
+def _set_in(instance: object) -> dict[str, object]:
     """A key that release 1 did not have is left out at its default, so that its files resume."""
-    return value is not None and (key, value) != ("in_all", False)
+    newer = _NEWER_DEFAULTS.get(type(instance), {})
+    return {
+        key: value
+        for key, value in vars(instance).items()
+        if value is not None and (key not in newer or value != newer[key])
+    }
 
 
 def value_from(value: object, where: str, lookup: Lookup) -> object:
@@ -125,9 +138,8 @@ def values_from(table: object, where: str, lookup: Lookup) -> dict[str, object]:
 
 def flows_from(flows: object) -> list[Flow]:
     """Flows from plain data, in which an end that is left out is outside."""
-    outside = {"source": None, "target": None}
     tables = [table_of(flow, "a flow") for flow in list_of(flows, "flows")]
-    return [build(Flow, {**outside, **table}, "a flow") for table in tables]
+    return [build(Flow, {**_OUTSIDE, **table}, "a flow") for table in tables]
 
 
 def model_from(table: object, lookup: Lookup) -> Model:
@@ -151,4 +163,6 @@ def problem_from(
         given["diffusion"] = convert(diffusion, "diffusion", lookup)
     for key, kind in [("outbreaks", Outbreak), ("interventions", Intervention)]:
         given[key] = [build(kind, each, key) for each in list_of(given.get(key, []), key)]
+    events = [table_of(each, "events") for each in list_of(given.get("events", []), "events")]
+    given["events"] = [build(Event, {**_OUTSIDE, **each}, "events") for each in events]
     return build(Problem, given, "the problem", model=model, domain=domain)

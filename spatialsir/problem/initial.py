@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from spatialsir.arrays import Array, Number, frozen
-from spatialsir.errors import InputError, not_negative, one_of, positive
+from spatialsir.errors import InputError, not_negative, positive
 from spatialsir.models.expression import evaluate
 from spatialsir.models.model import network_of
 from spatialsir.models.parameters import Value
 from spatialsir.models.roles import Roles
 from spatialsir.problem.inputs import Inputs
-from spatialsir.problem.outbreak import Outbreak, pinned, seeded
+from spatialsir.problem.outbreak import Outbreak, entered, pinned, seeded
 from spatialsir.problem.state import GROUPS, over_groups
 from spatialsir.problem.system import System
 
@@ -85,10 +85,7 @@ class InitialState:
                 self._move(share * before, source, into)
 
     def _seed(self, outbreak: Outbreak, roles: Roles) -> None:
-        infected = self._network.infected_people
-        if not outbreak.into and not infected:
-            raise InputError("The model lists nothing as `infected`. Give the outbreak an `into`.")
-        into = one_of("compartment", outbreak.into or infected[0], self._rows)
+        into = entered(outbreak, self._inputs.model)
         sources = self._network.infected_from(into, roles)
         if not sources:  # A reservoir is not filled with people.
             self._rows[into] += self._placed(outbreak, None)
@@ -101,12 +98,15 @@ class InitialState:
             self._move(amount * part, source, into)
 
     def _placed(self, outbreak: Outbreak, susceptible: Array | None) -> Number:
-        """How many an outbreak takes at each site."""
+        """How many an outbreak takes at each site on day 0."""
+        domain = self._inputs.domain
+        self.outbreaks.append(pinned(outbreak, domain, susceptible) if domain else outbreak)
+        if self._inputs.is_later(outbreak):
+            return 0.0
         amount = self._amount(outbreak.people, "the outbreak's people", by_site=False)
-        if domain := self._inputs.domain:
+        if domain:
             radius = self._amount(outbreak.radius, "the outbreak's radius", by_site=False)
             radius = positive("The outbreak's radius", float(radius))
-            self.outbreaks.append(pinned(outbreak, domain, susceptible))
             return seeded(outbreak, domain, susceptible, float(amount), radius)
         if susceptible is not None and np.any(amount > susceptible):
             raise InputError(

@@ -6,10 +6,11 @@ import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from spatialsir.models.event import Event, count_of
 from spatialsir.models.model import Model
-from spatialsir.models.parameters import Value
+from spatialsir.models.parameters import Value, checked_name
 from spatialsir.models.schedule import Intervention
-from spatialsir.problem.outbreak import Outbreak
+from spatialsir.problem.outbreak import LATER_COUNT, Outbreak
 from spatialsir.space.domain import Domain, sites_of
 from spatialsir.space.sites import Sites
 
@@ -28,6 +29,24 @@ class Inputs:
     interventions: tuple[Intervention, ...]
     vaccinated: Mapping[str, Value]
     start: datetime.date | None
+    events: tuple[Event, ...] = ()
+
+    def is_later(self, outbreak: Outbreak) -> bool:
+        """Whether an outbreak is an event, and not part of the initial state."""
+        return outbreak.day not in (0, self.start)
+
+    @property
+    def later(self) -> list[Outbreak | Event]:
+        """All that moves people at an instant during a run, in its order."""
+        return [*filter(self.is_later, self.outbreaks), *self.events]
+
+    @property
+    def counters(self) -> tuple[str, ...]:
+        """The names under which people are counted."""
+        later = [count_of(each) if isinstance(each, Event) else LATER_COUNT for each in self.later]
+        for name in later:
+            checked_name("count", name, self.model.compartments)
+        return tuple(dict.fromkeys([*self.model.flow_names, *later]))
 
     @property
     def sites(self) -> Sites:

@@ -7,15 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialsir.arrays import Array
-from spatialsir.errors import InputError, finite, not_negative, positive
+from spatialsir.errors import InputError, finite, not_negative, one_of, positive
+from spatialsir.models.calendar import When, day_date_or_name
+from spatialsir.models.model import Model, network_of
 from spatialsir.problem.named_places import position_of
 from spatialsir.space.domain import Domain, grid_of
 from spatialsir.space.mesh import Mesh
 
+LATER_COUNT = "outbreaks"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Outbreak:
-    """First cases on day 0, which are moved from the susceptible of their group.
+    """First cases, which are moved from the susceptible of their group.
 
     On a domain they are taken in proportion to the susceptible times a Gaussian about one position.
     A reservoir is filled from nowhere.
@@ -29,6 +33,8 @@ class Outbreak:
         y: with `x` on a mesh,
         place: or as the name of a town, or of a district for its most crowded spot.
         into: the compartment. The default is the first of infected people.
+        day: a day, a date or an expression of parameters. Unless it is plain day 0, the outbreak is
+            an `Event`, whose people are counted as "outbreaks".
 
     Example:
         >>> first = ss.Outbreak(people=5, x=20, radius=2)
@@ -47,8 +53,10 @@ class Outbreak:
     y: float | None = None
     place: str | None = None
     into: str | None = None
+    day: When = 0.0
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "day", day_date_or_name("The outbreak's day", self.day))
         for key, check in [("people", not_negative), ("radius", positive)]:
             if not isinstance(value := getattr(self, key), str):
                 object.__setattr__(self, key, check(f"The outbreak's {key}", value))
@@ -69,6 +77,14 @@ def _position(outbreak: Outbreak) -> dict[str, float | str]:
 
 def _described(outbreak: Outbreak) -> str:
     return ", ".join(f"{key}={value!r}" for key, value in _position(outbreak).items())
+
+
+def entered(outbreak: Outbreak, model: Model) -> str:
+    """The compartment that an outbreak fills."""
+    infected = network_of(model).infected_people
+    if not outbreak.into and not infected:
+        raise InputError("The model lists nothing as `infected`. Give the outbreak an `into`.")
+    return one_of("compartment", outbreak.into or infected[0], model.compartments)
 
 
 def centre_of(outbreak: Outbreak, domain: Domain, density: Array) -> Array:
@@ -110,14 +126,19 @@ def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: f
     return distances
 
 
+def bell(outbreak: Outbreak, domain: Domain, density: Array, radius: float) -> Array:
+    """The Gaussian about an outbreak, which is 1 at the nearest node."""
+    squares = distances_from(outbreak, domain, density, radius) ** 2
+    # Measured from the nearest node, so that a radius far below the spacing does not underflow.
+    return np.asarray(np.exp((squares.min() - squares) / (2 * radius**2)))
+
+
 def seeded(
     outbreak: Outbreak, domain: Domain, susceptible: Array | None, people: float, radius: float
 ) -> Array:
     """The density that leaves the susceptible, if any, whose integral is exactly `people`."""
     density = np.ones(domain.size) if susceptible is None else susceptible
-    squares = distances_from(outbreak, domain, density, radius) ** 2
-    # Measured from the nearest node, so that a radius far below the spacing does not underflow.
-    gaussian = np.exp((squares.min() - squares) / (2 * radius**2))
+    gaussian = bell(outbreak, domain, density, radius)
     within_reach = domain.integrate(density * gaussian)
     if people > within_reach and susceptible is not None:
         raise InputError(

@@ -12,6 +12,7 @@ import numpy as np
 from spatialsir.arrays import Number
 from spatialsir.errors import InputError, one_of, shown
 from spatialsir.models.calendar import as_date
+from spatialsir.models.event import Event
 from spatialsir.models.model import Model
 from spatialsir.models.parameters import Parameter, Value
 from spatialsir.models.schedule import Intervention
@@ -37,6 +38,7 @@ class Changes(TypedDict, total=False):
     interventions: Sequence[Intervention]
     vaccinated: Mapping[str, Parameter] | None
     start: datetime.date | str | None
+    events: Sequence[Event]
 
 
 class Problem:
@@ -56,6 +58,7 @@ class Problem:
         vaccinated: the share of the susceptible moved into each named compartment before day 0.
             They come from the group that it belongs to, or from every group that shares it.
         start: the date of day 0.
+        events: people who are moved at an instant.
 
     Example:
         >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 1000}, vaccinated={"R": 0.2})
@@ -79,6 +82,7 @@ class Problem:
         interventions: Sequence[Intervention] = (),
         vaccinated: Mapping[str, Parameter] | None = None,
         start: datetime.date | str | None = None,
+        events: Sequence[Event] = (),
     ) -> None:
         arguments.check_type("domain", domain, Domain | None, "a Line or a Mesh")
         arguments.check_type("model", model, Model, "a Model")
@@ -94,12 +98,14 @@ class Problem:
             boundary=one_of("boundary", boundary, ("no-flux", "absorbing")),
             outbreaks=arguments.all_of_type("outbreaks", outbreaks, Outbreak),
             interventions=arguments.all_of_type("interventions", interventions, Intervention),
+            events=arguments.all_of_type("events", events, Event),
             start=None if start is None else as_date("The start", start),
             initial=arguments.by_compartment("initial", initial, model, sites),
             vaccinated=arguments.by_compartment("vaccinated", vaccinated or {}, model, sites),
             diffusion=arguments.by_compartment("diffusion", diffusion, model, sites),
         )
-        needs_space = inputs.diffusion or any(each.districts for each in inputs.interventions)
+        confined: list[Intervention | Event] = [*inputs.interventions, *inputs.events]
+        needs_space = inputs.diffusion or any(each.districts for each in confined)
         if needs_space and not domain:
             raise InputError("Diffusion and districts need a domain. Give a Line or a Mesh.")
         functions = Functions.among(
@@ -146,6 +152,11 @@ class Problem:
     def interventions(self) -> tuple[Intervention, ...]:
         """The measures."""
         return self._setup.inputs.interventions
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The people who are moved at an instant."""
+        return self._setup.inputs.events
 
     @property
     def vaccinated(self) -> Mapping[str, Value]:

@@ -13,6 +13,7 @@ from spatialsir.models.model import Model, network_of
 from spatialsir.models.roles import Roles
 from spatialsir.problem.initial import InitialState
 from spatialsir.problem.inputs import Inputs
+from spatialsir.problem.moves import Move, moves_of
 from spatialsir.problem.state import over_groups
 from spatialsir.problem.system import System
 
@@ -37,6 +38,11 @@ class Setup:
         if not initial and self.system.has_flows_in_all:
             self.system = self.system.with_people(self.people(), self.sites)
         self.system.check_start(self.initial.state)
+        self.moves: list[Move] = []
+        if self.system.recurrences:
+            self.system.event_days(0.0)  # This refuses one before day 0.
+            later = list(filter(inputs.is_later, self.initial.outbreaks))
+            self.moves = moves_of(inputs, self.system, later)
 
     def with_model(self, model: Model, changed: Collection[str]) -> Setup:
         """The setup for the same model with some parameters changed, keeping all that it can."""
@@ -61,6 +67,11 @@ class Setup:
     def roles(self) -> Roles:
         """Who is susceptible, and who belongs to whom."""
         return self.network.roles(self.inputs.vaccinated)
+
+    @property
+    def is_eventful(self) -> bool:
+        """Whether anything happens to the state but flows and diffusion."""
+        return bool(self.moves)
 
     @property
     def infected_rows(self) -> list[int]:

@@ -12,6 +12,8 @@ import numpy as np
 from spatialsir.arrays import Array, Integers, Number, Slice
 from spatialsir.errors import InputError, listed, shown
 from spatialsir.models import expression as ex
+from spatialsir.models.calendar import When, as_day_or_name
+from spatialsir.models.event import Event
 from spatialsir.models.expression import Node
 from spatialsir.models.model import network_of
 from spatialsir.models.parameters import Value, expand
@@ -20,6 +22,8 @@ from spatialsir.models.schedule import Schedule, Table, multiplier_table, table_
 from spatialsir.problem.equations import SHARE, Multiplier, Outline, equations_for
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.knots import Knots
+from spatialsir.problem.outbreak import Outbreak
+from spatialsir.problem.recurrence import Recurrence
 from spatialsir.space.sites import Sites
 
 Selection: TypeAlias = "Integers | int | Slice | EllipsisType"  # Of sites.
@@ -54,7 +58,7 @@ class System:
             people=model.people,
             flows=model.flows,
             infections=infections,
-            counters=model.flow_names,
+            counters=inputs.counters,
             definitions=tuple(self._texts.items()),
             schedules=tuple(self._raw_tables),
             fields=tuple(self.fields),
@@ -65,7 +69,9 @@ class System:
         self.equations = equations_for(outline)
         self._check_coordinates(self.equations.used)
         self.tables = {key: self._knots(key) for key in self._raw_tables}
-        self.timing = frozenset().union(*(table.timing for table in self.tables.values()))
+        self.recurrences = list(map(self._recurrence, inputs.later))
+        timed: list[Knots | Recurrence] = [*self.tables.values(), *self.recurrences]
+        self.timing = frozenset().union(*(each.timing for each in timed))
 
     def _add(self, key: str, value: Value) -> None:
         if isinstance(value, str):
@@ -126,6 +132,21 @@ class System:
             return Knots(days, levels)
         named = tuple(self.fixed_tree(day, f"a day of {key}") for day, _ in points)
         return Knots([], levels, named).dated(key, self.constants)
+
+    def _recurrence(self, event: Event | Outbreak) -> Recurrence:
+        def day(what: str, value: When) -> Node:
+            return self.fixed_tree(as_day_or_name(what, value, self._start), what)
+
+        first = day("the day of an event or outbreak", event.day)
+        if isinstance(event, Outbreak) or event.every is None:
+            return Recurrence(first)
+        last = None if event.until is None else day("the last day of an event", event.until)
+        return Recurrence(first, self.fixed_tree(event.every, "an event's `every`"), last)
+
+    def event_days(self, until: float) -> Array:
+        """The days up to one on which people are moved, in order."""
+        days = [each.days(self.constants, until) for each in self.recurrences]
+        return np.unique(np.concatenate(days)) if days else np.zeros(0)
 
     def fixed_tree(self, value: float | str, what: str, also: tuple[str, ...] = ()) -> Node:
         """The tree of a number, or of an expression of constants and the names in `also`."""

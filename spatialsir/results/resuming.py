@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.io.netcdf import NetCDF
 from spatialsir.problem.description import table_of
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.problem.setup import Setup
 from spatialsir.remedies import option
 from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.conventions import Header
@@ -31,6 +33,8 @@ def differences(
     for part in ("problem", "solve"):
         earlier = table_of(stored.get(part, {}), f"the stored {part}")
         differing += [key for key, value in wanted[part].items() if earlier.get(key) != value]
+        if part == "problem":
+            differing += [key for key in earlier if key not in wanted[part]]
     if differing:
         return differing
     same_arrays = all(
@@ -68,8 +72,10 @@ def _unlabelled(domain: object) -> dict[str, object]:
 def _placed_alike(earlier: Problem, problem: Problem) -> bool:
     """Whether the same outbreaks and interventions fall on the same nodes of both domains."""
     before, now = setup_of(earlier), setup_of(problem)
-    return np.array_equal(before.initial.state, now.initial.state) and all(
-        np.array_equal(before.sites.within(each.districts), now.sites.within(each.districts))
-        for each in problem.interventions
-        if each.districts
-    )
+    return all(map(np.array_equal, _placed(before), _placed(now)))
+
+
+def _placed(setup: Setup) -> Iterator[Array]:
+    yield setup.initial.state
+    yield from setup.system.fields.values()
+    yield from (move.weights for move in setup.moves)

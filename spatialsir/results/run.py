@@ -182,7 +182,7 @@ class Run(Curves):
         Returns:
             An array shaped (times,), (times, districts) or (times, nodes).
         """
-        one_of("flow", name, self.problem.model.flow_names)
+        one_of("flow", name, setup_of(self.problem).equations.counters)
         if by is not None and one_of("`by`", by, ["node", "district"]) == "node":
             self._sites.as_grid("A count by node")
             return self[name]

@@ -26,6 +26,7 @@ KEYS = {
     "vaccinated": "The share of the susceptible moved into each compartment before day 0.",
     "outbreaks": "First cases: at a place, lon and lat, or x and y, within about `radius` km.",
     "interventions": "Multiplies contact and mobility from start to end, perhaps by district.",
+    "events": "Moves a share or some people from source to target on a day, or `every` so often.",
     "markov": "States, groups, and matrices given as from = {to = probability}.",
     "rules": "Switches the matrix by step or by a condition. The last rule that applies wins.",
     "discs": "The box and the disease. Lengths of time are in steps.",
@@ -48,9 +49,10 @@ PROBLEM_KEYS = (
     "vaccinated",
     "outbreaks",
     "interventions",
+    "events",
 )
 # Every other key is one section, written [key].
-REPEATED_SECTIONS = ("outbreaks", "interventions", "rules", "observed", "variants")
+REPEATED_SECTIONS = ("outbreaks", "interventions", "events", "rules", "observed", "variants")
 PLAIN_VALUES = ("version", "title", "group", "start", "diffusion", "mobility", "boundary")
 SINGLE_SECTIONS = [key for key in KEYS if key not in (*REPEATED_SECTIONS, *PLAIN_VALUES)]
 

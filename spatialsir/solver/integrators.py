@@ -5,13 +5,14 @@ from __future__ import annotations
 from spatialsir.errors import InputError, one_of, positive
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.susceptible import warn_if_strays_move_the_run
+from spatialsir.solver.eventful.integrator import Eventful
 from spatialsir.solver.ode.integrator import RungeKutta
 from spatialsir.solver.pde.integrator import ReactionDiffusion
-from spatialsir.solver.protocol import Integrator
+from spatialsir.solver.protocol import Family, Integrator
 from spatialsir.timing.method import Method
 from spatialsir.timing.steps import with_step
 
-INTEGRATORS: dict[str, type[Integrator]] = {"ode": RungeKutta, "pde": ReactionDiffusion}
+INTEGRATORS: dict[str, type[Family]] = {"ode": RungeKutta, "pde": ReactionDiffusion}
 DEFAULT_RTOL = 1e-10
 
 
@@ -19,7 +20,7 @@ def integrator_for(setup: Setup, method: Method) -> Integrator:
     """A new integrator of the kind that the problem's sites ask for."""
     family = INTEGRATORS[setup.sites.integrator]
     one_of("scheme", method.scheme, family.schemes, family.serves)
-    return family(method)
+    return Eventful(family(method), method) if setup.is_eventful else family(method)
 
 
 def checked_method(

@@ -8,9 +8,11 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Number
 from spatialsir.errors import SolverError
+from spatialsir.problem.initial import InitialState
 from spatialsir.problem.setup import Setup
+from spatialsir.problem.system import System
 from spatialsir.timing.method import Method
 from spatialsir.timing.timeline import Legs
 
@@ -44,6 +46,26 @@ class Members:
         """One member's own problem."""
         own = {key: float(column[index]) for key, column in self.values.items()}
         return self.setup.with_constants(own)
+
+    def system(self) -> System:
+        """The system of them all, whose constants have a value for each member."""
+        if not self.values:
+            return self.setup.system
+        # A lone member has plain numbers, for which its breakpoints can be found.
+        values: dict[str, Number] = {
+            key: column[0] if self.count == 1 else column for key, column in self.values.items()
+        }
+        system = self.setup.system.with_constants(values)
+        system.check_signs()
+        return system
+
+    def initial_state(self, system: System) -> Array:
+        """By [compartment, group, site], or for members of one site by member in its place."""
+        if not self.values and self.count == 1:
+            return self.setup.initial.state
+        state = InitialState(self.setup.inputs, system, self.count).state
+        system.check_start(state)
+        return state
 
 
 class Output(NamedTuple):
@@ -83,16 +105,11 @@ class Effort(NamedTuple):
 
 
 class Integrator(Protocol):
-    """A family of schemes. One object serves one thread, and may keep work from call to call."""
+    """What solves members. One object serves one thread, and may keep work from call to call."""
 
-    # For each scheme, the default first: its default step, over the shortest time scale.
-    schemes: ClassVar[Mapping[str, float | None]]
-    serves: ClassVar[str]  # What kind of problem, for messages.
-    # Whether it saves fields, hands frames over as it goes, and can go on from any of them.
-    streams: ClassVar[bool]
-    follows_run: ClassVar[bool]  # Whether it can choose its default steps as it goes.
-
-    def __init__(self, method: Method) -> None: ...
+    @property
+    def streams(self) -> bool:
+        """Whether it saves fields, hands frames over as it goes, and can go on from any of them."""
 
     def warn(self, setup: Setup, until: float) -> None:
         """Give the warnings that are due before a run."""
@@ -105,6 +122,17 @@ class Integrator(Protocol):
 
     def advance(self, members: Members, times: Array, output: Output) -> Effort:
         """Solve from the first of the times, and save a frame at each. A failure stops them all."""
+
+
+class Family(Integrator, Protocol):
+    """The integrator of a family of schemes, which needs to know nothing of events."""
+
+    # For each scheme, the default first: its default step, over the shortest time scale.
+    schemes: ClassVar[Mapping[str, float | None]]
+    serves: ClassVar[str]  # What kind of problem, for messages.
+    follows_run: ClassVar[bool]  # Whether it can choose its default steps as it goes.
+
+    def __init__(self, method: Method) -> None: ...
 
 
 def not_finite(compartment: str, day: float) -> SolverError:

@@ -37,6 +37,12 @@ def breakpoints(system: System, until: float, step: float = math.inf) -> Array:
     return np.asarray(days[np.diff(days, prepend=0.0) > _SAME * days])
 
 
+def disturbances(system: System, until: float, step: float = math.inf) -> Array:
+    """The breakpoints, and the days of events."""
+    days = breakpoints(system, until, step)
+    return np.union1d(days, system.event_days(until)) if system.recurrences else days
+
+
 def differ_in_timing(system: System, varied: Collection[str], until: float) -> bool:
     """Whether members, whose `varied` constants are arrays, may each need their own breakpoints."""
     signals, last = system.equations.signals, math.ceil(until)

@@ -8,9 +8,9 @@ import numpy as np
 
 from spatialsir.arrays import Array
 from spatialsir.problem.setup import Setup
-from spatialsir.timing.breakpoints import breakpoints, daily_change
+from spatialsir.timing.breakpoints import daily_change, disturbances
 from spatialsir.timing.method import Method
-from spatialsir.timing.steps import flattening_rate
+from spatialsir.timing.steps import flattening_rate, later_flattening_rate
 from spatialsir.timing.timeline import Legs, legs_of
 
 _TICKS_A_DAY = 2**20  # A tick is the shortest step.
@@ -32,7 +32,7 @@ class Course(NamedTuple):
     longest: Array
     reach: float
     at_first: float
-    after_break: float = _AFTER_BREAK
+    after_break: float
 
 
 def course_of(setup: Setup, times: Array, method: Method) -> Course:
@@ -41,13 +41,14 @@ def course_of(setup: Setup, times: Array, method: Method) -> Course:
     reach = _SLACK * method.step_times_rate
     days = legs_of(setup, times, Method(method.scheme, 1.0, method.rtol))
     legs = days._replace(sizes=days.sizes / _TICKS_A_DAY, counts=days.counts * _TICKS_A_DAY)
-    breaks = np.append(0.0, breakpoints(setup.system, times[-1]))
+    breaks = np.append(0.0, disturbances(setup.system, times[-1]))
     # A breakpoint that is within round-off of a frame has no leg of its own.
     latest = breaks[np.searchsorted(breaks, legs.starts + legs.sizes, side="right") - 1]
     at_first = _AFTER_BREAK
     if reach * times[0] < _AFTER_BREAK:  # Later on, the run's age allows more anyway.
         at_first = reach / max(flattening_rate(setup), reach / _AFTER_BREAK)
-    return Course(legs, latest, _longest(setup, days, reach), reach, at_first)
+    after_break = reach / max(later_flattening_rate(setup), reach / _AFTER_BREAK)
+    return Course(legs, latest, _longest(setup, days, reach), reach, at_first, after_break)
 
 
 def _longest(setup: Setup, legs: Legs, reach: float) -> Array:

@@ -116,3 +116,14 @@ def flattening_rate(setup: Setup) -> float:
             roughness = (edges.conductance * diffusivities[row, first] * differences**2).sum()
             rates.append(float(np.nan_to_num(roughness / grid.integrate(shape**2))))
     return max(rates)
+
+
+def later_flattening_rate(setup: Setup) -> float:
+    """The same for the Gaussian of the narrowest outbreak after day 0."""
+    radii = [move.radius for move in setup.moves if move.radius]
+    if not radii:
+        return 0.0
+    grid = setup.sites.as_grid("Diffusion")
+    diffusivities = setup.system.diffusivities(0.0, over_groups(setup.initial.state))
+    variance = max(min(radii), grid.spacing / 2) ** 2
+    return float(grid.dimensions * np.nan_to_num(diffusivities).max() / (2 * variance))

@@ -76,9 +76,7 @@ def legs_of(setup: Setup, times: Array, method: Method) -> Legs:
     longest = method.dt or np.inf
     ends, saves = _ends_of_legs(setup.system, times, longest)
     starts = np.concatenate([ends[:1], ends[:-1]])
-    # Lengths that differ by round-off are made equal, or each would need its own factorisation.
-    scale = 10.0 ** (11 - np.floor(np.log10(np.maximum(ends - starts, 1e-200))))
-    lengths = np.round((ends - starts) * scale) / scale
+    lengths = _evened(ends - starts)
     counts = np.ceil(lengths / longest * (1 - (_NUDGE if setup.system.timing else _SAME)))
     if method.step_times_rate and step_follows_time(setup, method):
         steps = lengths / np.maximum(counts, 1)
@@ -88,11 +86,35 @@ def legs_of(setup: Setup, times: Array, method: Method) -> Legs:
     return Legs(starts, lengths / np.maximum(counts, 1), counts.astype(np.int64), saves)
 
 
+def step_ends(legs: Legs) -> Array:
+    """The time after each step."""
+    within = np.arange(legs.steps) - np.repeat(np.cumsum(legs.counts) - legs.counts, legs.counts)
+    return np.repeat(legs.starts, legs.counts) + (within + 1) * np.repeat(legs.sizes, legs.counts)
+
+
+def legs_through(ends_of_steps: Array, times: Array) -> Legs:
+    """Given steps from the first of some times to the last, cut where they would cross one."""
+    first, last = np.searchsorted(ends_of_steps, times[[0, -1]], side="right")
+    inside = ends_of_steps[first:last]
+    ends, saves = _merged(times, inside[inside < times[-1]])
+    starts = np.concatenate([ends[:1], ends[:-1]])
+    return Legs(starts, _evened(ends - starts), (ends > starts).astype(np.int64), saves)
+
+
+def _evened(lengths: Array) -> Array:
+    """Lengths that differ by round-off are made equal, or each would need its own factorisation."""
+    scale = 10.0 ** (11 - np.floor(np.log10(np.maximum(lengths, 1e-200))))
+    return np.asarray(np.round(lengths * scale) / scale)
+
+
 def _ends_of_legs(system: System, times: Array, step: float) -> tuple[Array, NDArray[np.int64]]:
     """The saved times and the breakpoints between them, and which of those are saved."""
-    saves = np.ones(len(times), np.int64)
     inside = breakpoints(system, times[-1], step)
-    inside = inside[inside > times[0]]
+    return _merged(times, inside[inside > times[0]])
+
+
+def _merged(times: Array, inside: Array) -> tuple[Array, NDArray[np.int64]]:
+    saves = np.ones(len(times), np.int64)
     if not inside.size:
         return times, saves
     after = np.searchsorted(times, inside)

@@ -15,7 +15,7 @@ from spatialsir.solver.accuracy.errors import order_in_time
 from spatialsir.solver.accuracy.ladder import Ladder
 from spatialsir.solver.accuracy.strides import cut, doubled
 from spatialsir.solver.accuracy.trials import Curve, Trials
-from spatialsir.timing.breakpoints import breakpoints
+from spatialsir.timing.breakpoints import disturbances
 from spatialsir.timing.method import Method
 
 LEAST_RTOL = 1e-14
@@ -39,7 +39,7 @@ def on_a_grid(trials: Trials, setup: Setup, method: Method, curve: Curve) -> InT
     """Run again in steps two and four times as long, or where that tells nothing half as long."""
     assert curve.legs
     order = order_in_time(method)
-    stops = breakpoints(setup.system, trials.times[-1], 2 * curve.legs.longest_step)
+    stops = disturbances(setup.system, trials.times[-1], 2 * curve.legs.longest_step)
     rungs = {1.0: np.zeros_like(trials.times)}
     legs = curve.legs
     longest = curve

@@ -7,9 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from spatialsir.arrays import Array, Number
+from spatialsir.arrays import Array
 from spatialsir.kernels.lanes import WIDTH
-from spatialsir.problem.initial import InitialState
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import single_group
 from spatialsir.problem.system import System
@@ -55,7 +54,7 @@ class RungeKutta:
 
     def advance(self, members: Members, times: Array, output: Output) -> Effort:
         """The steps that it reports are those of the last eight members."""
-        system = _system_of(members)
+        system = members.system()
         stops, dt = self._stops(members, system, times)
         loop = Loop(system, _start(members, system), times, stops, self._method, output)
         steps = loop.run(lambda day: output.paused(day, 0))
@@ -76,24 +75,8 @@ class RungeKutta:
         return Stops(np.append(legs.starts[2:], times[-1]), legs.sizes[1:]), legs.longest_step
 
 
-def _system_of(members: Members) -> System:
-    if not members.values:
-        return members.setup.system
-    # A lone member has plain numbers, for which its breakpoints can be found.
-    values: dict[str, Number] = {
-        key: column[0] if members.count == 1 else column for key, column in members.values.items()
-    }
-    system = members.setup.system.with_constants(values)
-    system.check_signs()
-    return system
-
-
 def _start(members: Members, system: System) -> Array:
     """The state by [row, member]."""
     if members.states is not None:
         return single_group(members.states[..., 0], axis=2).T
-    if not members.values and members.count == 1:
-        return single_group(members.setup.initial.state)
-    state = InitialState(members.setup.inputs, system, members.count).state
-    system.check_start(state)
-    return single_group(state)
+    return single_group(members.initial_state(system))

@@ -22,7 +22,8 @@ def _may_return(setup: Setup) -> bool:
     """Whether an epidemic that has faded could grow again."""
     equations = setup.equations
     refilled = any(each.target in setup.roles.susceptible for each in equations.transfers)
-    return refilled or equations.depends_on_time or not setup.model.infected
+    changes = equations.depends_on_time or setup.is_eventful
+    return refilled or changes or not setup.model.infected
 
 
 class Pacer:

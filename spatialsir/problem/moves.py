@@ -1,0 +1,133 @@
+"""What an event, or an outbreak after day 0, does to a state."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialsir.arrays import Array, Number
+from spatialsir.errors import not_negative, one_of, positive, share
+from spatialsir.models.event import Event, count_of
+from spatialsir.models.expression import Node, evaluate
+from spatialsir.models.model import network_of
+from spatialsir.problem.inputs import Inputs
+from spatialsir.problem.outbreak import LATER_COUNT, Outbreak, bell, entered
+from spatialsir.problem.state import single_group
+from spatialsir.problem.system import System
+from spatialsir.space.sites import Sites
+
+_ROUND_OFF = 1e-12
+_NOBODY = 1e-200
+
+
+class Move(NamedTuple):
+    """People go from some rows to a `target`, and are added to `count_row`.
+
+    The `amount` is a share or a number of people, and `weights` says where, from 0 to 1. Those who
+    come from outside are placed as the people in the rows `beside` are, or else evenly.
+    """
+
+    label: str
+    sources: list[int]
+    target: int | None
+    count_row: int
+    amount: Node
+    is_share: bool
+    weights: Array
+    beside: list[int]
+    radius: float | None = None
+
+    def checked_amount(self, system: System) -> Number:
+        """The share or the people, by member or by site if it differs."""
+        amount = evaluate(self.amount, system.constants | system.fields)
+        what = f"The {'share' if self.is_share else 'number of people'} of {self.label}"
+        for extreme in (np.min(amount), np.max(amount)):
+            (share if self.is_share else not_negative)(what, float(extreme))
+        return amount
+
+    def make(self, states: Array, system: System, sites: Sites) -> bool:
+        """Change `states[member, row, group, site]`. Return whether there were people enough."""
+        states = single_group(states, axis=2)
+        amount = np.asarray(self.checked_amount(system))
+        amount = amount.reshape(len(states), -1) if amount.ndim else amount
+        held = states[:, self.sources]
+        density = held.sum(axis=1) if self.sources else self._hosts(states, sites)
+        reached = density * self.weights
+        is_met = True
+        if self.is_share:
+            fraction = amount
+            moved = amount * reached
+        else:
+            within_reach = np.maximum(sites.integrate(reached)[:, None], _NOBODY)
+            people = np.minimum(amount, within_reach) if self.sources else amount
+            fraction = people / within_reach
+            moved = people * (reached / within_reach)
+            is_met = bool((people >= amount * (1 - _ROUND_OFF)).all())
+        states[:, self.sources] = held * np.expand_dims(1 - self.weights * fraction, -2)
+        states[:, self.count_row] += moved
+        if self.target is not None:
+            states[:, self.target] += moved
+        return is_met
+
+    def _hosts(self, states: Array, sites: Sites) -> Array:
+        people = states[:, self.beside].sum(axis=1)
+        return np.where(sites.integrate(people * self.weights)[:, None] > 0, people, 1.0)
+
+
+def moves_of(inputs: Inputs, system: System, outbreaks: list[Outbreak]) -> list[Move]:
+    """In the order of `inputs.later`, for which the later `outbreaks` are given, pinned."""
+    moves = [_of_outbreak(each, inputs, system) for each in outbreaks]
+    moves += [_of_event(k, each, inputs, system) for k, each in enumerate(inputs.events, start=1)]
+    for move in moves:
+        move.checked_amount(system)
+    return moves
+
+
+def _rows(name: str | None, inputs: Inputs) -> list[int]:
+    compartments = inputs.model.compartments
+    if name is None:
+        return []
+    return [compartments.index(one_of("compartment", name, compartments, "an event"))]
+
+
+def _of_event(number: int, event: Event, inputs: Inputs, system: System) -> Move:
+    label = f"event {number}"
+    sites, model = inputs.sites, inputs.model
+    if event.share is None:
+        amount = system.fixed_tree(event.people or 0.0, f"the people of {label}")
+    else:
+        amount = system.fixed_tree(event.share, f"the share of {label}", tuple(system.fields))
+    targets = _rows(event.target, inputs)
+    return Move(
+        label=label,
+        sources=_rows(event.source, inputs),
+        target=targets[0] if targets else None,
+        count_row=system.equations.rows.index(count_of(event)),
+        amount=amount,
+        is_share=event.share is not None,
+        weights=np.ones(sites.size) * (sites.within(event.districts) if event.districts else 1),
+        beside=[model.compartments.index(each) for each in model.people],
+    )
+
+
+def _of_outbreak(outbreak: Outbreak, inputs: Inputs, system: System) -> Move:
+    network, rows = network_of(inputs.model), system.equations.rows
+    into = entered(outbreak, inputs.model)
+    sources = network.infected_from(into, network.roles(inputs.vaccinated))
+    radius, weights = None, np.ones(1)
+    if inputs.domain:
+        tree = system.fixed_tree(outbreak.radius, "the outbreak's radius")
+        radius = positive("The outbreak's radius", evaluate(tree, system.constants))
+        weights = bell(outbreak, inputs.domain, np.ones(inputs.domain.size), radius)
+    return Move(
+        label=f"the outbreak into {into}",
+        sources=list(map(rows.index, sources)),
+        target=rows.index(into),
+        count_row=rows.index(LATER_COUNT),
+        amount=system.fixed_tree(outbreak.people, "the outbreak's people"),
+        is_share=False,
+        weights=weights,
+        beside=[],
+        radius=radius,
+    )

@@ -1,0 +1,153 @@
+"""One call's way through time: a stretch, the events at its end, and the next stretch."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import deque
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.errors import warn
+from spatialsir.problem.recurrence import SAME_MOMENT
+from spatialsir.problem.setup import Setup
+from spatialsir.solver.eventful.recorder import Recorder, Stretch
+from spatialsir.solver.protocol import Effort, Integrator, Members, Output
+from spatialsir.timing.timeline import legs_through, step_ends
+
+_NUMBERS_IN_A_STRETCH = 2_000_000
+_MOST_FRAMES_IN_A_STRETCH = 4096
+
+
+class Passage:
+    """Solves members that have their events on the same days."""
+
+    def __init__(self, inner: Integrator, members: Members, times: Array, output: Output) -> None:
+        self._inner = inner
+        self._given = members
+        if members.count == 1:  # Its own problem is then worked out once, and not for each stretch.
+            members = dataclasses.replace(members, setup=members.member(0), values={})
+        self._members = members
+        self._setup = members.setup
+        self._system = members.system()
+        self._times = times[members.resumed_at :]
+        self._now = float(self._times[0])
+        self._states = self._first_states()
+        self._recorder = Recorder(output, self._times, inner.streams)
+        self._needs_fields = output.fields is not None
+        self._given_steps = step_ends(members.legs) if members.legs else None
+        self._due = self._events()
+        self._fell_short: set[int] = set()
+
+    def run(self) -> Effort:
+        """Go to the last of the times."""
+        if self._members.resumed_at is None:
+            self._make_moves()
+            self._save_state()
+        while self._now < self._times[-1]:
+            self._go_towards(self._next_stop())
+        self._recorder.pause(self._now)
+        if self._given.states is not None:
+            self._given.states[:] = self._states
+        return self._recorder.effort()
+
+    def _first_states(self) -> Array:
+        members, setup = self._members, self._setup
+        if members.states is not None:
+            return members.states.copy()
+        initial = members.initial_state(self._system)
+        count, groups, _ = initial.shape
+        states = np.zeros((members.count, len(setup.equations.rows), groups, setup.sites.size))
+        states[:, :count] = np.moveaxis(initial.reshape(count, groups, members.count, -1), 2, 0)
+        return states
+
+    def _events(self) -> deque[tuple[float, int]]:
+        """Each day that is still to come, with the index of its move."""
+        is_start = self._now == 0 and self._members.resumed_at is None
+        after = -1.0 if is_start else self._now + SAME_MOMENT
+        events = [
+            (day, index)
+            for index, recurrence in enumerate(self._system.recurrences)
+            for day in recurrence.days(self._system.constants, self._times[-1]).tolist()
+            if day > after
+        ]
+        return deque(sorted(events))
+
+    def _next_stop(self) -> float:
+        return self._or_frame(self._due[0][0] if self._due else np.inf)
+
+    def _or_frame(self, day: float) -> float:
+        """The day, or the frame that it is but for round-off, or the last if it is beyond that."""
+        times = self._times
+        frame = times[min(int(np.searchsorted(times, day - SAME_MOMENT)), len(times) - 1)]
+        return float(frame if frame <= day + SAME_MOMENT else day)
+
+    def _go_towards(self, stop: float) -> None:
+        stretch = self._stretch(self._days_towards(stop, self._times))
+        self._accept(stretch, len(stretch.days) - 1)
+
+    def _days_towards(self, stop: float, wanted: Array) -> Array:
+        """Now, and as many of some days as there is room for, up to a stop."""
+        numbers = self._states[0].size if self._needs_fields else 1
+        room = min(1 + _NUMBERS_IN_A_STRETCH // numbers, _MOST_FRAMES_IN_A_STRETCH)
+        following = wanted[np.searchsorted(wanted, self._now, side="right") :][:room]
+        return np.concatenate([[self._now], following[following < stop], [stop]])[: room + 1]
+
+    def _setup_during(self, days: Array) -> Setup:
+        return self._setup
+
+    def _stretch(self, days: Array) -> Stretch:
+        """Solve from now through some days, without going there yet."""
+        states = self._states.copy()
+        count, rows, groups, sites = states.shape
+        legs = None if self._given_steps is None else legs_through(self._given_steps, days)
+        members = dataclasses.replace(
+            self._members, setup=self._setup_during(days), states=states, resumed_at=None, legs=legs
+        )
+
+        def paused(_: float, held: int) -> int:
+            self._recorder.pause(self._now)
+            return held
+
+        totals = np.empty((rows, groups, count, len(days)))
+        fields = np.empty((rows, groups, len(days), sites)) if self._needs_fields else None
+        by_frame = np.zeros((2, len(days)))
+        effort = self._inner.advance(members, days, Output(totals, fields, paused, effort=by_frame))
+        return Stretch(days, totals, fields, by_frame, effort, states)
+
+    def _accept(self, stretch: Stretch, last: int) -> None:
+        """Go to one of a stretch's frames, and do what is due there."""
+        self._now = float(stretch.days[last])
+        self._states = stretch.states(last)
+        has_moved = self._make_moves()
+        self._recorder.save(stretch, range(1, last if has_moved else last + 1))
+        self._recorder.count(stretch, last)
+        if has_moved:
+            self._save_state()
+
+    def _make_moves(self) -> bool:
+        due = []
+        while self._due and self._due[0][0] <= self._now + SAME_MOMENT:
+            due.append(self._due.popleft()[1])
+        for index in sorted(due):
+            move = self._setup.moves[index]
+            is_met = move.make(self._states, self._system, self._setup.sites)
+            if not is_met and index not in self._fell_short:
+                self._fell_short.add(index)
+                warn(
+                    f"On day {self._now:g}, {move.label} asks for more people than there are, and "
+                    f"moves those that there are. The count "
+                    f"{self._setup.equations.rows[move.count_row]!r} says how many."
+                )
+        return bool(due)
+
+    def _at_present(self) -> Stretch:
+        """The state, as a stretch of one frame."""
+        states = self._states
+        totals = np.moveaxis(self._setup.sites.integrate(states), 0, 2)[..., None]
+        fields = states[0][:, :, None] if self._needs_fields else None
+        days = np.array([self._now])
+        return Stretch(days, totals, fields, np.zeros((2, 1)), Effort(0, None), states)
+
+    def _save_state(self) -> None:
+        self._recorder.save(self._at_present(), range(1))
