@@ -7,6 +7,7 @@ from spatialsir.errors import InputError
 NODES = 5_000_000
 FRAMES = 2_000_000
 SWITCHES = 500_000
+SPELLS = 200  # Of one trigger, in one district.
 STEPS = 1_000_000_000
 NODE_STEPS = 100_000_000_000  # Of a run that a tolerance asks for. That is about an hour.
 MEMBERS = 1_000_000

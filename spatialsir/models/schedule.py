@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 from spatialsir.errors import InputError, finite, not_negative, shown
 from spatialsir.models.calendar import When, as_day_or_name, day_date_or_name
+from spatialsir.models.conditions import condition
 from spatialsir.remedies import option
 
 Level: TypeAlias = float | str
@@ -86,6 +87,9 @@ def table_of(schedule: Schedule, start: datetime.date | None) -> Table:
 class Intervention:
     """A lockdown or other measure, which changes contact and mobility for a time.
 
+    With `when` the run itself sets the time. `start` and `end` are then the first and the last day
+    on which it may be in force, and `Run.in_force` tells when it was.
+
     Args:
         start: the day or date on which it starts to come in, or an expression of parameters.
         end: the same for when it starts to go. Without one it stays for good.
@@ -93,6 +97,11 @@ class Intervention:
         contact: a number or a parameter's name, which multiplies every flow of new infections.
         mobility: the same for every diffusion coefficient.
         districts: on a mesh, those to which it is confined. By default it holds everywhere.
+        when: a condition on the totals, such as "I > 500" or "incidence > 250 and t > 30". It may
+            use `daily` and `incidence` as `Indicators` has them, and `incidence_7` for other days.
+        lift: the condition that ends it. Once it has gone, `when` can start it again.
+        delay: the days from when `when` turns true to the start, or an expression of parameters.
+        by_district: whether each district starts and ends it on its own totals.
 
     Example:
         >>> lockdown = ss.Intervention("2020-04-01", "2020-06-01", ramp=10, contact=0.4)
@@ -100,28 +109,45 @@ class Intervention:
         61
     """
 
-    start: When
+    start: When | None = None
     end: When | None = None
     _: KW_ONLY
     ramp: float = 0.0
     contact: Level = 1.0
     mobility: Level = 1.0
     districts: Sequence[str] = ()
+    when: str | None = None
+    lift: str | None = None
+    delay: Level = 0.0
+    by_district: bool = False
 
     def __post_init__(self) -> None:
         districts = [self.districts] if isinstance(self.districts, str) else self.districts or ()
         checked: dict[str, object] = {
-            "start": day_date_or_name("An intervention's start", self.start),
             "ramp": not_negative("An intervention's ramp", self.ramp),
             "districts": tuple(districts),
         }
-        if self.end is not None:
-            checked["end"] = day_date_or_name("An intervention's end", self.end)
-        for effect, level in {"contact": self.contact, "mobility": self.mobility}.items():
-            if not isinstance(level, str):
-                checked[effect] = not_negative(f"An intervention's {effect}", level)
+        for key, day in {"start": self.start, "end": self.end}.items():
+            if day is not None:
+                checked[key] = day_date_or_name(f"An intervention's {key}", day)
+        for key in ("contact", "mobility", "delay"):
+            if not isinstance(level := getattr(self, key), str):
+                checked[key] = not_negative(f"An intervention's {key}", level)
         for key, value in checked.items():
             object.__setattr__(self, key, value)
+        self._check_conditions()
+
+    def _check_conditions(self) -> None:
+        if self.when is None and self.start is None:
+            raise InputError("An intervention has no beginning. Give it a `start`, or a `when`.")
+        if self.when is None and (self.lift or self.delay or self.by_district):
+            raise InputError(
+                "An intervention has `lift`, `delay` or `by_district`, which go with a condition. "
+                "Give `when` too, such as 't >= 30'."
+            )
+        for text in (self.when, self.lift):
+            if text is not None:
+                condition(text)
 
 
 def multiplier_table(measure: Intervention, level: Level, start: datetime.date | None) -> Table:

@@ -32,6 +32,7 @@ _OUTSIDE = {"source": None, "target": None}  # An end that is left out.
 _NEWER_DEFAULTS: dict[type, dict[str, object]] = {
     Flow: {"in_all": False},
     Outbreak: {"day": 0},
+    Intervention: {"delay": 0, "by_district": False},
     Inputs: {"events": ()},
 }
 

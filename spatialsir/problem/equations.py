@@ -15,16 +15,34 @@ from spatialsir.models.pulses import signals_in
 from spatialsir.problem.profile import separated
 
 SHARE = "share of the people"  # The field that spreads a flow in all over a domain.
+RAMP = "ramp of the triggers"  # A schedule from 0 to 1, which is set anew as a run goes on.
+
+
+def effect_key(effect: str, number: int) -> str:
+    """The name of what an intervention multiplies contact or mobility by."""
+    return f"{effect} of intervention {number}"
+
+
+def ramped_key(key: str) -> str:
+    """The name of what that comes to at the end of `RAMP`."""
+    return f"{key}, once ramped"
 
 
 class Multiplier(NamedTuple):
-    """An intervention's effect: the name of its schedule, and of the field that says where."""
+    """An intervention's effect: the name of its level, and of the field that says where.
 
-    schedule: str
+    The level is a schedule, or for a trigger a constant or a field, which `ramps` along `RAMP`.
+    """
+
+    level: str
     mask: str | None
+    ramps: bool = False
 
     def tree(self) -> Node:
-        level = ex.name(self.schedule)
+        level = ex.name(self.level)
+        if self.ramps:
+            change = ex.name(ramped_key(self.level)) - level
+            level = ex.apply("max", level + change * ex.name(RAMP), ZERO)
         return ex.apply("where", ex.name(self.mask), level, ONE) if self.mask else level
 
 

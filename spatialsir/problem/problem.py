@@ -106,7 +106,7 @@ class Problem:
         )
         confined: list[Intervention | Event] = [*inputs.interventions, *inputs.events]
         needs_space = inputs.diffusion or any(each.districts for each in confined)
-        if needs_space and not domain:
+        if (needs_space or any(each.by_district for each in inputs.interventions)) and not domain:
             raise InputError("Diffusion and districts need a domain. Give a Line or a Mesh.")
         functions = Functions.among(
             model=parameters, initial=initial, diffusion=diffusion, vaccinated=vaccinated or {}

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.moves import Move, moves_of
 from spatialsir.problem.state import over_groups
 from spatialsir.problem.system import System
+from spatialsir.problem.triggers import Spell, in_force, triggers_of
 
 # Of the mean density. People do cross empty land, and a weight of 0 would wall the towns in.
 DENSITY_FLOOR = 1e-3
@@ -38,6 +40,7 @@ class Setup:
         if not initial and self.system.has_flows_in_all:
             self.system = self.system.with_people(self.people(), self.sites)
         self.system.check_start(self.initial.state)
+        self.triggers = triggers_of(inputs, self.system)
         self.moves: list[Move] = []
         if self.system.recurrences:
             self.system.event_days(0.0)  # This refuses one before day 0.
@@ -63,6 +66,14 @@ class Setup:
         """The setup with some parameters set to numbers."""
         return self.with_model(self.model.with_parameters(**values), values) if values else self
 
+    def during(self, spells: Sequence[Spell], *days: float) -> Setup:
+        """The setup on a day, or between two, of a run whose triggers had these spells."""
+        if not self.triggers:
+            return self
+        twin = copy.copy(self)
+        twin.system = in_force(self.system, self.sites, self.triggers, spells, np.array(days))
+        return twin
+
     @functools.cached_property
     def roles(self) -> Roles:
         """Who is susceptible, and who belongs to whom."""
@@ -71,7 +82,7 @@ class Setup:
     @property
     def is_eventful(self) -> bool:
         """Whether anything happens to the state but flows and diffusion."""
-        return bool(self.moves)
+        return bool(self.moves or self.triggers)
 
     @property
     def infected_rows(self) -> list[int]:

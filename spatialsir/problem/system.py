@@ -18,8 +18,16 @@ from spatialsir.models.expression import Node
 from spatialsir.models.model import network_of
 from spatialsir.models.parameters import Value, expand
 from spatialsir.models.parser import parse, parse_using
-from spatialsir.models.schedule import Schedule, Table, multiplier_table, table_of
-from spatialsir.problem.equations import SHARE, Multiplier, Outline, equations_for
+from spatialsir.models.schedule import Intervention, Schedule, Table, multiplier_table, table_of
+from spatialsir.problem.equations import (
+    RAMP,
+    SHARE,
+    Multiplier,
+    Outline,
+    effect_key,
+    equations_for,
+    ramped_key,
+)
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.knots import Knots
 from spatialsir.problem.outbreak import Outbreak
@@ -105,16 +113,27 @@ class System:
             if mask:
                 self.fields[mask] = inputs.sites.within(measure.districts).astype(float)
             for effect, level in [("contact", measure.contact), ("mobility", measure.mobility)]:
-                key = f"{effect} of intervention {number}"
-                self._raw_tables[key] = multiplier_table(measure, level, self._start)
+                key = effect_key(effect, number)
+                if measure.when:
+                    self._add_triggered(key, measure, inputs.sites)
+                else:
+                    self._raw_tables[key] = multiplier_table(measure, level, self._start)
                 if level != 1:
-                    effects[effect].append(Multiplier(key, mask))
+                    effects[effect].append(
+                        Multiplier(key, mask, bool(measure.when and measure.ramp))
+                    )
         if effects["contact"] and not infects:
             raise InputError(
                 "An intervention changes contact, but the model has no flow of new infections. "
                 "Give the model `infected=[...]`."
             )
         return effects
+
+    def _add_triggered(self, key: str, measure: Intervention, sites: Sites) -> None:
+        """Out of force, until `with_multipliers` says otherwise."""
+        for each in (key, ramped_key(key)):
+            self._add(each, np.ones(sites.size) if measure.by_district else 1.0)
+        self._raw_tables[RAMP] = [(-2.0, 0.0), (-1.0, 1.0)]
 
     def _check_coordinates(self, used: frozenset[str]) -> None:
         if missing := sorted((used & {"x", "y"}) - self.fields.keys()):
@@ -169,6 +188,13 @@ class System:
         if not self.timing.isdisjoint(values):
             tables = self.tables.items()
             changed.tables = {key: table.dated(key, changed.constants) for key, table in tables}
+        return changed
+
+    def with_multipliers(self, values: Mapping[str, Number], tables: dict[str, Knots]) -> System:
+        """The system with some of the constants, fields and schedules of its triggers changed."""
+        changed = self.with_constants({k: v for k, v in values.items() if k in self.constants})
+        changed.fields = self.fields | {k: np.asarray(v) for k, v in values.items() if np.ndim(v)}
+        changed.tables = self.tables | tables
         return changed
 
     def with_people(self, density: Array, sites: Sites) -> System:
