@@ -9,6 +9,7 @@ import numpy as np
 from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import SolverError, warn
+from spatialsir.problem.memory import Memory
 from spatialsir.problem.problem import setup_of
 from spatialsir.remedies import option
 from spatialsir.results.frames import Frames
@@ -28,12 +29,13 @@ def solved_again(run: Run, frame: int, times: Array) -> Run:
     batch = Batch(setup_of(run.problem), method, threads=1)
     frames = frames_of(run)
     # The first frame has had the events of day 0, which a run from there would make again.
-    totals, errors = batch.run({}, 1, times, frames.state(frame)[None] if frame else None)
+    states = frames.state(frame)[None] if frame else None
+    memory = Memory(list(frames.spells), is_settled=True)
+    totals, errors = batch.run({}, 1, times, states, memories=[memory])
     if errors:
         raise SolverError(errors[0])
-    return Run(
-        run.problem, Frames(times, frames.names, totals[:, :, 0], start=run.start), run.stats
-    )
+    again = Frames(times, frames.names, totals[:, :, 0], start=run.start, spells=frames.spells)
+    return Run(run.problem, again, run.stats)
 
 
 def with_every_day(run: Run) -> Run:

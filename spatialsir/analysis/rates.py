@@ -23,7 +23,7 @@ def flow_rates(run: Run, names: Collection[str], district: int | None) -> Array:
     rates = []
     for frame, t in enumerate(run.t):
         state = single_group(frames.state(frame, setup.model.compartments))
-        local = _actual_rates(setup.system, t, state)
+        local = _actual_rates(setup.during(frames.spells, t).system, t, state)
         rates.append(setup.sites.integrate(local[chosen].sum(axis=0) * counted))
     return np.array(rates)
 

@@ -119,13 +119,14 @@ def reproduction_number(run: Run) -> Array:
         raise InputError(f"{shown(run)} is not a Run. Give what `solve` returns, or use r0.")
     setup, frames = setup_of(run.problem), frames_of(run)
     count = len(setup.model.compartments)
-    if setup.sites.size == 1:  # The frames can then go side by side, as sites otherwise do.
+    # The frames of one site can go side by side, as sites otherwise do.
+    if setup.sites.size == 1 and not setup.triggers:
         return linearised(setup, single_group(frames.by_group)[:count], run.t).reproduction()
     rows = setup.rows(setup.network.infected_people)
     numbers = []
     for frame, t in enumerate(run.t):
         state = single_group(frames.state(frame, setup.model.compartments))
-        local = linearised(setup, state, t).reproduction()
+        local = linearised(setup.during(frames.spells, t), state, t).reproduction()
         weights = state[rows].sum(axis=0) * setup.sites.mass
         occupied = weights > 0
         if occupied.any():

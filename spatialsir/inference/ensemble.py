@@ -11,6 +11,7 @@ import numpy as np
 
 from spatialsir.arrays import Array, Mask
 from spatialsir.errors import SolverError
+from spatialsir.problem.memory import Memory
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.solver.batch import Batch
@@ -44,6 +45,7 @@ class Ensemble:
     values: Array
     draw: Draw | None = None
     moved: dict[float, Array] = field(default_factory=dict)
+    memories: list[Memory] = field(default_factory=list)  # For any triggers, once it has moved.
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -53,7 +55,11 @@ class Ensemble:
     def copy(self) -> Ensemble:
         """An ensemble that can be moved on without changing this one."""
         return dataclasses.replace(
-            self, states=self.states.copy(), values=self.values.copy(), moved=dict(self.moved)
+            self,
+            states=self.states.copy(),
+            values=self.values.copy(),
+            moved=dict(self.moved),
+            memories=[each.copy() for each in self.memories],
         )
 
     def totals(self, by_district: bool = False) -> Array:
@@ -64,8 +70,10 @@ class Ensemble:
 
     def advance(self, batch: Batch, times: Array, by_district: bool = False) -> Array:
         """Run every member from today through the times. Return totals by [row, member, frame]."""
+        if self.setup.triggers and not self.memories:
+            self.memories = [Memory() for _ in self.states]
         totals, errors = batch.run(
-            self.parameters, len(self.states), times, self.states, by_district
+            self.parameters, len(self.states), times, self.states, by_district, self.memories
         )
         if errors:
             first = min(errors)

@@ -12,6 +12,7 @@ from spatialsir.inference.ensemble import Draw, Ensemble
 from spatialsir.inference.history import FilterState, History
 from spatialsir.io.netcdf import NetCDF, Variable, create
 from spatialsir.problem.description import build, list_of, table_of
+from spatialsir.problem.memory import Memory
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import single_group
@@ -30,6 +31,8 @@ def write_ensemble(path: Path, problem: Problem, state: FilterState) -> None:
         "draw": ensemble.draw._asdict() if ensemble.draw else None,
         "moved_by": list(ensemble.moved),
     }
+    if ensemble.memories:
+        header.contents["memories"] = [each.stored() for each in ensemble.memories]
     header.contents["solve"] = state.method.stored()
     header.contents["history"] = vars(state.history)
     rows = {"rows": json.dumps(ensemble.setup.equations.rows)}
@@ -53,6 +56,10 @@ def read_ensemble(path: Path) -> tuple[Problem, FilterState]:
         problem = opening.stored_problem(file, contents)
         own = table_of(contents["ensemble"], "the stored ensemble")
         ensemble = _ensemble(file, own, setup_of(problem))
+        memories = list_of(contents.get("memories", []), "the stored memories")
+        ensemble.memories = [Memory.from_stored(table_of(each, "a memory")) for each in memories]
+        if len(memories) not in (0, len(ensemble.states)):
+            raise ValueError("its memories do not match its members")
         history = build(History, contents["history"], "the stored history")
         method = opening.stored_method(contents)
         return problem, FilterState(ensemble, history, method, bool(own["dated"]))

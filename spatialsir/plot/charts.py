@@ -29,6 +29,7 @@ from spatialsir.plot.style import (
     new_panels,
     styles,
 )
+from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.solver.sweep import OUTCOMES
 
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _LARGEST_SHARE = 1 + 1e-9  # With round-off. Totals that never pass it are taken to be shares.
+_SHADES = ("0.35", "#CC79A7", "#E69F00")
 _MOST_JOINED = 30  # More lines than this would hide a sweep's dots.
 
 
@@ -48,6 +50,8 @@ def curves(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw totals over time. Those of discs lie in a band that holds 90% of the replicates.
+
+    For one run, the days on which a trigger was in force are shaded.
 
     Args:
         runs: one run, or several by their labels.
@@ -79,6 +83,8 @@ def curves(
         style_of = styles(names)
         for name in names:
             _draw_curve(ax, first, name, name, style_of[name])
+        if isinstance(first, Run):
+            _shade_spells(ax, first)
     if capacity is not None:
         ax.axhline(capacity, color="0.35", linestyle=":", label="capacity")
     ax.margins(x=0)
@@ -86,6 +92,24 @@ def curves(
     quantity = f"{names[0]} ({unit})" if len(names) == 1 else unit
     finish(ax, time_label(first), quantity, legend=True)
     return ax
+
+
+def _shade_spells(ax: Axes, run: Run) -> None:
+    """The more of its districts a trigger holds in, the darker."""
+    spells = [each for each in frames_of(run).spells if each.start < run.t[-1]]
+    for index, trigger in enumerate(setup_of(run.problem).triggers):
+        own = [each for each in spells if each.intervention == trigger.number]
+        if not own:
+            continue
+        starts, ends = np.minimum([(each.start, each.end) for each in own], run.t[-1]).T
+        edges = np.union1d(starts, ends)
+        holding = ((starts <= edges[:-1, None]) & (edges[:-1, None] < ends)).sum(axis=1)
+        label = f"intervention {trigger.number}"
+        for k in np.argsort(-holding)[: np.count_nonzero(holding)]:
+            alpha = 0.04 + 0.2 * holding[k] / len(trigger.units)
+            shade = _SHADES[index % len(_SHADES)]
+            ax.axvspan(edges[k], edges[k + 1], color=shade, alpha=alpha, linewidth=0, label=label)
+            label = "_"  # The legend has the darkest.
 
 
 def _usual_curves(run: Curves) -> Sequence[str]:

@@ -14,7 +14,7 @@ from spatialsir.arrays import Array
 from spatialsir.io.netcdf import Variable
 from spatialsir.problem.description import Data, describe, list_of
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.results import restart
+from spatialsir.results import restart, spells
 from spatialsir.results.domains import StoredDomain, stored_form
 from spatialsir.results.frames import Frames
 from spatialsir.results.layout import Layout
@@ -97,8 +97,9 @@ def problem_header(problem: Problem, domain: StoredDomain | None = None) -> Head
 
 def run_header(problem: Problem, layout: Layout) -> Header:
     """The same, with an empty variable for each series, and room for a state to resume from."""
-    sites = setup_of(problem).sites.size
-    slots = {} if layout.is_exact else restart.variables(layout.names, sites)
+    setup = setup_of(problem)
+    slots = {} if layout.is_exact else restart.variables(layout.names, setup.sites.size)
+    slots |= spells.variables(setup)
     domain = stored_form(problem.domain)
     return _with_series(problem, domain, layout, domain.frame_dimension, slots)
 
@@ -197,7 +198,8 @@ def as_dataset(problem: Problem, frames: Frames) -> xr.Dataset:
     import xarray as xr
 
     layout = Layout(frames.names, frames.kept)
-    header = _with_series(problem, stored_form(problem.domain), layout, "t", {})
+    in_force = spells.variables(setup_of(problem), frames.spells)
+    header = _with_series(problem, stored_form(problem.domain), layout, "t", in_force)
     fields = None
     if problem.domain:
         fields = {frames.row(name): frames.field(name, slice(None)) for name in frames.kept}

@@ -12,6 +12,7 @@ from spatialsir.arrays import Array, Slice, frozen
 from spatialsir.errors import InputError, listed, one_of, shown
 from spatialsir.models.calendar import When, as_day
 from spatialsir.problem.state import over_groups
+from spatialsir.problem.triggers import Spell
 from spatialsir.remedies import option
 
 # From a place among the kept fields, and some frames, to values by [group, frame, site]. One frame
@@ -40,7 +41,7 @@ class Frames:
 
     Only the names that are `kept` have fields, in that order. Without `fields` there is one site,
     whose state is the totals. On a domain, `effort[:, frame]` is the number of steps since day 0,
-    and the longest of them.
+    and the longest of them. `spells` are those of the triggers, and may pass the last frame.
     """
 
     def __init__(
@@ -53,12 +54,14 @@ class Frames:
         *,
         kept: tuple[str, ...] | None = None,
         effort: Array | None = None,
+        spells: Sequence[Spell] = (),
     ) -> None:
         self.t = frozen(t)
         self.names = names
         self.kept = names if kept is None else kept
         self.start = start
         self.effort = effort
+        self.spells = tuple(spells)
         self.by_group = frozen(by_group)
         self.totals = over_groups(self.by_group)
         fields = self.by_group[..., None] if fields is None else fields

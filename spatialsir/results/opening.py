@@ -18,7 +18,7 @@ from spatialsir.io.files import PathLike, located
 from spatialsir.io.netcdf import NetCDF
 from spatialsir.problem.description import model_from, problem_from, table_of
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.results import conventions
+from spatialsir.results import conventions, spells
 from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.domains import domain_from
 from spatialsir.results.effort import in_all, planned_effort
@@ -139,13 +139,18 @@ def stored_frames(file: NetCDF, contents: Mapping[str, object], problem: Problem
     t = _stored_times(file, contents)
     # The format holds one group, and has no axis for it.
     by_group = totals[:, None]
-    if problem is None or not has_fields:
-        return Frames(t, names, by_group, start=problem.start if problem else None)
+    if problem is None:
+        return Frames(t, names, by_group)
+    in_force = spells.stored(file, setup_of(problem))
+    if not has_fields:
+        return Frames(t, names, by_group, start=problem.start, spells=in_force)
     fields = functools.partial(_read_field, file, of_fields)
     effort = stored_effort(file)
     if effort is None:
         effort = planned_effort(setup_of(problem), t, stored_method(contents))
-    return Frames(t, names, by_group, fields, problem.start, kept=layout.kept, effort=effort)
+    return Frames(
+        t, names, by_group, fields, problem.start, kept=layout.kept, effort=effort, spells=in_force
+    )
 
 
 def stored_effort(file: NetCDF) -> Array | None:

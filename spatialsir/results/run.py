@@ -15,6 +15,7 @@ from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError, one_of
 from spatialsir.models.calendar import When
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.results import spells
 from spatialsir.results.conventions import as_dataset
 from spatialsir.results.error import ErrorEstimate
 from spatialsir.results.frames import Frames
@@ -187,6 +188,23 @@ class Run(Curves):
             self._sites.as_grid("A count by node")
             return self[name]
         return self.total(name, by=by)
+
+    def in_force(self) -> pd.DataFrame:
+        """When each intervention was in force.
+
+        Returns:
+            A row for each spell: the `intervention`, counted from 1, any `district` that had it on
+            its own, and its `start` and `end`, with their dates if there are any. The end is NaN if
+            the run ends first.
+
+        Example:
+            >>> lockdown = ss.Intervention(when="I > 100", lift="I < 20", delay=3, contact=0.1)
+            >>> start = {"S": 990, "I": 10}
+            >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), start, interventions=[lockdown])
+            >>> ss.solve(problem, until=60).in_force()[["start", "end"]].round(1).values.tolist()
+            [[15.7, 42.1]]
+        """
+        return spells.as_table(setup_of(self.problem), self._frames.spells, float(self.t[-1]))
 
     def sample(
         self,

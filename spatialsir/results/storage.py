@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +16,9 @@ from spatialsir.io.files import FileHeldError, check_not_held, is_taken, located
 from spatialsir.io.netcdf import NetCDF, create
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.state import single_group
+from spatialsir.problem.triggers import Spell
 from spatialsir.remedies import option
-from spatialsir.results import conventions, restart
+from spatialsir.results import conventions, restart, spells
 from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.effort import continued, planned_effort
 from spatialsir.results.frames import Frames
@@ -61,6 +62,7 @@ class ResultFile:
         self._accuracy = accuracy
         self._file: NetCDF | None = None
         self._effort_before = np.zeros(2)
+        self._repeated = 0  # Frames that are saved, and will be given again.
         if self.path.is_dir():
             example = self.path / "run.nc"
             raise InputError(f"{self.path} is a folder. Give a file, such as {example}.")
@@ -146,6 +148,9 @@ class ResultFile:
                 start = self._restart(self._file)
                 effort = stored_effort(self._file)
             self._file.truncate(start.frame + 1 if start else 0)
+        self._repeated = 0
+        if start and self._setup.triggers:  # The frames lack what these remember.
+            self._repeated, start = start.frame + 1, None
         self._effort_before[:] = effort[:, start.frame] if start and effort is not None else 0.0
         return start
 
@@ -159,13 +164,18 @@ class ResultFile:
             return restart.Restart(len(t) - 1, self.frames().state(len(t) - 1))
         return restart.latest(file, t, (len(self._keys), self._setup.sites.size))
 
-    def append(self, totals: Array, fields: Array, effort: Array) -> None:
+    def append(
+        self, totals: Array, fields: Array, effort: Array, in_force: Sequence[Spell]
+    ) -> None:
         """Add the next frames, from an integrator's output for every row.
 
         That is `totals[row, group, frame]`, `fields[row, group, frame, site]`, and the effort since
         the frame that `begin` gave, or NaN if the integrator does not count it.
         """
         assert self._file
+        new = slice(min(self._repeated, totals.shape[-1]), None)
+        self._repeated -= new.start
+        totals, fields, effort = totals[..., new], fields[:, :, new], effort[:, new]
         first = self._file.frames
         t = self._times[first:][: totals.shape[-1]]
         if not len(t):
@@ -179,6 +189,7 @@ class ResultFile:
         self._check_range(t, kept)
         records = conventions.records(self._keys, t, single_group(totals), kept, effort)
         with self._writing():
+            spells.save(self._file, self._setup, in_force)
             if self._layout.is_exact:
                 self._file.append(records)
             else:
@@ -219,6 +230,7 @@ class ResultFile:
 
     def rewrite(self, frames: Frames) -> None:
         """Write a whole run of one site at once."""
+        self._header.variables.update(spells.variables(self._setup, frames.spells))
         with self._writing():
             self._create(conventions.records(self._keys, frames.t, frames.totals))
 

@@ -57,6 +57,7 @@ def _files_of_one_run(scenario: Definition, movie: str | None) -> list[str]:
         files.append("phase-plane.png")
     if scenario.sections.kind == "model":
         files += _files_in_space(scenario.problem, kept_fields(scenario))
+        files += ["in-force.csv"] if setup_of(scenario.problem).triggers else []
     if scenario.sections.report.samples:
         files.append("samples.csv")
     if movie:
@@ -133,6 +134,8 @@ def write_run(folder: Folder, prefix: str, sections: Sections, run: Curves, titl
     folder.picture(f"{prefix}curves.png", curves, title)
     if sections.plot.phase_plane:
         folder.picture(f"{prefix}phase-plane.png", plot.phase_plane(run), title)
+    if isinstance(run, Run) and setup_of(run.problem).triggers:
+        folder.table(f"{prefix}in-force.csv", run.in_force(), index=False)
     if isinstance(run, Run) and run.problem.domain:
         _write_in_space(folder, prefix, sections, run, title)
 

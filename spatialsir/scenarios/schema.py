@@ -25,7 +25,7 @@ KEYS = {
     "initial": "People on day 0, or on a domain their density. Other compartments start empty.",
     "vaccinated": "The share of the susceptible moved into each compartment before day 0.",
     "outbreaks": "First cases: at a place, lon and lat, or x and y, within about `radius` km.",
-    "interventions": "Multiplies contact and mobility from start to end, perhaps by district.",
+    "interventions": "Multiplies contact and mobility from start to end, or from `when` to `lift`.",
     "events": "Moves a share or some people from source to target on a day, or `every` so often.",
     "markov": "States, groups, and matrices given as from = {to = probability}.",
     "rules": "Switches the matrix by step or by a condition. The last rule that applies wins.",

@@ -16,6 +16,7 @@ from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, SolverError
 from spatialsir.kernels.lanes import WIDTH
+from spatialsir.problem.memory import Memory
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.integrators import integrator_for, warn_before
 from spatialsir.solver.memory import room_for
@@ -71,14 +72,15 @@ class Batch:
         times: Array,
         states: Array | None = None,
         by_district: bool = False,
+        memories: list[Memory] | None = None,
     ) -> Results:
-        """Solve from `times[0]`. Any `states`, as for `Members`, are started from and moved on."""
+        """Solve from `times[0]`. Any `states` and `memories` are started from and moved on."""
         assert self.kept is None or (states is None and not by_district), "those need every row"
         results = self.unfilled(count, times, by_district)
         size = self.together(values, count, times[-1])
         calls = math.ceil(count / size)
         team = self._team(calls)
-        members = Members(self.setup, count, values, states, threads=team)
+        members = Members(self.setup, count, values, states, threads=team, memories=memories)
 
         def task(index: int, worker: int, check: Check) -> None:
             part = range(index * size, min((index + 1) * size, count))

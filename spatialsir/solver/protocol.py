@@ -11,6 +11,7 @@ import numpy as np
 from spatialsir.arrays import Array, Number
 from spatialsir.errors import SolverError
 from spatialsir.problem.initial import InitialState
+from spatialsir.problem.memory import Memory
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.system import System
 from spatialsir.timing.method import Method
@@ -24,7 +25,8 @@ class Members:
     Any `states[member, row, group, site]` are started from, and moved on in place. Without them
     each member starts from its own initial state. A run that is resumed goes on from `resumed_at`
     among the times, which is saved already. Any `legs` are the very steps to take, on a grid.
-    One call may use so many `threads`, on which no result depends.
+    One call may use so many `threads`, on which no result depends. Any `memories`, of each member's
+    triggers, are moved on in place too.
     """
 
     setup: Setup
@@ -34,13 +36,15 @@ class Members:
     resumed_at: int | None = None
     legs: Legs | None = None
     threads: int = 1
+    memories: list[Memory] | None = None
 
     def part(self, members: range) -> Members:
         """Some of the members, which share their states with the whole."""
         chosen = slice(members.start, members.stop)
         values = {key: column[chosen] for key, column in self.values.items()}
         states = None if self.states is None else self.states[chosen]
-        return Members(self.setup, len(members), values, states, threads=self.threads)
+        memories = None if self.memories is None else self.memories[chosen]
+        return Members(self.setup, len(members), values, states, None, None, self.threads, memories)
 
     def member(self, index: int) -> Setup:
         """One member's own problem."""

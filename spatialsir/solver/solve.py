@@ -14,6 +14,7 @@ from spatialsir.errors import InputError
 from spatialsir.io.files import PathLike
 from spatialsir.kernels import cache
 from spatialsir.models.calendar import When
+from spatialsir.problem.memory import Memory
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.remedies import in_python, option
@@ -168,15 +169,26 @@ def _in_memory(
         rows = tuple(map(names.index, kept))
         output = Output(totals, fields, paused, kept=rows, effort=by_frame)
     warn_before(integrator, setup, times[-1])
-    effort = integrator.advance(members, times, output)
+    memory = Memory()
+    effort = integrator.advance(dataclasses.replace(members, memories=[memory]), times, output)
     integrator.review(setup, times[-1])
     start = setup.inputs.start
     if not integrator.streams:
-        return Frames(times, names, totals[:, :, 0], start=start), effort
+        return Frames(times, names, totals[:, :, 0], start=start, spells=memory.spells), effort
     if np.isnan(by_frame[0, 0]):  # The integrator has left the counting to us.
         legs = effort.legs
         by_frame = effort_along(legs) if legs else planned_effort(setup, times, method)
-    return Frames(times, names, totals[:, :, 0], fields, start, kept=kept, effort=by_frame), effort
+    frames = Frames(
+        times,
+        names,
+        totals[:, :, 0],
+        fields,
+        start,
+        kept=kept,
+        effort=by_frame,
+        spells=memory.spells,
+    )
+    return frames, effort
 
 
 def _to_file(
@@ -189,19 +201,25 @@ def _to_file(
     room = 1 + _NUMBERS_BETWEEN_WRITES // (rows * groups * sites)
     totals, fields, by_frame = _room(setup, min(room, len(times)), rows)
 
-    def paused(day: float, held: int) -> int:
-        file.append(totals[:, :, 0, :held], fields[:, :, :held], by_frame[:, :held])
-        progress(float(day))
-        return 0
+    def advance() -> None:
+        memory = Memory()
 
-    output = Output(totals, fields, paused, effort=by_frame)
+        def paused(day: float, held: int) -> int:
+            new = totals[:, :, 0, :held], fields[:, :, :held], by_frame[:, :held]
+            file.append(*new, memory.spells)
+            progress(float(day))
+            return 0
+
+        going_on = dataclasses.replace(_from_file(members, file), memories=[memory])
+        integrator.advance(going_on, times, Output(totals, fields, paused, effort=by_frame))
+
     warn_before(integrator, setup, times[-1])
     try:
-        integrator.advance(_from_file(members, file), times, output)
+        advance()
     except BeyondSingleError:
         if not file.widen():
             raise
-        integrator.advance(_from_file(members, file), times, output)
+        advance()
     integrator.review(setup, times[-1])
     frames = file.frames()
     assert frames.effort is not None

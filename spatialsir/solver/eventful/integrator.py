@@ -5,6 +5,7 @@ from __future__ import annotations
 from spatialsir.arrays import Array
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.eventful.passage import Passage
+from spatialsir.solver.eventful.watched import Watched
 from spatialsir.solver.protocol import Effort, Integrator, Members, Output
 from spatialsir.timing.method import Method
 
@@ -27,10 +28,12 @@ class Eventful:
 
     def together(self, members: Members, until: float) -> int:
         """Members that stop on different days go one at a time."""
-        if not members.setup.system.timing.isdisjoint(members.values):
+        if members.setup.triggers or not members.setup.system.timing.isdisjoint(members.values):
             return 1
         return self._inner.together(members, until)
 
     def advance(self, members: Members, times: Array, output: Output) -> Effort:
         """Events on the first of the times are behind it, unless this is where the run starts."""
+        if members.setup.triggers:
+            return Watched(self._inner, members, times, output, self._method).run()
         return Passage(self._inner, members, times, output).run()
