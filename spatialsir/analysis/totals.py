@@ -12,6 +12,7 @@ from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.models.expression import evaluate
 from spatialsir.models.parser import parse_using
+from spatialsir.models.stages import as_wholes
 from spatialsir.problem.problem import setup_of
 from spatialsir.problem.susceptible import warn_of_strays
 from spatialsir.results.run import Curves, Run, frames_of
@@ -25,7 +26,8 @@ def main_series(run: Curves) -> str:
         if name in run.names:
             return name
     infected = setup_of(run.problem).network.infected_people if isinstance(run, Run) else ()
-    return " + ".join(infected) or run.names[0]
+    stages = run.problem.model.stages if isinstance(run, Run) else {}
+    return " + ".join(as_wholes(infected, stages)) or run.names[0]
 
 
 class Totals:
@@ -81,10 +83,11 @@ class Totals:
     def evaluated(self, text: str | None) -> Array:
         """A total or an expression of them, by default the infected."""
         text = text or main_series(self.run)
-        if text in self.run.names:
+        names = frames_of(self.run).names
+        if text in names:
             return self.of(text)
-        tree = parse_using(str(text), [*self.run.names, "N"], "the indicator")
-        self.require(sorted(tree.names & set(self.run.names)))
+        tree = parse_using(str(text), [*names, "N"], "the indicator")
+        self.require(sorted(tree.names & set(names)))
         values = {key: self.people() if key == "N" else self.of(key) for key in tree.names}
         return evaluate(tree, values) + np.zeros(len(self.run.t))
 

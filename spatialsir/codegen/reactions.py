@@ -50,8 +50,9 @@ def derivative(equations: Equations) -> Stage:
     for row, compartment in enumerate(equations.compartments):
         supply = _sum(rates, _into(equations, compartment))
         writer.write(row, supply - _sum(rates, _out_of(equations, compartment)))
-    for row, counter in enumerate(equations.counters, start=len(equations.compartments)):
-        writer.write(row, _counted(equations, rates, counter))
+    for row, counter in enumerate(equations.rows):
+        if counter not in equations.compartments:
+            writer.write(row, _counted(equations, rates, counter))
     for index, rate in rates.items() if equations.overdrawn else ():
         writer.write(len(equations.rows) + index, rate)
     return writer.over_members()

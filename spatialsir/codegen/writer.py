@@ -37,7 +37,8 @@ class Writer:
     """
 
     def __init__(self, equations: Equations, rows: Mapping[str, int] | None = None) -> None:
-        in_state = (*equations.compartments, *(f"count {c}" for c in equations.counters))
+        others = equations.rows[len(equations.compartments) :]
+        in_state = (*equations.compartments, *(f"count {each}" for each in others))
         self._rows = {key: row for row, key in enumerate([*in_state, *equations.fields])}
         self._rows.update(rows or {})
         self._equations = equations

@@ -9,6 +9,7 @@ from spatialsir.arrays import Array
 from spatialsir.errors import InputError, not_negative, one_of, warn
 from spatialsir.inference.ensemble import Draw, Ensemble, kept_positive
 from spatialsir.inference.quantities import constants_among
+from spatialsir.models.stages import first_part
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import single_group
 from spatialsir.space.sites import Sites
@@ -21,6 +22,8 @@ _COPIES = 6  # Of the members' states, that an analysis holds at once.
 def drawn(setup: Setup, draw: Draw) -> Ensemble:
     """The members on day 0. A draw below 0 is mirrored where it must be positive."""
     compartments = setup.model.compartments
+    spread = {first_part(name, setup.model.stages): each for name, each in draw.spread.items()}
+    draw = draw._replace(spread=spread)
     shape = (draw.members, len(setup.equations.rows), *setup.initial.state.shape[1:])
     limits.check("members", draw.members, limits.MEMBERS, "Use fewer.")
     remedy = "Use fewer members or a coarser mesh."

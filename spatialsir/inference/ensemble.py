@@ -11,6 +11,7 @@ import numpy as np
 
 from spatialsir.arrays import Array, Mask
 from spatialsir.errors import SolverError
+from spatialsir.models.stages import as_wholes
 from spatialsir.problem.memory import Memory
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
@@ -51,6 +52,11 @@ class Ensemble:
     def parameters(self) -> dict[str, Array]:
         """The learnt parameters by name."""
         return dict(zip(self.learnt, self.values.T, strict=True))
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        """Those that results show, with stages as one."""
+        return as_wholes(self.setup.model.compartments, self.setup.model.stages)
 
     def copy(self) -> Ensemble:
         """An ensemble that can be moved on without changing this one."""
@@ -98,6 +104,7 @@ class Ensemble:
                 heads = np.maximum(states[:, rows].sum(axis=1, keepdims=True), _LEAST_SHARE * heads)
             now = floored[:, rows].sum(axis=1, keepdims=True)
             floored[:, rows] *= np.divide(heads, now, out=np.zeros_like(now), where=now > 0)
+        self.setup.add_up(floored.swapaxes(0, 1))
         self.states = floored
         positive = np.maximum(values, _LEAST_SHARE * self.values)
         self.values = np.where(kept_positive(self.setup, self.learnt), positive, values)

@@ -37,7 +37,7 @@ class Assimilation:
         self.problem = problem
         self.day = state.ensemble.day
         index = self._index(np.array(state.history.days))
-        names = [*problem.model.compartments, *state.ensemble.learnt]
+        names = [*state.ensemble.compartments, *state.ensemble.learnt]
         self.mean = pd.DataFrame(state.history.means, index, names)
         self.std = pd.DataFrame(state.history.deviations, index, names)
         self.predictions = pd.DataFrame(state.history.predictions)
@@ -88,11 +88,12 @@ class Assimilation:
         setup = ensemble.setup
         levels = [share("A quantile", each) for each in quantiles]
         times = self.day + saved_times(last - self.day, positive("`every`", every))
-        labels = [setup.equations.rows, ("mean", *(f"{100 * each:g}%" for each in levels))]
+        labels = [setup.names, ("mean", *(f"{100 * each:g}%" for each in levels))]
         if by is not None:
             one_of("`by`", by, ["district"] if setup.sites.district_names else [])
             labels.append(setup.sites.district_names)
         totals = ensemble.advance(Batch(setup, self._state.method, self._threads), times, bool(by))
+        totals = totals[list(map(setup.equations.rows.index, setup.names))]
         statistics = np.stack([totals.mean(axis=1), *np.quantile(totals, levels, axis=1)], axis=1)
         by_time = np.moveaxis(statistics, 2, 0).reshape(len(times), -1)
         return pd.DataFrame(by_time, self._index(times), pd.MultiIndex.from_product(labels))

@@ -43,7 +43,8 @@ class History:
 
     def record(self, ensemble: Ensemble, predictions: pd.DataFrame) -> None:
         """Add a day."""
-        compartments = ensemble.totals()[: len(ensemble.setup.model.compartments)]
+        rows = ensemble.setup.equations.rows
+        compartments = ensemble.totals()[list(map(rows.index, ensemble.compartments))]
         columns = np.vstack([compartments, ensemble.values.T])
         self.days.append(ensemble.day)
         self.means.append(columns.mean(axis=1).tolist())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -11,8 +12,9 @@ from typing import TypeAlias
 import numpy as np
 
 from spatialsir import limits
-from spatialsir.errors import InputError, listed, not_negative, one_of, share, shown, warn
-from spatialsir.models.expression import ZERO, Node, factors
+from spatialsir.errors import InputError, listed, not_negative, one_of, share, shown, warn, whole
+from spatialsir.models import display
+from spatialsir.models.expression import factors
 from spatialsir.models.flow import Flow
 from spatialsir.models.links import unlisted_carriers
 from spatialsir.models.network import Network, with_infections_counted
@@ -25,9 +27,16 @@ from spatialsir.models.parameters import (
     expanded,
 )
 from spatialsir.models.parser import parse, parse_using
-from spatialsir.models.printing import as_latex, as_text, latex_name
 from spatialsir.models.roles import Declared
 from spatialsir.models.schedule import Schedule
+from spatialsir.models.stages import (
+    Stages,
+    as_wholes,
+    checked_stages,
+    first_part,
+    in_parts,
+    staged_flows,
+)
 from spatialsir.remedies import option
 
 Susceptible: TypeAlias = str | Sequence[str] | Mapping[str, Sequence[str]]
@@ -57,6 +66,8 @@ class Model:
         people: the compartments that hold people, by default all. Only they count in `N`, attack
             rates, incidence and the weights of mobility. Leave out mosquitoes, larvae and
             reservoirs.
+        stages: compartments that go by one name together, as in {"E": ["E1", "E2"]}. Expressions
+            and results have that name for their sum, and people enter it at the first.
 
     Example:
         >>> flows = [ss.Flow("S", "I", "beta * S * I / N"), ss.Flow("I", "S", "gamma * I")]
@@ -73,8 +84,10 @@ class Model:
         parameters: Mapping[str, Parameter] | None = None,
         susceptible: Susceptible | None = None,
         people: Sequence[str] | None = None,
+        stages: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self._compartments = _checked_compartments(compartments)
+        self._stages = checked_stages(stages or {}, self._compartments)
         if not isinstance(parameters, Mapping | None):
             raise InputError(f"`parameters` is {shown(parameters)}. Give values by name.")
         self._infected = self._compartments_in("infected", infected or ())
@@ -85,6 +98,9 @@ class Model:
             checked_name("parameter", key, self._compartments): checked_value(key, value)
             for key, value in (parameters or {}).items()
         }
+        for name, parts in self._stages.items():
+            if self._parameters.setdefault(name, " + ".join(parts)) != " + ".join(parts):
+                raise InputError(f"{name} names both a parameter and some stages. Rename one.")
         declared = Declared(
             compartments=self._compartments,
             infected=self._infected,
@@ -130,6 +146,11 @@ class Model:
         return MappingProxyType(self._parameters)
 
     @property
+    def stages(self) -> Stages:
+        """The compartments that go by one name together, by that name."""
+        return MappingProxyType(self._stages)
+
+    @property
     def flow_names(self) -> tuple[str, ...]:
         """The names under which flows are counted."""
         return tuple(dict.fromkeys(name for flow in self._flows for name in flow.names))
@@ -148,8 +169,9 @@ class Model:
             0.5
         """
         parameters = dict(self._parameters)
+        known = [key for key in parameters if key not in self._stages]
         for key, value in values.items():
-            parameters[one_of("parameter", key, parameters)] = checked_value(key, value)
+            parameters[one_of("parameter", key, known)] = checked_value(key, value)
         self._check_parameters(parameters)
         network = Network(self._network.declared, self._flows, parameters)
         changed = copy.copy(self)
@@ -177,10 +199,54 @@ class Model:
             checked_name("new parameter", key, self._parameters)
         return Model(
             self._compartments,
-            [*self._flows, *_as_flows(flows)],
+            [*self._flows, *map(self._into_first_stage, _as_flows(flows))],
             parameters={**self._parameters, **(parameters or {})},
+            stages=self._stages,
             **self._network.declared.arguments,
         )
+
+    def with_stages(self, compartment: str, count: int) -> Model:
+        """Split a compartment into stages, so that the stay in it has an Erlang distribution.
+
+        The mean stay is as before, and so is the share of people who leave by each flow. The stages
+        of E are the compartments E_1, E_2 and so on, and all else still knows their sum as E.
+
+        Args:
+            compartment: one that people leave at a rate per head.
+            count: how many stages. The stay's standard deviation is its mean over √count.
+
+        Returns:
+            A changed copy.
+
+        Example:
+            >>> ss.models.seir(beta=0.5, sigma=0.2, gamma=0.1).with_stages("E", 3)
+            <Model S, E_1, E_2, E_3, I, R: 5 flows>
+        """
+        self._check_can_be_staged(compartment)
+        limits.check("stages", whole("`count`", count), limits.COMPARTMENTS, "Use fewer.")
+        if count == 1:
+            return self
+        parts = tuple(f"{compartment}_{number}" for number in range(1, count + 1))
+        split = {compartment: parts}
+        groups = {home: in_parts(own, split) for home, own in self._network.declared.susceptible}
+        return Model(
+            in_parts(self._compartments, split),
+            staged_flows(self._flows, compartment, parts),
+            infected=in_parts(self._infected, split),
+            parameters=self._parameters,
+            susceptible=groups or self._susceptible,
+            people=in_parts(self._people, split) if self._people else None,
+            stages=self._stages | split,
+        )
+
+    def _check_can_be_staged(self, name: str) -> None:
+        if any(name == staged or name in parts for staged, parts in self._stages.items()):
+            raise InputError(f"{name} is in stages already. Give them all in one call.")
+        self._compartment(name, "`with_stages`")
+        if any(flow.source == name and self._network.infects(flow) for flow in self._flows):
+            raise InputError(
+                f"People in {name} can be infected, which does not wait for a stage. Stage another."
+            )
 
     def with_births(
         self,
@@ -216,7 +282,11 @@ class Model:
             share("The share vaccinated at birth", vaccinated)
         flows = [
             born(self._susceptible, f"(1 - vaccinated_at_birth) * {births}", "births"),
-            born(into, f"vaccinated_at_birth * {births}", ("births", "vaccination")),
+            born(
+                first_part(into, self._stages),
+                f"vaccinated_at_birth * {births}",
+                ("births", "vaccination"),
+            ),
         ]
         return self.with_flows(flows, {"birth_rate": rate, "vaccinated_at_birth": vaccinated})
 
@@ -244,7 +314,7 @@ class Model:
             A changed copy.
         """
         infected = self._network.infected_people
-        among = among or ("I" if "I" in infected else infected)
+        among = among or ("I" if "I" in as_wholes(infected, self._stages) else infected)
         flows = [
             Flow(c, None, f"disease_death_rate * {c}", "disease_deaths")
             for c in self._compartments_in("among", among)
@@ -262,7 +332,8 @@ class Model:
         Returns:
             A changed copy.
         """
-        roles = self._network.roles([self._compartment(into, "`into`")])
+        into = self._compartment(first_part(into, self._stages), "`into`")
+        roles = self._network.roles([into])
         sources = self._network.vaccinated_from(into, roles)
         flows = [Flow(c, into, f"vaccination_rate * {c}", "vaccination") for c in sources]
         return self.with_flows(flows, {"vaccination_rate": rate})
@@ -271,36 +342,19 @@ class Model:
         return f"<Model {', '.join(self._compartments)}: {len(self._flows)} flows>"
 
     def __str__(self) -> str:
-        sections = {
-            "Flows": [_flow_line(flow) for flow in self._flows],
-            "Equations": [f"d{c}/dt = {as_text(tree)}" for c, tree in self._equations().items()],
-            "Parameters": [f"{key} = {_described(v)}" for key, v in self._parameters.items()],
-        }
-        blocks = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
-        return "\n".join(blocks)
+        return display.as_plain_text(self._compartments, self._flows, self._parameters)
 
     def _repr_latex_(self) -> str:
-        rows = [
-            rf"\frac{{d{latex_name(compartment)}}}{{dt}} &= {as_latex(tree)}"
-            for compartment, tree in self._equations().items()
-        ]
-        return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
-
-    def _equations(self) -> dict[str, Node]:
-        """Each compartment's right-hand side, with its gains before its losses."""
-        change = dict.fromkeys([*self._compartments, None], ZERO)
-        for flow in self._flows:
-            change[flow.target] += parse(flow.rate)
-        for flow in self._flows:
-            change[flow.source] -= parse(flow.rate)
-        return {each: change[each] for each in self._compartments}
+        return display.as_aligned_latex(self._compartments, self._flows)
 
     def _compartment(self, text: object, where: str = "") -> str:
         return one_of("compartment", text, self._compartments, where)
 
     def _compartments_in(self, argument: str, names: object) -> tuple[str, ...]:
         given = (names,) if isinstance(names, str) else _as_tuple(argument, names)
-        return tuple(dict.fromkeys(self._compartment(each, f"`{argument}`") for each in given))
+        known = [*self._compartments, *self._stages]
+        checked = [one_of("compartment", each, known, f"`{argument}`") for each in given]
+        return tuple(dict.fromkeys(in_parts(checked, self._stages)))
 
     def _checked_people(self, people: object) -> tuple[str, ...]:
         names = self._compartments_in("people", people)
@@ -360,6 +414,13 @@ class Model:
             f"Give {option('infected', complete, section='model')}."
         )
 
+    def _into_first_stage(self, flow: Flow) -> Flow:
+        if flow.source in self._stages:
+            raise InputError(f"The flow {flow} leaves {flow.source}. Add it before the stages.")
+        return dataclasses.replace(
+            flow, target=flow.target and first_part(flow.target, self._stages)
+        )
+
     def _known(self) -> list[str]:
         return [*self._compartments, *self._parameters, *BUILT_IN]
 
@@ -372,7 +433,7 @@ class Model:
                 if end is not None:
                     self._compartment(end, f"the flow {flow}")
             for text in flow.names:
-                checked_name("flow", text, self._compartments)
+                checked_name("flow", text, [*self._compartments, *self._stages])
             parse_using(str(flow.rate), known, f"the rate of {flow}")
         return flows
 
@@ -419,15 +480,3 @@ def _as_flows(flows: object) -> tuple[Flow, ...]:
             raise InputError(f"{shown(flow)} is not a flow. Use Flow(source, target, rate).")
         checked.append(flow)
     return tuple(checked)
-
-
-def _flow_line(flow: Flow) -> str:
-    extent = " in all" if flow.in_all else ""
-    names = f"  ({', '.join(flow.names)})" if flow.names else ""
-    return f"{flow}: {flow.rate}{extent}{names}"
-
-
-def _described(value: Value) -> str:
-    if isinstance(value, np.ndarray):
-        return f"one value for each of {value.size} nodes"
-    return f"{value:g}" if isinstance(value, float) else str(value)

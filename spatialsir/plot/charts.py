@@ -16,6 +16,7 @@ from spatialsir.analysis.totals import HEADS, main_series
 from spatialsir.analysis.waves import Wave
 from spatialsir.arrays import Objects
 from spatialsir.discrete.discs import DiscRuns
+from spatialsir.models.stages import as_wholes
 from spatialsir.plot.reading import by_label, time_label
 from spatialsir.plot.style import (
     COLOURS,
@@ -114,7 +115,7 @@ def _shade_spells(ax: Axes, run: Run) -> None:
 
 def _usual_curves(run: Curves) -> Sequence[str]:
     if isinstance(run, Run):
-        return run.problem.model.people
+        return as_wholes(run.problem.model.people, run.problem.model.stages)
     return [name for name in HEADS if name in run.names] or run.names
 
 

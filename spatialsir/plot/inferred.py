@@ -13,6 +13,7 @@ from spatialsir.arrays import Objects
 from spatialsir.inference.filtered import Assimilation, state_of
 from spatialsir.models.calendar import When, as_day
 from spatialsir.models.model import network_of
+from spatialsir.models.stages import as_wholes
 from spatialsir.plot.style import COLOURS, Inches, Panels, days_label, finish, hide, new_panels
 
 if TYPE_CHECKING:
@@ -97,8 +98,9 @@ def assimilation(
     model = result.problem.model
     start = result.problem.start
     quantities = _quantities(result.predictions)
-    learnt = [name for name in result.mean if name not in model.compartments]
-    estimated = [*network_of(model).infected_people[-1:], *learnt]
+    compartments = as_wholes(model.compartments, model.stages)
+    learnt = [name for name in result.mean if name not in compartments]
+    estimated = [*as_wholes(network_of(model).infected_people[-1:], model.stages), *learnt]
     count = len(quantities) + len(estimated)
     size = Inches(5.5, 3.2)
     if axes is None:
@@ -112,7 +114,7 @@ def assimilation(
         finish(ax, days_label(start), quantity, legend=True)
     for ax, name in zip(panels[len(quantities) :], estimated, strict=False):
         _draw_estimate(ax, result, name)
-        if forecast is not None and name in model.compartments:
+        if forecast is not None and name in compartments:
             _draw_forecast(ax, forecast[name], start)
             ax.legend(frameon=False)
         finish(ax, days_label(start), name)

@@ -84,7 +84,7 @@ def field(run: Run, name: str | None, frame: int) -> Array:
 
 
 def _parsed(run: Run, text: str) -> Node:
-    return parse_using(text, run.names, "the picture")
+    return parse_using(text, frames_of(run).names, "the picture")
 
 
 def density_label(run: Run, name: str | None) -> str:

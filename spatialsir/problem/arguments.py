@@ -12,6 +12,7 @@ from spatialsir.errors import InputError, one_of, shown
 from spatialsir.models.model import Model
 from spatialsir.models.parameters import Parameter, Value, checked_value
 from spatialsir.models.schedule import Schedule
+from spatialsir.models.stages import first_part
 from spatialsir.problem.functions import sampled
 from spatialsir.space.sites import Sites
 
@@ -60,6 +61,22 @@ def by_compartment(
             checked[id(value)] = _at_sites(f"`{argument}` of {key}", value, sites, may_change)
         result[key] = checked[id(value)]
     return result
+
+
+def at_first_stages(values: Mapping[str, Parameter], model: Model) -> Mapping[str, Parameter]:
+    """People who are put into a staged compartment have just entered it."""
+    if not model.stages or not isinstance(values, Mapping):
+        return values
+    entered = {first_part(name, model.stages): value for name, value in values.items()}
+    if len(entered) < len(values):
+        raise InputError("A compartment has a value, and so has its first stage. Give one of them.")
+    return entered
+
+
+def at_every_stage(values: Mapping[str, Parameter], model: Model) -> dict[str, Parameter]:
+    """The stages of a compartment move as it does, but for any that has a value of its own."""
+    shared = {part: v for name, v in values.items() for part in model.stages.get(name, ())}
+    return shared | {name: value for name, value in values.items() if name not in model.stages}
 
 
 def _at_sites(what: str, given: Parameter, sites: Sites, may_change: bool) -> Value:

@@ -107,6 +107,7 @@ def describe(problem: Problem) -> tuple[Data, dict[str, Array]]:
         "flows": model.flows,
         **network_of(model).declared.arguments,
         "parameters": model.parameters,
+        **({"stages": model.stages} if model.stages else {}),
     }
     inputs = setup_of(problem).inputs
     others = {k: v for k, v in _set_in(inputs).items() if k not in ("model", "domain")}

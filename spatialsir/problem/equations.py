@@ -54,6 +54,7 @@ class Outline(NamedTuple):
     flows: tuple[Flow, ...]
     infections: tuple[bool, ...]
     counters: tuple[str, ...]
+    sums: tuple[str, ...]
     definitions: tuple[tuple[str, str], ...]
     schedules: tuple[str, ...]
     fields: tuple[str, ...]
@@ -83,7 +84,8 @@ class Equations:
         self.flows = outline.flows
         self.counters = outline.counters
         self.infections = outline.infections
-        self.rows = (*self.compartments, *self.counters)
+        # The kernels leave the rows for the sums of stages alone. `Setup.add_up` fills them.
+        self.rows = (*self.compartments, *self.counters, *outline.sums)
         texts = {key: parse(text) for key, text in outline.definitions}
         self.definitions = expanded({**texts, "N": ex.sum_of([*map(ex.name, self.people)])})
         written = [*texts.values(), *(parse(str(flow.rate)) for flow in self.flows)]

@@ -45,7 +45,7 @@ class Inputs:
         """The names under which people are counted."""
         later = [count_of(each) if isinstance(each, Event) else LATER_COUNT for each in self.later]
         for name in later:
-            checked_name("count", name, self.model.compartments)
+            checked_name("count", name, [*self.model.compartments, *self.model.stages])
         return tuple(dict.fromkeys([*self.model.flow_names, *later]))
 
     @property

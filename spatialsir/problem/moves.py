@@ -11,6 +11,7 @@ from spatialsir.errors import not_negative, one_of, positive, share
 from spatialsir.models.event import Event, count_of
 from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.model import network_of
+from spatialsir.models.stages import in_parts
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.outbreak import LATER_COUNT, Outbreak, bell, entered
 from spatialsir.problem.state import single_group
@@ -85,10 +86,11 @@ def moves_of(inputs: Inputs, system: System, outbreaks: list[Outbreak]) -> list[
 
 
 def _rows(name: str | None, inputs: Inputs) -> list[int]:
-    compartments = inputs.model.compartments
+    model = inputs.model
     if name is None:
         return []
-    return [compartments.index(one_of("compartment", name, compartments, "an event"))]
+    one_of("compartment", name, [*model.compartments, *model.stages], "an event")
+    return list(map(model.compartments.index, in_parts([name], model.stages)))
 
 
 def _of_event(number: int, event: Event, inputs: Inputs, system: System) -> Move:

@@ -10,6 +10,7 @@ from spatialsir.arrays import Array
 from spatialsir.errors import InputError, finite, not_negative, one_of, positive
 from spatialsir.models.calendar import When, day_date_or_name
 from spatialsir.models.model import Model, network_of
+from spatialsir.models.stages import first_part
 from spatialsir.problem.named_places import position_of
 from spatialsir.space.domain import Domain, grid_of
 from spatialsir.space.mesh import Mesh
@@ -84,7 +85,8 @@ def entered(outbreak: Outbreak, model: Model) -> str:
     infected = network_of(model).infected_people
     if not outbreak.into and not infected:
         raise InputError("The model lists nothing as `infected`. Give the outbreak an `into`.")
-    return one_of("compartment", outbreak.into or infected[0], model.compartments)
+    into = first_part(outbreak.into or infected[0], model.stages)
+    return one_of("compartment", into, model.compartments)
 
 
 def centre_of(outbreak: Outbreak, domain: Domain, density: Array) -> Array:

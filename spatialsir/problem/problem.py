@@ -16,6 +16,7 @@ from spatialsir.models.event import Event
 from spatialsir.models.model import Model
 from spatialsir.models.parameters import Parameter, Value
 from spatialsir.models.schedule import Intervention
+from spatialsir.models.stages import as_wholes, in_parts
 from spatialsir.problem import arguments
 from spatialsir.problem.given_functions import Functions
 from spatialsir.problem.inputs import Inputs
@@ -91,6 +92,9 @@ class Problem:
         model = arguments.placed(model, sites)
         if not isinstance(diffusion, Mapping):
             diffusion = {} if diffusion is None else dict.fromkeys(model.people, diffusion)
+        initial = arguments.at_first_stages(initial, model)
+        vaccinated = arguments.at_first_stages(vaccinated or {}, model)
+        diffusion = arguments.at_every_stage(diffusion, model)
         inputs = Inputs(
             model=model,
             domain=domain,
@@ -101,7 +105,7 @@ class Problem:
             events=arguments.all_of_type("events", events, Event),
             start=None if start is None else as_date("The start", start),
             initial=arguments.by_compartment("initial", initial, model, sites),
-            vaccinated=arguments.by_compartment("vaccinated", vaccinated or {}, model, sites),
+            vaccinated=arguments.by_compartment("vaccinated", vaccinated, model, sites),
             diffusion=arguments.by_compartment("diffusion", diffusion, model, sites),
         )
         confined: list[Intervention | Event] = [*inputs.interventions, *inputs.events]
@@ -109,7 +113,7 @@ class Problem:
         if (needs_space or any(each.by_district for each in inputs.interventions)) and not domain:
             raise InputError("Diffusion and districts need a domain. Give a Line or a Mesh.")
         functions = Functions.among(
-            model=parameters, initial=initial, diffusion=diffusion, vaccinated=vaccinated or {}
+            model=parameters, initial=initial, diffusion=diffusion, vaccinated=vaccinated
         )
         vars(self).update(_setup=Setup(inputs), _functions=functions)
 
@@ -171,8 +175,12 @@ class Problem:
     @property
     def initial_state(self) -> dict[str, Number]:
         """Each compartment on day 0, after vaccination and outbreaks."""
-        rows = map(self._setup.sites.for_users, over_groups(self._setup.initial.state))
-        return dict(zip(self.model.compartments, rows, strict=True))
+        setup, stages = self._setup, self.model.stages
+        state = over_groups(setup.initial.state)
+        return {
+            name: setup.sites.for_users(state[setup.rows(in_parts([name], stages))].sum(axis=0))
+            for name in as_wholes(self.model.compartments, stages)
+        }
 
     def with_parameters(self, /, **values: Parameter) -> Problem:
         """Change some of the model's parameters.
@@ -235,7 +243,8 @@ class Problem:
 
     def __repr__(self) -> str:
         where = f"on {self.domain!r}" if self.domain else "well mixed"
-        return f"<Problem of {', '.join(self.model.compartments)}, {where}>"
+        names = as_wholes(self.model.compartments, self.model.stages)
+        return f"<Problem of {', '.join(names)}, {where}>"
 
 
 def setup_of(problem: Problem) -> Setup:

@@ -12,6 +12,7 @@ import numpy as np
 from spatialsir.arrays import Array
 from spatialsir.models.model import Model, network_of
 from spatialsir.models.roles import Roles
+from spatialsir.models.stages import as_wholes
 from spatialsir.problem.initial import InitialState
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.moves import Move, moves_of
@@ -82,7 +83,7 @@ class Setup:
     @property
     def is_eventful(self) -> bool:
         """Whether anything happens to the state but flows and diffusion."""
-        return bool(self.moves or self.triggers)
+        return bool(self.moves or self.triggers or self.model.stages)
 
     @property
     def infected_rows(self) -> list[int]:
@@ -92,6 +93,16 @@ class Setup:
     def rows(self, compartments: Iterable[str]) -> list[int]:
         """Where some compartments are in the state."""
         return [self.model.compartments.index(each) for each in compartments]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What results show: the compartments, with stages as one, and then the counts."""
+        return (*as_wholes(self.model.compartments, self.model.stages), *self.equations.counters)
+
+    def add_up(self, values: Array) -> None:
+        """Fill the rows of some values, along their first axis, that hold the sums of stages."""
+        for name, parts in self.model.stages.items():
+            values[self.equations.rows.index(name)] = values[self.rows(parts)].sum(axis=0)
 
     def people(self) -> Array:
         """The people at each site on day 0."""

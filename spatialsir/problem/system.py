@@ -67,6 +67,7 @@ class System:
             flows=model.flows,
             infections=infections,
             counters=inputs.counters,
+            sums=tuple(model.stages),
             definitions=tuple(self._texts.items()),
             schedules=tuple(self._raw_tables),
             fields=tuple(self.fields),

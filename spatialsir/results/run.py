@@ -96,7 +96,8 @@ class Curves:
         import pandas as pd
 
         index = pd.Index(self.t, name="t")
-        return pd.DataFrame(self._frames.totals.T, index, list(self.names), copy=True)
+        totals = self._frames.totals[list(map(self._frames.row, self.names))]
+        return pd.DataFrame(totals.T, index, list(self.names))
 
     def changes(self) -> pd.DataFrame:
         """How much each total has changed since the saved time before.
@@ -117,7 +118,8 @@ class Run(Curves):
         stats: how it was solved.
         error: the estimate of its error if it was given a tolerance, and else None.
         t: the saved times.
-        names: the compartments, and the named flows, which are counted from day 0.
+        names: the compartments, and the named flows, which are counted from day 0. Stages are
+            listed under their one name, and each can still be asked for by its own.
         start: the date of day 0, if it has one.
 
     Example:
@@ -130,6 +132,7 @@ class Run(Curves):
         self, problem: Problem, frames: Frames, stats: Stats, error: ErrorEstimate | None = None
     ) -> None:
         super().__init__(frames)
+        self.names = setup_of(problem).names
         self.problem = problem
         self.stats = stats
         self.error = error

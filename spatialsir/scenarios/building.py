@@ -6,10 +6,10 @@ import inspect
 from collections.abc import Callable
 from typing import NamedTuple
 
-from spatialsir.errors import InputError, one_of
+from spatialsir.errors import InputError, one_of, whole
 from spatialsir.models import catalogue
 from spatialsir.models.model import Model
-from spatialsir.problem.description import build, flows_from, list_of
+from spatialsir.problem.description import build, flows_from, list_of, table_of
 from spatialsir.scenarios.library import Table, without
 
 
@@ -48,7 +48,11 @@ def model_of(section: Table, parameters: Table) -> Model:
     placeholders = _placeholders(without(parameters, *added_later))
 
     flows = flows_from(section.get("flows", []))
-    arguments = without(section, "add", "flows")
+    stages = table_of(section.get("stages", {}), "stages")
+    counts = {name: count for name, count in stages.items() if not isinstance(count, list)}
+    arguments = without(section, "add", "flows", "stages")
+    if listed := without(stages, *counts):
+        arguments["stages"] = listed
     if "name" in arguments:
         model = _from_catalogue(arguments, parameters, placeholders).with_flows(flows)
     else:
@@ -58,6 +62,8 @@ def model_of(section: Table, parameters: Table) -> Model:
     for addition in additions:
         _require(addition.parameter, parameters)
         model = addition.apply(model, vaccinated_at_birth)
+    for name, count in counts.items():
+        model = model.with_stages(name, whole(f"The stages of {name}", count))
     # The model checks the values itself, as it does a user's.
     return model.with_parameters(**parameters)  # type: ignore[arg-type]
 

@@ -95,7 +95,9 @@ def left_out(run: Curves) -> list[str]:
     if not isinstance(run, Run):
         return []
     possible = _files_in_space(run.problem, frames_of(run).kept)
-    return [name for name in _files_in_space(run.problem, run.names) if name not in possible]
+    return [
+        name for name in _files_in_space(run.problem, frames_of(run).names) if name not in possible
+    ]
 
 
 def check_requests(scenario: Definition) -> None:

@@ -17,6 +17,7 @@ from spatialsir.arrays import Array
 from spatialsir.errors import InputError, listed, one_of, shown, warn
 from spatialsir.models.calendar import When
 from spatialsir.models.parameters import checked_value
+from spatialsir.models.stages import as_wholes
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
@@ -80,7 +81,7 @@ def sweep(
     method = checked_method(setup, scheme, dt, rtol)
     columns = _members(setup, values, grid)
     count = len(next(iter(columns.values())))
-    kept = checked_keep(keep, setup.equations.rows)
+    kept = setup.names if keep is None else checked_keep(keep, setup.equations.rows)
     if clash := {"member", "error"}.intersection(kept):
         raise InputError(f"A sweep's result has its own {listed(clash)}. Rename yours.")
     remedy = f"Save less often with {option('every')}, or fewer totals with {option('keep')}."
@@ -88,7 +89,7 @@ def sweep(
     workers = None if executor is None else Workers(executor)
     # Members can differ only in constants, so a swept schedule or expression becomes one.
     others = {key: v[0] for key, v in columns.items() if key not in setup.system.constants}
-    rows = None if keep is None else tuple(map(setup.equations.rows.index, kept))
+    rows = None if kept == setup.equations.rows else tuple(map(setup.equations.rows.index, kept))
     batch = Batch(setup.with_constants(others), method, threads, rows)
     batch.setup.system.with_constants(columns).check_signs()
     _warn_of_extremes(batch, columns, times[-1])
@@ -161,9 +162,9 @@ def _as_dataset(
         for key, column in columns.items()
     }
     roles = {
-        "compartments": setup.model.compartments,
-        "infected": setup.network.infected_people,
-        "people": setup.model.people,
+        "compartments": as_wholes(setup.model.compartments, setup.model.stages),
+        "infected": as_wholes(setup.network.infected_people, setup.model.stages),
+        "people": as_wholes(setup.model.people, setup.model.stages),
         "infections": setup.network.infection_counts,
         "varied": tuple(varied),
     }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialsir.arrays import Array
+from spatialsir.models.stages import in_parts
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.solver.accuracy.strides import saved_by
@@ -42,8 +43,8 @@ class Curve(NamedTuple):
 
 def curve_rows(setup: Setup) -> list[int]:
     """What the indicators call the infected: I, or else all the infected, or the first there is."""
-    if "I" in setup.model.compartments:
-        return setup.rows(["I"])
+    if "I" in (*setup.model.compartments, *setup.model.stages):
+        return setup.rows(in_parts(["I"], setup.model.stages))
     return setup.rows(setup.network.infected_people) or [0]
 
 

@@ -1,1 +1,1 @@
-"""Events and triggers, around any integrator."""
+"""Events, triggers and the sums of stages, around any integrator."""

@@ -113,6 +113,9 @@ class Passage:
         fields = np.empty((rows, groups, len(days), sites)) if self._needs_fields else None
         by_frame = np.zeros((2, len(days)))
         effort = self._inner.advance(members, days, Output(totals, fields, paused, effort=by_frame))
+        for values in (totals, fields, states.swapaxes(0, 1)):
+            if values is not None:
+                self._setup.add_up(values)
         return Stretch(days, totals, fields, by_frame, effort, states)
 
     def _accept(self, stretch: Stretch, last: int) -> None:
@@ -144,6 +147,7 @@ class Passage:
     def _at_present(self) -> Stretch:
         """The state, as a stretch of one frame."""
         states = self._states
+        self._setup.add_up(states.swapaxes(0, 1))
         totals = np.moveaxis(self._setup.sites.integrate(states), 0, 2)[..., None]
         fields = states[0][:, :, None] if self._needs_fields else None
         days = np.array([self._now])

@@ -36,7 +36,7 @@ def bound_derivative(equations: Equations, state: Array, values: Array) -> Call:
         watches=len(equations.overdrawn),
         watched=np.array([rows[each] for each in equations.overdrawn], np.int64),
         compartments=len(equations.compartments),
-        counters=len(equations.counters),
+        counters=len(equations.rows) - len(equations.compartments),
         transfers=len(transfers),
         ends=np.array(ends, np.int64),
         tallies=len(counted),

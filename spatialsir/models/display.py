@@ -1,0 +1,58 @@
+"""How a model is shown, in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from spatialsir.models.expression import ZERO, Node
+from spatialsir.models.flow import Flow
+from spatialsir.models.parameters import Value
+from spatialsir.models.parser import parse
+from spatialsir.models.printing import as_latex, as_text, latex_name
+
+
+def as_plain_text(
+    compartments: Sequence[str], flows: Sequence[Flow], parameters: Mapping[str, Value]
+) -> str:
+    """The flows, the equations and the parameters."""
+    equations = _equations(compartments, flows)
+    sections = {
+        "Flows": [_flow_line(flow) for flow in flows],
+        "Equations": [f"d{c}/dt = {as_text(tree)}" for c, tree in equations.items()],
+        "Parameters": [f"{key} = {_described(v)}" for key, v in parameters.items()],
+    }
+    blocks = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
+    return "\n".join(blocks)
+
+
+def as_aligned_latex(compartments: Sequence[str], flows: Sequence[Flow]) -> str:
+    """The equations."""
+    rows = [
+        rf"\frac{{d{latex_name(compartment)}}}{{dt}} &= {as_latex(tree)}"
+        for compartment, tree in _equations(compartments, flows).items()
+    ]
+    return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
+
+
+def _equations(compartments: Sequence[str], flows: Sequence[Flow]) -> dict[str, Node]:
+    """Each compartment's right-hand side, with its gains before its losses."""
+    change = dict.fromkeys([*compartments, None], ZERO)
+    for flow in flows:
+        change[flow.target] += parse(flow.rate)
+    for flow in flows:
+        change[flow.source] -= parse(flow.rate)
+    return {each: change[each] for each in compartments}
+
+
+def _flow_line(flow: Flow) -> str:
+    extent = " in all" if flow.in_all else ""
+    names = f"  ({', '.join(flow.names)})" if flow.names else ""
+    return f"{flow}: {flow.rate}{extent}{names}"
+
+
+def _described(value: Value) -> str:
+    if isinstance(value, np.ndarray):
+        return f"one value for each of {value.size} nodes"
+    return f"{value:g}" if isinstance(value, float) else str(value)
