@@ -5,13 +5,14 @@ from __future__ import annotations
 import lzma
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from spatialsir.arrays import Array, Integers, Mask
+from spatialsir.arrays import Array, Integers, Mask, frozen
 from spatialsir.errors import InputError, warn
 from spatialsir.io.files import PathLike, bundled, existing, is_island, replacing
 from spatialsir.io.formats import gmsh, plain, vtk, xdmf
@@ -69,6 +70,7 @@ def read_mesh(path: PathLike, *, crs: CRSLike | None = None, unit: str | None = 
     Returns:
         The mesh. One that `write_mesh` wrote has its districts, borders and towns. In another,
         Gmsh's physical surfaces, or FreeFEM's or Medit's regions, are districts if they divide it.
+        Their labelled edges are its sides.
 
     Example:
         >>> island = ss.read_mesh("gran-canaria")
@@ -88,7 +90,7 @@ def read_mesh(path: PathLike, *, crs: CRSLike | None = None, unit: str | None = 
 
 
 def write_mesh(mesh: Mesh, path: PathLike) -> None:
-    """Write a mesh as a Gmsh .msh file in km, with its CRS, districts, borders and towns.
+    """Write a mesh as a Gmsh .msh file in km, with its CRS, districts, borders, sides and towns.
 
     Args:
         mesh: what to write.
@@ -116,6 +118,8 @@ def write_mesh(mesh: Mesh, path: PathLike) -> None:
         notes["borders"] = {
             name: [ring.tolist() for ring in rings] for name, rings in mesh.borders.items()
         }
+    if mesh.sides:
+        notes["sides"] = {name: edges.tolist() for name, edges in mesh.sides.items()}
     with replacing(path) as draft:
         draft.write_bytes(gmsh.as_text(mesh.points, mesh.triangles, notes).encode())
 
@@ -238,6 +242,7 @@ def _as_mesh(raw: RawMesh, crs: CRSLike | None, unit: str | None) -> Mesh:
     unit = unit or raw.notes.get("unit") or ("km" if crs is None and raw.notes.get("crs") else None)
     crs = raw.notes.get("crs") if crs is None else crs
     mesh = _flat_mesh(raw.points[used], triangles, crs, unit)
+    mesh.sides = _renumbered_sides(raw.notes.get("sides") or raw.sides, used)
     if raw.notes:
         return _with_notes(mesh, raw.notes, used, _placing(mesh, crs, unit))
     if not raw.labels:
@@ -245,6 +250,17 @@ def _as_mesh(raw: RawMesh, crs: CRSLike | None, unit: str | None) -> Mesh:
     filled = [labels for labels in raw.labels if labels.size]
     labels = np.concatenate([own[each.cell] for own, each in zip(filled, cut, strict=True)])
     return with_regions(mesh, triangles, labels, raw.groups)
+
+
+def _renumbered_sides(sides: Mapping[str, ArrayLike], used: Integers) -> dict[str, Integers]:
+    """The sides in the numbers of the nodes that are used, without edges that end at others."""
+    result = {}
+    for name, given in sides.items():
+        edges = np.array(given, np.int64).reshape(-1, 2)
+        edges = edges[np.isin(edges, used).all(axis=1)]
+        if len(edges):
+            result[name] = frozen(np.searchsorted(used, edges))
+    return result
 
 
 def _flat_mesh(points: Array, triangles: Integers, crs: CRSLike | None, unit: str | None) -> Mesh:

@@ -61,7 +61,13 @@ def _mesh(mesh: Mesh) -> StoredDomain:
             "district_names": json.dumps(mesh.districts),
         }
         variables["district"] = Variable(("node",), mesh.district_of, labels | on_mesh)
-    description: Data = {"crs": mesh.crs, "districts": mesh.districts, "towns": mesh.towns}
+    description: dict[str, Data] = {
+        "crs": mesh.crs,
+        "districts": mesh.districts,
+        "towns": mesh.towns,
+    }
+    if mesh.sides:
+        description["sides"] = {name: edges.tolist() for name, edges in mesh.sides.items()}
     # QGIS and ParaView find the frames of a mesh by this name and no other.
     return StoredDomain(description, variables, {"units": "km-2"} | on_mesh, frame_dimension="time")
 

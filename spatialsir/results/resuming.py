@@ -19,8 +19,8 @@ from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.conventions import Header
 from spatialsir.results.opening import stored_problem
 
-# A mesh's labels change no number, unless an outbreak or an intervention is placed by them.
-_LABELS = ("districts", "towns")
+# A mesh's labels change no number, unless something is placed by them.
+_LABELS = ("districts", "towns", "sides")
 _SHAPING = ("node_x", "node_y", "face_nodes", "input_")
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from spatialsir.arrays import Array, Integers, Slice
+from spatialsir.arrays import Array, Integers, Mask, Slice
 from spatialsir.space.sites import Edges
 
 if TYPE_CHECKING:
@@ -104,3 +104,12 @@ def assemble(points: Array, triangles: Integers, sides: Sides) -> Edges:
     local_mass = signed_areas(points, triangles) / 12  # ∫ φᵢ φⱼ over a triangle, for i ≠ j.
     mass = np.bincount(sides.facing.ravel(), np.repeat(local_mass, 3))
     return Edges(sides.ends, conductances(points, triangles, sides), np.asarray(mass, float))
+
+
+def are_among(edges: Integers, others: Integers) -> Mask:
+    """Whether each edge is one of some others, whichever way round."""
+
+    def keys(ends: Integers) -> Integers:
+        return np.asarray(ends.min(axis=1).astype(np.int64) << 32 | ends.max(axis=1))
+
+    return np.isin(keys(edges), keys(others))

@@ -35,6 +35,7 @@ class Mesh(Domain):
         towns: (x, y) in km by name, the most important first.
         borders: by district, the closed rings of its true outline, each shaped (corners, 2) in km.
             A ring inside another is a hole.
+        sides: by label, stretches of the boundary, as the two nodes of each of their edges.
 
     Attributes:
         points: the nodes in km, shaped (nodes, 2).
@@ -43,6 +44,7 @@ class Mesh(Domain):
         area: in km².
         towns: (x, y) in km by name.
         borders: each district's rings in km. It is empty if they are not known.
+        sides: each label's edges, shaped (edges, 2).
 
     Example:
         >>> square = ss.Mesh([(0, 0), (2, 0), (2, 2), (0, 2)], [(0, 1, 2), (0, 2, 3)])
@@ -60,11 +62,16 @@ class Mesh(Domain):
         districts: Sequence[str] | None = None,
         towns: Mapping[str, Sequence[float]] | None = None,
         borders: Mapping[str, Sequence[ArrayLike]] | None = None,
+        sides: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         kilometres, self.crs = projection.in_kilometres(_checked_points(points), crs, unit)
         self.points = frozen(kilometres)
         corners = _checked_triangles(triangles, len(kilometres))
         self.triangles = frozen(_each_once(_anticlockwise(kilometres, corners)))
+        self.sides = {
+            str(name): _checked_edges(name, edges, len(kilometres))
+            for name, edges in (sides or {}).items()
+        }
         self._unit_stated = unit is not None
         self._label(_checked_districts(districts, len(kilometres)), towns or {}, borders or {})
 
@@ -159,10 +166,11 @@ def relabelled(
 def retriangulated(
     mesh: Mesh, points: Array, triangles: Integers, districts: Districts | None
 ) -> Mesh:
-    """The same region in other anticlockwise triangles, which are trusted to be sound."""
+    """The same region in other anticlockwise triangles, which are trusted, and without sides."""
     twin = copy.copy(mesh)
     twin.points = frozen(points)
     twin.triangles = frozen(triangles)
+    twin.sides = {}
     twin._label(districts, mesh.towns, mesh.borders)  # noqa: SLF001
     return twin
 
@@ -236,6 +244,17 @@ def _checked_triangles(triangles: ArrayLike, nodes: int) -> Integers:
             f"{unused.size} nodes, the first being {unused[0]}, are in no triangle. Remove them."
         )
     return corners
+
+
+def _checked_edges(side: str, edges: ArrayLike, nodes: int) -> Integers:
+    array = _numbers(f"edges of the side {shown(side)}", edges, 2)
+    wrong = (array < 0) | (array >= nodes) | (array != np.floor(array))
+    if wrong.any():
+        raise InputError(
+            f"The side {shown(side)} refers to node {array[wrong][0]:g}, but the nodes are 0 to "
+            f"{nodes - 1}. Number them from 0."
+        )
+    return frozen(array.astype(np.int64))
 
 
 def _without_repeats(corners: Integers) -> Integers:

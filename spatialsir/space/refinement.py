@@ -9,7 +9,7 @@ from scipy import sparse
 
 from spatialsir.arrays import Array, Integers, Mask
 from spatialsir.space import lattices
-from spatialsir.space.assembly import signed_areas
+from spatialsir.space.assembly import are_among, signed_areas
 from spatialsir.space.delaunay import flipped_to_delaunay
 from spatialsir.space.domain import Domain
 from spatialsir.space.line import Line
@@ -56,7 +56,20 @@ def refined(
         density = np.ones(domain.size) if people is None else people
         labels = inherited_districts(mesh_grid(domain), density, weights, np.asarray(mass, float))
         districts = Districts(domain.districts, labels)
-    return Refinement(retriangulated(domain, points, triangles, districts), weights)
+    finer = retriangulated(domain, points, triangles, districts)
+    finer.sides = _inherited_sides(domain, finer, weights) if domain.sides else {}
+    return Refinement(finer, weights)
+
+
+def _inherited_sides(mesh: Mesh, finer: Mesh, weights: Weights) -> dict[str, Integers]:
+    """An edge of the finer coast lies on the edge between the two nodes that its ends come from."""
+    coast = mesh_grid(finer).coast
+    both = sparse.csr_array(weights[coast[:, 0]] + weights[coast[:, 1]])
+    both.eliminate_zeros()
+    ends = [each.reduceat(both.indices, both.indptr[:-1]) for each in (np.minimum, np.maximum)]
+    parents = np.column_stack(ends)
+    sides = {name: coast[are_among(parents, edges)] for name, edges in mesh.sides.items()}
+    return {name: edges for name, edges in sides.items() if len(edges)}
 
 
 def _by_triangle(mesh: Mesh, parts: Parts) -> Integers:

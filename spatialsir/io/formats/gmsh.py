@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
 from collections import defaultdict
@@ -20,10 +21,11 @@ _TRIANGLES = {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28,
 _QUADRILATERALS = {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20, 47: 49}
 _VOLUMES = {4: 4, 5: 8, 6: 6, 7: 5, 11: 10, 12: 27, 13: 18, 14: 14, 17: 20, 18: 15, 19: 13, 29: 20}
 _VOLUMES |= {30: 35, 31: 56, 92: 64, 93: 125}
-_POINTS_AND_LINES = {15: 1, 1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9}
-_NODES = _TRIANGLES | _QUADRILATERALS | _VOLUMES | _POINTS_AND_LINES
+_LINES = {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9}
+_NODES = _TRIANGLES | _QUADRILATERALS | _VOLUMES | _LINES | {15: 1}
 
-_SURFACE_NAME = re.compile(r'\s*2\s+(\d{1,18})\s+"(.*)"')
+_CURVES, _SURFACES = 1, 2  # Their dimensions.
+_GROUP_NAME = re.compile(r'\s*(\d)\s+(\d{1,18})\s+"(.*)"')
 _NO_NODES = "Its $Nodes section is empty. Save the mesh with its coordinates."
 
 
@@ -41,7 +43,7 @@ class _Nodes(NamedTuple):
 class _Block(NamedTuple):
     """Elements of one type, as rows of node tags.
 
-    Each one's label is its physical group in format 2, and its surface in format 4.
+    Each one's label is its physical group in format 2, and its curve or surface in format 4.
     """
 
     kind: int
@@ -169,19 +171,34 @@ def read(content: bytes) -> RawMesh:
         raise InputError(_NO_NODES)
     if version < 3:
         nodes = _nodes_2(node_section, order)
-        blocks = _elements_2(element_section, order)
+        blocks = list(_elements_2(element_section, order))
     else:
         nodes = _nodes_4(Numbers(node_section, order), size_type)
-        blocks = _elements_4(Numbers(element_section, order), size_type)
+        blocks = list(_elements_4(Numbers(element_section, order), size_type))
     if not len(nodes.tags):
         raise InputError(_NO_NODES)
     mesh = RawMesh(nodes.points.astype(float), notes=_notes(content))
     _add_cells(mesh, blocks, nodes.tags)
-    mesh.groups = _physical_surfaces(content, form, mesh.labels)
+    mesh.groups = _physical_groups(content, form, mesh.labels, _SURFACES)
+    with contextlib.suppress(ValueError):  # Damaged lines are no reason to refuse the cells.
+        mesh.sides = _sides(content, form, blocks, nodes.tags)
     return mesh
 
 
-def _add_cells(mesh: RawMesh, blocks: Iterator[_Block], node_tags: Integers) -> None:
+def _sides(
+    content: bytes, form: _Format, blocks: list[_Block], node_tags: Integers
+) -> dict[str, Integers]:
+    """The edges of each physical curve."""
+    lines = [block for block in blocks if block.kind in _LINES]
+    if not lines:
+        return {}
+    edges = renumbered(np.concatenate([block.cells[:, :2] for block in lines]), node_tags)
+    labels = np.concatenate([block.labels for block in lines])
+    groups = _physical_groups(content, form, [labels], _CURVES)
+    return {name: edges[np.isin(labels, own)] for name, own in groups.items()}
+
+
+def _add_cells(mesh: RawMesh, blocks: list[_Block], node_tags: Integers) -> None:
     by_corners = defaultdict(list)
     for block in blocks:
         if block.kind in _TRIANGLES:
@@ -196,16 +213,16 @@ def _add_cells(mesh: RawMesh, blocks: Iterator[_Block], node_tags: Integers) -> 
         mesh.labels.append(np.concatenate([block.labels for block in alike]))
 
 
-def _physical_surfaces(
-    content: bytes, form: _Format, labels: list[Integers]
+def _physical_groups(
+    content: bytes, form: _Format, labels: list[Integers], dimension: int
 ) -> dict[str, list[int]]:
-    """The labels in each physical surface, by its name or else by its number."""
+    """The labels in each physical curve or surface, by its name or else by its number."""
     if form.version < 3:
         tags = {tag for each in labels for tag in np.unique(each).tolist()}
         members = [(tag, tag) for tag in tags if tag]  # An element in no group has the tag 0.
     else:
-        members = _members_4(content, form)
-    names = _physical_names(content)
+        members = _members_4(content, form, dimension)
+    names = _physical_names(content, dimension)
     groups = defaultdict(list)
     # A group's number is negative where it has a surface the other way up.
     for group, label in sorted((abs(group), label) for group, label in members):
@@ -213,7 +230,7 @@ def _physical_surfaces(
     return groups
 
 
-def _physical_names(content: bytes) -> dict[int, str]:
+def _physical_names(content: bytes, dimension: int) -> dict[int, str]:
     if b"$EndPhysicalNames" not in content:
         return {}
     section = content.partition(b"$EndPhysicalNames")[0].rpartition(b"$PhysicalNames")[2]
@@ -221,22 +238,24 @@ def _physical_names(content: bytes) -> dict[int, str]:
         text = section.decode()
     except UnicodeError:
         text = section.decode("cp1252", "replace")  # Gmsh copies the bytes of its script.
-    matches = map(_SURFACE_NAME.match, text.splitlines())
-    return {int(match[1]): match[2].strip() for match in matches if match}
+    matches = filter(None, map(_GROUP_NAME.match, text.splitlines()))
+    return {int(each[2]): each[3].strip() for each in matches if int(each[1]) == dimension}
 
 
-def _members_4(content: bytes, form: _Format) -> list[tuple[int, int]]:
-    """Each physical group with each surface in it. A partitioned mesh has surfaces of its own."""
+def _members_4(content: bytes, form: _Format, dimension: int) -> list[tuple[int, int]]:
+    """Each physical group with each entity in it. A partitioned mesh has entities of its own."""
     is_partitioned = b"$PartitionedEntities" in content
     try:
         section = _section(content, "PartitionedEntities" if is_partitioned else "Entities")
         numbers = Numbers(section, form.byte_order)
-        return list(_entities(numbers, form.size_type, is_partitioned))
+        return list(_entities(numbers, form.size_type, is_partitioned, dimension))
     except ValueError:
         return []  # The section is optional, and other programs fill it in loosely.
 
 
-def _entities(numbers: Numbers, size_type: str, is_partitioned: bool) -> Iterator[tuple[int, int]]:
+def _entities(
+    numbers: Numbers, size_type: str, is_partitioned: bool, wanted: int
+) -> Iterator[tuple[int, int]]:
     if is_partitioned:
         numbers.one(size_type)  # The number of partitions.
         numbers.whole_table(numbers.one(size_type), 2)  # Ghost entities.
@@ -251,7 +270,7 @@ def _entities(numbers: Numbers, size_type: str, is_partitioned: bool) -> Iterato
             groups = numbers.whole(numbers.one(size_type)).tolist()
             if dimension:
                 numbers.whole(numbers.one(size_type))  # What bounds it.
-            if dimension == 2:
+            if dimension == wanted:
                 yield from ((group, tag) for group in groups)
 
 

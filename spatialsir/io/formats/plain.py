@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError, warn
-from spatialsir.io.formats.raw import Numbers, RawMesh, integers, renumbered
+from spatialsir.io.formats.raw import Numbers, RawMesh, integers, labelled_edges, renumbered
 
 _MEDIT_CORNERS = {
     b"triangles": 3,
@@ -36,9 +37,9 @@ def read_freefem(content: bytes) -> RawMesh:
     vertices, triangles, edges = numbers.whole(3)
     points = numbers.table(vertices, 3)
     cells = numbers.whole_table(triangles, 4)
-    numbers.table(edges, 3)
+    sides = labelled_edges(numbers.table(edges, 3))
     numbers.finish()
-    return RawMesh(points[:, :2], [cells[:, :3] - 1], labels=[cells[:, 3]])
+    return RawMesh(points[:, :2], [cells[:, :3] - 1], labels=[cells[:, 3]], sides=sides)
 
 
 def _medit_sections(content: bytes) -> dict[bytes, bytes]:
@@ -77,6 +78,9 @@ def read_medit(content: bytes) -> RawMesh:
             rows = _medit_table(sections[keyword], _MEDIT_NODES[corners])
             mesh.polygons.append(integers(rows[:, :corners]) - 1)
             mesh.labels.append(_labels(rows[:, -1]))
+    for keyword in sections.keys() & {b"edges", b"edgesp2"}:
+        with contextlib.suppress(ValueError):
+            mesh.sides |= labelled_edges(_medit_table(sections[keyword], (2, 3)))
     return mesh
 
 

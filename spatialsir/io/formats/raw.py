@@ -25,6 +25,7 @@ class Notes(TypedDict, total=False):
     districts: Sequence[str]
     district_of_node: Sequence[int]
     borders: Mapping[str, Sequence[Sequence[Sequence[float]]]]
+    sides: Mapping[str, Sequence[Sequence[int]]]
 
 
 class CellType(NamedTuple):
@@ -39,7 +40,8 @@ class RawMesh:
     """Nodes and two-dimensional cells as a file gives them, with corners only, numbered from 0.
 
     Where a format marks regions, `labels` has a number for each of the `polygons`, and `groups`
-    the labels that make up each named group. Without `groups`, each label is a region.
+    the labels that make up each named group. Without `groups`, each label is a region. `sides`
+    has the labelled edges, as pairs of nodes.
     """
 
     points: Array
@@ -48,6 +50,17 @@ class RawMesh:
     notes: Notes = field(default_factory=Notes)
     labels: list[Integers] = field(default_factory=list)
     groups: dict[str, list[int]] | None = None
+    sides: dict[str, Integers] = field(default_factory=dict)
+
+
+def labelled_edges(rows: Array) -> dict[str, Integers]:
+    """Sides from rows of two nodes, counted from 1, and last a label. 0 is no label."""
+    try:
+        whole = integers(rows)
+    except ValueError:
+        return {}  # Nothing else needs them, so they are no reason to refuse a mesh.
+    labels = whole[:, -1]
+    return {str(each): whole[labels == each, :2] - 1 for each in np.unique(labels) if each}
 
 
 def integers(values: Array | Integers) -> Integers:
