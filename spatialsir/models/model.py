@@ -98,9 +98,9 @@ class Model:
             checked_name("parameter", key, self._compartments): checked_value(key, value)
             for key, value in (parameters or {}).items()
         }
-        for name, parts in self._stages.items():
-            if self._parameters.setdefault(name, " + ".join(parts)) != " + ".join(parts):
-                raise InputError(f"{name} names both a parameter and some stages. Rename one.")
+        sums = {name: " + ".join(parts) for name, parts in self._stages.items()}
+        self._parameters |= sums | self._parameters
+        _check_sums(self._parameters, self._stages)
         declared = Declared(
             compartments=self._compartments,
             infected=self._infected,
@@ -169,9 +169,9 @@ class Model:
             0.5
         """
         parameters = dict(self._parameters)
-        known = [key for key in parameters if key not in self._stages]
         for key, value in values.items():
-            parameters[one_of("parameter", key, known)] = checked_value(key, value)
+            parameters[one_of("parameter", key, parameters)] = checked_value(key, value)
+        _check_sums(parameters, self._stages)
         self._check_parameters(parameters)
         network = Network(self._network.declared, self._flows, parameters)
         changed = copy.copy(self)
@@ -471,6 +471,12 @@ def _checked_compartments(compartments: object) -> tuple[str, ...]:
     for each in names:
         checked.append(checked_name("compartment", each, taken=checked))
     return tuple(checked)
+
+
+def _check_sums(parameters: Mapping[str, Value], stages: Stages) -> None:
+    for name, parts in stages.items():
+        if not isinstance(value := parameters[name], str) or value != " + ".join(parts):
+            raise InputError(f"{name} is the sum of its stages, so it cannot be a parameter too.")
 
 
 def _as_flows(flows: object) -> tuple[Flow, ...]:

@@ -79,7 +79,8 @@ def test_other_changes_to_the_model_follow():
     waning = ss.models.sirs(0.5, 0.2, waning=0.01).with_stages("R", 3).with_stages("I", 2)
     model = waning.with_vaccination(0.001).with_disease_deaths(0.05)
     assert {str(each) for each in model.flows} >= {"S -> R_1", "I_1 -> outside", "I_2 -> outside"}
-    assert ss.r0(ss.Problem(waning, {"S": 100}, vaccinated={"R": 0.2})) == pytest.approx(2)
+    problem = ss.Problem(waning, {"S": 100}, vaccinated={"R": 0.2})
+    assert (ss.r0(problem), ss.r0(problem, state="initial")) == pytest.approx((2.5, 2))
 
 
 @pytest.mark.parametrize(
