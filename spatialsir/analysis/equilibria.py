@@ -115,6 +115,12 @@ def _evened_out(setup: Setup) -> Array:
     from scipy.sparse import coo_array, csgraph
 
     check_settled(setup)
+    for each in setup.system.imposed:
+        if each.level != 0 and each.compartment not in setup.model.infected:
+            raise InputError(
+                f"{each.compartment} comes in at the boundary, so the disease-free equilibrium is "
+                "not even, and is not worked out. Use state='susceptible' or 'initial'."
+            )
     state = single_group(all_susceptible(setup))
     moving = np.flatnonzero(setup.system.diffusivities(0.0, state).all(axis=1))
     if not moving.size:
@@ -127,7 +133,8 @@ def _evened_out(setup: Setup) -> Array:
         capacity = setup.capacity(setup.model.compartments[row])
         people = np.bincount(piece, state[row] * grid.mass)
         room = np.bincount(piece, capacity * grid.mass)
-        state[row] = capacity * (people / room)[piece] if setup.inputs.boundary == "no-flux" else 0
+        state[row] = capacity * (people / room)[piece]
+        state[row, np.isin(piece, piece[setup.held(setup.model.compartments[row])])] = 0
     return state
 
 

@@ -18,9 +18,11 @@ from spatialsir.arrays import Array
 from spatialsir.kernels import diffusion
 from spatialsir.models.expression import evaluate
 from spatialsir.problem.setup import Setup
+from spatialsir.space.line import RingGrid
 
 Operator = Callable[[Array], Array]
 _MOST_FOR_DENSE = 50  # ARPACK needs more unknowns than it keeps vectors.
+_TIGHT = 1e4
 
 
 class _Operators(NamedTuple):
@@ -41,7 +43,8 @@ def reproduction(setup: Setup, state: Array, local: Linearised) -> float:
             return np.inf
     if not local.infections.any():
         return 0.0
-    if np.isinf(local.reproduction()).all() and setup.inputs.boundary == "no-flux":
+    leaks = any(setup.held(each).size for each in setup.model.infected)
+    if np.isinf(local.reproduction()).all() and not leaks:
         return np.inf
     born, lost, vector = _operators(setup, state, local)
     generation = _inverse(lost + 1e-30 * sparse.eye_array(len(vector)))
@@ -75,8 +78,7 @@ def _operators(setup: Setup, state: Array, local: Linearised) -> _Operators:
     spreading = sparse.block_diag([_spreading(setup, each, state) for each in infected])
     free = np.ones((len(infected), grid.size), bool)
     for row, compartment in enumerate(infected):
-        if setup.inputs.boundary == "absorbing" and compartment in setup.equations.diffusion:
-            free[row, grid.boundary_nodes] = False
+        free[row, setup.held(compartment)] = False
     keep = np.flatnonzero(free)
     born = _by_node(local.infections)
     lost = (_by_node(local.transitions) + spreading).tocsr()
@@ -93,17 +95,19 @@ def _by_node(matrices: Array) -> sparse.csr_array:
 
 def _spreading(setup: Setup, compartment: str, state: Array) -> sparse.sparray:
     """M⁻¹K for one compartment, as the default scheme has it."""
-    grid, equations = setup.sites.as_grid("Diffusion"), setup.equations
+    grid, equations = setup.graph, setup.equations
     if compartment not in equations.diffusion:
         return sparse.coo_array((grid.size, grid.size))
     values = setup.system.values(0.0, state)
     capacity = setup.capacity(compartment)
     profile, rest = equations.separated(equations.diffusion[compartment])
     edges = grid.repaired.edges
+    # SuperLU subtracts, so the ends of a ring are joined less tightly here than in a run.
+    most = _TIGHT / grid.spacing if isinstance(grid, RingGrid) else np.inf
     weights = np.zeros(len(edges.ends))
     weigh = diffusion.ground_weights.bind(
         ends=edges.ends.astype(np.int32),
-        conductance=edges.conductance,
+        conductance=np.minimum(edges.conductance, most),
         capacity=capacity,
         profile=evaluate(profile, values) + np.zeros(grid.size),
         ground=weights,

@@ -76,6 +76,9 @@ def measure_wave(run: Run) -> Wave:
     margin = _MARGIN / steepness
     seeds = first_cases >= first_cases.max() / 2
     distances, room = _distances_and_room(setup.sites.as_grid("A wave"), seeds, margin)
+    if setup.inputs.boundary == "periodic":  # The front meets its twin half way round.
+        room = min(room, float(setup.sites.mass.sum()) / 2)
+        distances[distances > room] = np.inf
     _check_one_outbreak(first_cases, distances, 3 * margin)
     attack_rate = 1 - float(escape_fraction(1 / local.reproduction()))
     front = _track(run, distances, 0.1 * attack_rate)

@@ -254,7 +254,7 @@ def _as_mesh(raw: RawMesh, crs: CRSLike | None, unit: str | None) -> Mesh:
 
 def _renumbered_sides(sides: Mapping[str, ArrayLike], used: Integers) -> dict[str, Integers]:
     """The sides in the numbers of the nodes that are used, without edges that end at others."""
-    result = {}
+    result: dict[str, Integers] = {}
     for name, given in sides.items():
         edges = np.array(given, np.int64).reshape(-1, 2)
         edges = edges[np.isin(edges, used).all(axis=1)]

@@ -187,7 +187,7 @@ def extrapolate(
 
 
 @stage
-def blend(size: int, count: int, rows: Ints, state: Floats, safe: Floats) -> None:
+def blend(size: int, count: int, rows: Ints, state: Floats, safe: Floats, blended: Floats) -> None:
     """Move some rows towards `safe` by the least common share that leaves nothing negative."""
     share = 0.0
     for k in range(count):
@@ -195,11 +195,12 @@ def blend(size: int, count: int, rows: Ints, state: Floats, safe: Floats) -> Non
         for i in range(size):
             if accurate[i] < 0:
                 share = max(share, accurate[i] / (accurate[i] - safe[k * size + i]))
+    blended[0] = share
     for k in range(count):
         accurate = shifted(state, rows[k] * size)
         for i in range(0, size, WIDTH):
-            blended = (1 - share) * load(accurate, i) + share * load(safe, k * size + i)
-            store(accurate, i, maximum(blended, 0.0))  # Only round-off is left to remove.
+            mixed = (1 - share) * load(accurate, i) + share * load(safe, k * size + i)
+            store(accurate, i, maximum(mixed, 0.0))  # Only round-off is left to remove.
 
 
 @stage

@@ -28,6 +28,7 @@ Data: TypeAlias = "str | float | Sequence[Data] | Mapping[str, Data] | None"  # 
 Lookup: TypeAlias = Callable[[dict[str, object]], object]  # For a table that is not a schedule.
 _Built = TypeVar("_Built")
 _Arguments = ParamSpec("_Arguments")
+_DEEPEST_IN_A_BOUNDARY = 3  # A side, a compartment, an inflow and its schedule.
 _OUTSIDE = {"source": None, "target": None}  # An end that is left out.
 _NEWER_DEFAULTS: dict[type, dict[str, object]] = {
     Flow: {"in_all": False},
@@ -152,6 +153,15 @@ def model_from(table: object, lookup: Lookup) -> Model:
     return build(Model, given, "model")
 
 
+def _with_schedules(boundary: object, depth: int) -> object:
+    """The first two levels are sides and compartments, either of which might be called "days"."""
+    if not isinstance(boundary, Mapping) or depth > _DEEPEST_IN_A_BOUNDARY:
+        return boundary
+    if depth >= 2 and "days" in boundary:
+        return build(Schedule, boundary, "the boundary")
+    return {key: _with_schedules(each, depth + 1) for key, each in boundary.items()}
+
+
 def problem_from(
     table: Mapping[str, object], model: Model, domain: Domain | None, lookup: Lookup
 ) -> Problem:
@@ -163,6 +173,8 @@ def problem_from(
     if isinstance(diffusion, Mapping):
         convert = value_from if "days" in diffusion else values_from
         given["diffusion"] = convert(diffusion, "diffusion", lookup)
+    if "boundary" in given:
+        given["boundary"] = _with_schedules(given["boundary"], depth=0)
     for key, kind in [("outbreaks", Outbreak), ("interventions", Intervention)]:
         given[key] = [build(kind, each, key) for each in list_of(given.get(key, []), key)]
     events = [table_of(each, "events") for each in list_of(given.get("events", []), "events")]

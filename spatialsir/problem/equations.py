@@ -59,6 +59,7 @@ class Outline(NamedTuple):
     schedules: tuple[str, ...]
     fields: tuple[str, ...]
     diffusion: tuple[tuple[str, Node], ...]
+    imposed: tuple[tuple[str, Node], ...]
     contact: tuple[Multiplier, ...]
     mobility: tuple[Multiplier, ...]
 
@@ -99,7 +100,12 @@ class Equations:
             compartment: self._scaled(tree, outline.mobility, "a diffusion coefficient")
             for compartment, tree in outline.diffusion
         }
-        trees = [*self.rates, *self.diffusion.values()]
+        # At the boundary, the value of a compartment where it is held, and elsewhere its inflow.
+        self.imposed = {
+            compartment: self._scaled(tree, (), "a value at the boundary")
+            for compartment, tree in outline.imposed
+        }
+        trees = [*self.rates, *self.diffusion.values(), *self.imposed.values()]
         self.used = frozenset().union(*(tree.names for tree in trees))
         self.schedules = tuple(key for key in outline.schedules if key in self.used)
         self.fields = tuple(key for key in outline.fields if key in self.used)
@@ -140,6 +146,7 @@ class Equations:
                 ex.apply("max", rate, emptied) if is_net else rate
             )
         trees |= {f"The diffusion of {c}": tree for c, tree in self.diffusion.items()}
+        trees |= {f"{c} at the boundary": tree for c, tree in self.imposed.items()}
         return {what: tree for what, tree in trees.items() if not self.never_negative(tree)}
 
     @functools.cached_property

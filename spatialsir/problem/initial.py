@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialsir.arrays import Array, Number, frozen
 from spatialsir.errors import InputError, not_negative, positive
-from spatialsir.models.expression import evaluate
+from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.model import network_of
 from spatialsir.models.parameters import Value
 from spatialsir.models.roles import Roles
@@ -19,8 +19,9 @@ from spatialsir.problem.system import System
 class InitialState:
     """`state[compartment, group, site]`, and the names that went into it.
 
-    `given` is the state before vaccination and outbreaks. One site can stand in so many `copies`,
-    for members whose constants are arrays. `outbreaks` would fall on the same spots of any mesh.
+    `given` is the state before vaccination, outbreaks and held sides. One site can stand in so many
+    `copies`, for members whose constants are arrays. `outbreaks` would fall on the same spots of
+    any mesh.
     """
 
     def __init__(self, inputs: Inputs, system: System, copies: int = 1) -> None:
@@ -35,12 +36,13 @@ class InitialState:
         for compartment, value in inputs.initial.items():
             self._rows[compartment][:] = self._amount(value, f"the initial value of {compartment}")
         self.given = self.state
-        if inputs.vaccinated or inputs.outbreaks:
+        if inputs.vaccinated or inputs.outbreaks or system.imposed:
             self.given = frozen(self.state.copy())
             roles = self._network.roles(inputs.vaccinated)
             self._vaccinate(roles)
             for outbreak in inputs.outbreaks:
                 self._seed(outbreak, roles)
+            self._hold_sides()
         frozen(self.state)
         del self._rows  # A copy that is sent to a worker would hold the state twice.
 
@@ -50,9 +52,7 @@ class InitialState:
         if isinstance(value, str):
             allowed = ("t", *system.tables, *(system.fields if by_site else ()))
             tree = system.fixed_tree(value, what, allowed)
-            self.depends_on |= tree.names
-            if tree.names & system.tables.keys():  # A schedule's levels may name any constant.
-                self.depends_on |= system.constants.keys()
+            self._note_names(tree)
             value = evaluate(tree, system.values(0.0))
         if isinstance(value, float) and 0 <= value < np.inf:
             return value
@@ -62,6 +62,11 @@ class InitialState:
             where = f" at index {wrong[0]}" if amounts.size > 1 else ""
             not_negative(what[0].upper() + what[1:] + where, amounts.flat[wrong[0]])
         return amounts
+
+    def _note_names(self, tree: Node) -> None:
+        self.depends_on |= tree.names
+        if tree.names & self._system.tables.keys():  # A schedule's levels may name any constant.
+            self.depends_on |= self._system.constants.keys()
 
     def _move(self, amount: Array, source: str, target: str) -> None:
         amount = np.minimum(amount, self._rows[source])  # Only round-off is left to remove.
@@ -83,6 +88,15 @@ class InitialState:
             before = row.copy()
             for into, share in own.items():
                 self._move(share * before, source, into)
+
+    def _hold_sides(self) -> None:
+        system = self._system
+        for compartment, tree in system.equations.imposed.items():
+            held = system.nodes_of(compartment, held=True)
+            if held.size:
+                self._note_names(tree)
+                values = evaluate(tree, system.values(0.0, over_groups(self.state)))
+                self._rows[compartment][:, held] = np.asarray(values)[held]
 
     def _seed(self, outbreak: Outbreak, roles: Roles) -> None:
         into = entered(outbreak, self._inputs.model)
@@ -107,7 +121,14 @@ class InitialState:
         if domain:
             radius = self._amount(outbreak.radius, "the outbreak's radius", by_site=False)
             radius = positive("The outbreak's radius", float(radius))
-            return seeded(outbreak, domain, susceptible, float(amount), radius)
+            return seeded(
+                outbreak,
+                domain,
+                susceptible,
+                float(amount),
+                radius,
+                self._inputs.boundary == "periodic",
+            )
         if susceptible is not None and np.any(amount > susceptible):
             raise InputError(
                 f"The outbreak takes {np.max(amount):g} people, but only {susceptible.min():g} are "

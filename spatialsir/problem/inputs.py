@@ -10,6 +10,8 @@ from spatialsir.models.event import Event, count_of
 from spatialsir.models.model import Model
 from spatialsir.models.parameters import Value, checked_name
 from spatialsir.models.schedule import Intervention
+from spatialsir.models.stages import as_wholes
+from spatialsir.problem.boundary import Boundary, Imposed, count_of_crossing, imposed_by
 from spatialsir.problem.outbreak import LATER_COUNT, Outbreak
 from spatialsir.space.domain import Domain, sites_of
 from spatialsir.space.sites import Sites
@@ -24,7 +26,7 @@ class Inputs:
     domain: Domain | None
     diffusion: Mapping[str, Value]
     mobility: str
-    boundary: str
+    boundary: Boundary
     outbreaks: tuple[Outbreak, ...]
     interventions: tuple[Intervention, ...]
     vaccinated: Mapping[str, Value]
@@ -40,10 +42,20 @@ class Inputs:
         """All that moves people at an instant during a run, in its order."""
         return [*filter(self.is_later, self.outbreaks), *self.events]
 
+    def imposed(self) -> list[Imposed]:
+        """What the sides of the boundary do."""
+        return list(imposed_by(self.boundary, self.model, self.domain, self.diffusion))
+
+    @property
+    def crossing(self) -> tuple[str, ...]:
+        """The compartments that cross a side, with stages as one."""
+        return as_wholes((each.compartment for each in self.imposed()), self.model.stages)
+
     @property
     def counters(self) -> tuple[str, ...]:
         """The names under which people are counted."""
         later = [count_of(each) if isinstance(each, Event) else LATER_COUNT for each in self.later]
+        later += [count_of_crossing(name) for name in self.crossing]
         for name in later:
             checked_name("count", name, [*self.model.compartments, *self.model.stages])
         return tuple(dict.fromkeys([*self.model.flow_names, *later]))

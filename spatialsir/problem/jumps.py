@@ -39,7 +39,11 @@ def _largest_steps(setup: Setup) -> dict[str, float]:
     """The largest difference along an edge of each field and initial value, over its largest."""
     first, second = np.ascontiguousarray(setup.sites.as_grid("A jump").edges.ends.T)
     data = dict(zip(setup.model.compartments, over_groups(setup.initial.state), strict=True))
-    data |= {key: setup.system.fields[key] for key in setup.equations.fields}
+    equations = setup.equations
+    inland = frozenset().union(
+        *(e.names for e in (*equations.rates, *equations.diffusion.values()))
+    )
+    data |= {key: setup.system.fields[key] for key in equations.fields if key in inland}
     return {
         key: float(np.abs(values[first] - values[second]).max() / np.abs(values).max())
         for key, values in data.items()

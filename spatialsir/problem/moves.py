@@ -121,7 +121,13 @@ def _of_outbreak(outbreak: Outbreak, inputs: Inputs, system: System) -> Move:
     if inputs.domain:
         tree = system.fixed_tree(outbreak.radius, "the outbreak's radius")
         radius = positive("The outbreak's radius", evaluate(tree, system.constants))
-        weights = bell(outbreak, inputs.domain, np.ones(inputs.domain.size), radius)
+        weights = bell(
+            outbreak,
+            inputs.domain,
+            np.ones(inputs.domain.size),
+            radius,
+            inputs.boundary == "periodic",
+        )
     return Move(
         label=f"the outbreak into {into}",
         sources=list(map(rows.index, sources)),

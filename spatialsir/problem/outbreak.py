@@ -128,19 +128,27 @@ def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: f
     return distances
 
 
-def bell(outbreak: Outbreak, domain: Domain, density: Array, radius: float) -> Array:
+def bell(outbreak: Outbreak, domain: Domain, density: Array, radius: float, is_ring: bool) -> Array:
     """The Gaussian about an outbreak, which is 1 at the nearest node."""
-    squares = distances_from(outbreak, domain, density, radius) ** 2
+    distances = distances_from(outbreak, domain, density, radius)
+    if is_ring:
+        distances = np.minimum(distances, np.abs(np.ptp(domain.points) - distances))
+    squares = distances**2
     # Measured from the nearest node, so that a radius far below the spacing does not underflow.
     return np.asarray(np.exp((squares.min() - squares) / (2 * radius**2)))
 
 
 def seeded(
-    outbreak: Outbreak, domain: Domain, susceptible: Array | None, people: float, radius: float
+    outbreak: Outbreak,
+    domain: Domain,
+    susceptible: Array | None,
+    people: float,
+    radius: float,
+    is_ring: bool,
 ) -> Array:
     """The density that leaves the susceptible, if any, whose integral is exactly `people`."""
     density = np.ones(domain.size) if susceptible is None else susceptible
-    gaussian = bell(outbreak, domain, density, radius)
+    gaussian = bell(outbreak, domain, density, radius, is_ring)
     within_reach = domain.integrate(density * gaussian)
     if people > within_reach and susceptible is not None:
         raise InputError(

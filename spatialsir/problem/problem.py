@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import datetime
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -18,6 +19,7 @@ from spatialsir.models.parameters import Parameter, Value
 from spatialsir.models.schedule import Intervention
 from spatialsir.models.stages import as_wholes, in_parts
 from spatialsir.problem import arguments
+from spatialsir.problem.boundary import Boundary, checked_boundary
 from spatialsir.problem.given_functions import Functions
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.outbreak import Outbreak
@@ -34,7 +36,7 @@ class Changes(TypedDict, total=False):
     domain: Domain | None
     diffusion: Parameter | Mapping[str, Parameter] | None
     mobility: str
-    boundary: str
+    boundary: Boundary
     outbreaks: Sequence[Outbreak]
     interventions: Sequence[Intervention]
     vaccinated: Mapping[str, Parameter] | None
@@ -53,7 +55,10 @@ class Problem:
         diffusion: in km² a day, for all the people or by compartment, in any form of a parameter.
         mobility: "fickian", or "population-weighted", which mixes neighbours without draining
             towns. What is not people always diffuses plainly.
-        boundary: "no-flux", or "absorbing", which holds the diffusing compartments at 0.
+        boundary: "no-flux"; "absorbing", which holds the diffusing compartments at 0; "periodic" on
+            a line; or by side, one of the first two or a rule for each compartment, as in
+            {"left": {"I": 0.1}, "right": {"S": {"inflow": 5}}}. A side is "all", "left" or "right"
+            on a line, a label of the mesh, or a condition on x and y. Those left out have no flux.
         outbreaks: first cases, which are taken from the susceptible.
         interventions: measures that change contact and mobility for a time.
         vaccinated: the share of the susceptible moved into each named compartment before day 0.
@@ -78,7 +83,7 @@ class Problem:
         domain: Domain | None = None,
         diffusion: Parameter | Mapping[str, Parameter] | None = None,
         mobility: str = "fickian",
-        boundary: str = "no-flux",
+        boundary: Boundary = "no-flux",
         outbreaks: Sequence[Outbreak] = (),
         interventions: Sequence[Intervention] = (),
         vaccinated: Mapping[str, Parameter] | None = None,
@@ -99,7 +104,7 @@ class Problem:
             model=model,
             domain=domain,
             mobility=one_of("mobility", mobility, ("fickian", "population-weighted")),
-            boundary=one_of("boundary", boundary, ("no-flux", "absorbing")),
+            boundary=checked_boundary(boundary, model, domain, diffusion),
             outbreaks=arguments.all_of_type("outbreaks", outbreaks, Outbreak),
             interventions=arguments.all_of_type("interventions", interventions, Intervention),
             events=arguments.all_of_type("events", events, Event),
@@ -143,9 +148,9 @@ class Problem:
         return self._setup.inputs.mobility
 
     @property
-    def boundary(self) -> str:
-        """Either "no-flux" or "absorbing"."""
-        return self._setup.inputs.boundary
+    def boundary(self) -> Boundary:
+        """Its kind, or what happens at each side."""
+        return copy.deepcopy(self._setup.inputs.boundary)
 
     @property
     def outbreaks(self) -> tuple[Outbreak, ...]:

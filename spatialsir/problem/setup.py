@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers
 from spatialsir.models.model import Model, network_of
 from spatialsir.models.roles import Roles
 from spatialsir.models.stages import as_wholes
@@ -19,6 +19,8 @@ from spatialsir.problem.moves import Move, moves_of
 from spatialsir.problem.state import over_groups
 from spatialsir.problem.system import System
 from spatialsir.problem.triggers import Spell, in_force, triggers_of
+from spatialsir.space.line import LineGrid
+from spatialsir.space.sites import Grid
 
 # Of the mean density. People do cross empty land, and a weight of 0 would wall the towns in.
 DENSITY_FLOOR = 1e-3
@@ -103,6 +105,19 @@ class Setup:
         """Fill the rows of some values, along their first axis, that hold the sums of stages."""
         for name, parts in self.model.stages.items():
             values[self.equations.rows.index(name)] = values[self.rows(parts)].sum(axis=0)
+
+    def held(self, compartment: str) -> Integers:
+        """The nodes at which the boundary holds a compartment at a value, which may be 0."""
+        if self.inputs.boundary == "absorbing" and compartment in self.equations.diffusion:
+            return self.sites.as_grid("A boundary").boundary_nodes
+        return self.system.nodes_of(compartment, held=True)
+
+    @property
+    def graph(self) -> Grid:
+        """The grid along whose edges the state diffuses."""
+        grid = self.sites.as_grid("Diffusion")
+        is_ring = self.inputs.boundary == "periodic"
+        return grid.ring if is_ring and isinstance(grid, LineGrid) else grid
 
     def people(self) -> Array:
         """The people at each site on day 0."""

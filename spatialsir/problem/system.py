@@ -60,6 +60,8 @@ class System:
             self.fields[SHARE] = np.full(sites.size, 1 / sites.mass.sum())
         infections = tuple(map(network_of(model).infects, model.flows))
         diffusion = self._add_diffusion(inputs)
+        self.imposed = inputs.imposed()
+        imposed = self._add_boundary(inputs)
         multipliers = self._add_interventions(inputs, any(infections))
         outline = Outline(
             compartments=model.compartments,
@@ -72,6 +74,7 @@ class System:
             schedules=tuple(self._raw_tables),
             fields=tuple(self.fields),
             diffusion=diffusion,
+            imposed=imposed,
             contact=tuple(multipliers["contact"]),
             mobility=tuple(multipliers["mobility"]),
         )
@@ -106,6 +109,32 @@ class System:
             self._add(key, value)
             trees[compartment] = ex.name(key)
         return tuple(trees.items())
+
+    def _add_boundary(self, inputs: Inputs) -> tuple[tuple[str, Node], ...]:
+        known = [*inputs.model.parameters, "t", *self.fields]
+        trees: dict[str, Node] = {}
+        # A corner that is held is held whatever flows in beside it.
+        for each in sorted(self.imposed, key=lambda each: each.is_held):
+            key = f"{each.compartment} on side {each.side + 1}"
+            if isinstance(each.level, str):
+                level = parse_using(each.level, known, f"the value of {key}")
+            else:
+                self._add(key, each.level)
+                level = ex.name(key)
+            self.fields[f"reach of {key}"] = each.reach
+            reach, others = ex.name(f"reach of {key}"), trees.get(each.compartment, ex.ZERO)
+            if each.is_held:
+                trees[each.compartment] = ex.apply("where", reach, level, others)
+            else:
+                trees[each.compartment] = others + ex.apply("where", reach, reach * level, ex.ZERO)
+        return tuple(trees.items())
+
+    def nodes_of(self, compartment: str, *, held: bool) -> Integers:
+        """Where the sides of the boundary hold a compartment, or else let it flow in."""
+        own = [each for each in self.imposed if each.compartment == compartment]
+        nodes = [np.flatnonzero(each.reach) for each in own if each.is_held == held]
+        found = np.unique(np.concatenate([np.zeros(0, np.int64), *nodes]))
+        return found if held else np.setdiff1d(found, self.nodes_of(compartment, held=True))
 
     def _add_interventions(self, inputs: Inputs, infects: bool) -> dict[str, list[Multiplier]]:
         effects: dict[str, list[Multiplier]] = {"contact": [], "mobility": []}

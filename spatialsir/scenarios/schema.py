@@ -16,7 +16,7 @@ KEYS = {
     "start": "The date of day 0.",
     "diffusion": "In km² a day: one coefficient for everyone, or one for each that moves.",
     "mobility": '"fickian", or "population-weighted", which does not drain the towns.',
-    "boundary": '"no-flux" or "absorbing".',
+    "boundary": '"no-flux", "absorbing", "periodic", or by side, as { left = { I = 0.1 } }.',
     "model": "A catalogue model by name, or your own compartments, infected and flows.",
     "parameters": "Per day. Each is a number, an expression or {days = [...], values = [...]}.",
     "domain": "A line (start, stop, spacing), a mesh, or an outline with a size, in km.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -11,6 +12,8 @@ from spatialsir.arrays import Array, Integers, frozen
 from spatialsir.errors import InputError, finite, positive
 from spatialsir.space.domain import Domain
 from spatialsir.space.sites import Edges, Grid
+
+_SEAM = 1e18  # The conductance between the ends of a ring, over that between other neighbours.
 
 
 class Line(Domain):
@@ -71,6 +74,11 @@ class LineGrid(Grid):
         super().__init__(points[:, None], lengths * self.breadth(middles))
         self._spacing = spacing
 
+    @functools.cached_property
+    def ring(self) -> RingGrid:
+        """The same nodes with the two ends joined."""
+        return RingGrid(self)
+
     def breadth(self, x: Array) -> Array:
         """What the state is multiplied by to give the people per km of the line."""
         return np.ones_like(x)
@@ -107,6 +115,43 @@ class RadialGrid(LineGrid):
     @property
     def boundary_nodes(self) -> Integers:
         return super().boundary_nodes if self.points[0, 0] else np.array([self.size - 1])
+
+
+class RingGrid(Grid):
+    """A line bent into a circle, whose ends are one spot, each with half its mass.
+
+    An edge joins them that is all but infinitely conductive. That costs no accuracy, since the
+    factorisation subtracts nothing.
+    """
+
+    layout = "supernodal"
+
+    def __init__(self, line: LineGrid) -> None:
+        angles = np.linspace(0, 2 * np.pi, line.size)
+        super().__init__(np.column_stack([np.cos(angles), np.sin(angles)]), line.mass)
+        self._spacing = line.spacing
+        ends, conductance, mass = line.edges
+        self._edges = Edges(
+            ends=np.vstack([ends, [0, line.size - 1]]),
+            conductance=np.append(conductance, _SEAM / line.spacing),
+            mass=np.append(mass, 0.0),
+        )
+
+    @property
+    def edges(self) -> Edges:
+        return self._edges
+
+    @property
+    def boundary_nodes(self) -> Integers:
+        return np.zeros(0, np.int64)
+
+    @property
+    def spacing(self) -> float:
+        return self._spacing
+
+    @property
+    def node_spacing(self) -> Array:
+        return np.broadcast_to(self._spacing, self.size)
 
 
 def is_per_km(domain: Domain) -> bool:

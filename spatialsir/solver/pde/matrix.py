@@ -29,6 +29,8 @@ class Matrix:
     ) -> None:
         self._space = space
         self._rows = space.state[row : row + 2]
+        self.coefficient = self._rows[0]
+        self._compartment = compartment
         self._has_profile = profile
         self._loss = space.zeros if profile else self._rows[1]
         self._capacity = space.capacity_for(compartment)
@@ -36,7 +38,7 @@ class Matrix:
         self._stamps = space.new_stamps(2 * _MOST_FACTORS + 1)
         self._ages = np.zeros(2 * _MOST_FACTORS, np.int64)
         self._seen = np.zeros((2, space.size))
-        self._ground = np.zeros(space.edge_count)
+        self.ground = np.zeros(space.edge_count)
         self._slots = max(1, min(_NUMBERS_IN_FACTORS // space.layout.factor_size, _MOST_FACTORS))
         self._factors: dict[int, Factor] = {}
 
@@ -94,8 +96,8 @@ class Matrix:
         space, layout = self._space, self._space.layout
         weights = diffusion.edge_weights.bind(
             ends=layout.edges.ends,
-            ground=self._ground,
-            coefficient=self._rows[0],
+            ground=self.ground,
+            coefficient=self.coefficient,
             weights=space.weights,
         )
         sums = diffusion.row_sums.bind(
@@ -107,6 +109,7 @@ class Matrix:
             *self._ground_weights(),
             *(op._replace(length=length) for op in ops),
             *space.drain_boundary(),
+            *space.pin_sides(self._compartment),
         ]
 
     def _ground_weights(self) -> list[Op]:
@@ -118,7 +121,7 @@ class Matrix:
             conductance=edges.conductance,
             capacity=self._capacity,
             profile=profile,
-            ground=self._ground,
+            ground=self.ground,
         )
         is_stale = Op(diffusion.take_flag.bind(flag=self._stamps[-1:]))
         return only_if(is_stale, [space.over_edges(call)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ import numpy as np
 from spatialsir.codegen import reactions
 from spatialsir.kernels import diffusion
 from spatialsir.models.expression import Node
-from spatialsir.solver.pde.matrix import SAFEGUARD, Matrix
+from spatialsir.solver.pde.matrix import MAIN, SAFEGUARD, Matrix
 from spatialsir.solver.pde.program import Op, only_if
+from spatialsir.solver.pde.sides import FIRST, SECOND, SPARE, Sides
 from spatialsir.solver.pde.workspace import Workspace
 
 
@@ -45,8 +46,22 @@ def _semi_implicit(space: Workspace, *, lumped: bool) -> list[Op]:
         row = space.row_of(segment.compartment)
         if not lumped:
             ops.append(matrix.unlump(row))
-        ops += matrix.solve([row], [row])
+        ops += _backward_euler(space, matrix, segment.compartment)
     return ops
+
+
+def _backward_euler(space: Workspace, matrix: Matrix, compartment: str) -> list[Op]:
+    row = space.row_of(compartment)
+    solve = matrix.solve([row], [row])
+    if compartment not in space.sides:
+        return solve
+    sides = Sides(space, compartment, matrix)
+    return [
+        *sides.before(FIRST, row, at=1.0, length=1.0),
+        *solve,
+        *sides.after(FIRST, row, row, length=1.0),
+        sides.count([1.0, 0.0], np.zeros(1)),
+    ]
 
 
 class _Movers:
@@ -62,6 +77,8 @@ class _Movers:
         self._once = space.reserve(len(compartments))
         self._twice = space.reserve(len(compartments))
         self.predicted = space.reserve(len(compartments))
+        self.sides = [Sides(space, c, self._matrix) for c in compartments if c in space.sides]
+        self._blended = np.zeros(1)
 
     def evaluate(self, reading: tuple[tuple[str, int], ...] = ()) -> list[Op]:
         """Find the coefficient at the nodes, `reading` some compartments from other rows."""
@@ -72,7 +89,7 @@ class _Movers:
 
     def predict(self) -> list[Op]:
         """Estimate the state half way through the diffusion step."""
-        return self._matrix.solve(self._rows, self.predicted, length=0.5)
+        return self._solve(SPARE, self._rows, self.predicted, at=0.5, length=0.5)
 
     def diffuse(self) -> list[Op]:
         """Two-stage SDIRK, blended towards backward Euler only as far as positivity needs.
@@ -80,7 +97,7 @@ class _Movers:
         It is L-stable, so a narrow outbreak does not ring, and both stages share one factor. No
         linear method of second order is positive at every step, and clipping would create people.
         """
-        space, matrix = self._space, self._matrix
+        space = self._space
         state = space.state
         negative = np.zeros(1)
         extrapolations = [
@@ -90,10 +107,42 @@ class _Movers:
             for once, twice, row in zip(self._once, self._twice, self._rows, strict=True)
         ]
         return [
-            *matrix.solve(self._rows, self._once, self._twice, length=diffusion.SDIRK_FRACTION),
+            *self._two_stages(),
             *map(space.over_nodes, extrapolations),
             *only_if(Op(diffusion.take_flag.bind(flag=negative)), self._safeguard()),
+            *self._count(),
         ]
+
+    def _two_stages(self) -> list[Op]:
+        """Two backward Euler steps in a row, of which the result is a weighted sum."""
+        length = diffusion.SDIRK_FRACTION
+        if not self.sides:
+            return self._matrix.solve(self._rows, self._once, self._twice, length=length)
+        return [
+            *self._solve(FIRST, self._rows, self._once, at=length, length=length),
+            *self._solve(SECOND, self._once, self._twice, at=2 * length, length=length),
+        ]
+
+    def _solve(
+        self,
+        solve: int,
+        sources: Sequence[int],
+        targets: Sequence[int],
+        at: float,
+        length: float,
+        purpose: int = MAIN,
+    ) -> list[Op]:
+        ops = self._matrix.solve(sources, targets, length=length, purpose=purpose)
+        for sides in self.sides:
+            own = self.compartments.index(sides.compartment)
+            before = sides.before(solve, sources[own], at, length)
+            ops = [*before, *ops, *sides.after(solve, sources[own], targets[own], length)]
+        return ops
+
+    def _count(self) -> list[Op]:
+        weights = [1.0, 1 / diffusion.SDIRK_FRACTION - 1]
+        counts = [sides.count(weights, self._blended) for sides in self.sides]
+        return [*counts, Op(diffusion.take_flag.bind(flag=self._blended))] if counts else []
 
     def _safeguard(self) -> list[Op]:
         space = self._space
@@ -103,16 +152,22 @@ class _Movers:
             rows=np.array(self._rows, np.int64),
             state=space.state,
             safe=space.state[self._once.start :],
+            blended=self._blended,
         )
-        return [*self._matrix.solve(self._twice, self._once, purpose=SAFEGUARD), Op(blend)]
+        return [*self._solve(SPARE, self._twice, self._once, 1.0, 1.0, SAFEGUARD), Op(blend)]
 
 
-def _split_diffusion(space: Workspace) -> list[Op]:
+def _all_movers(space: Workspace) -> list[_Movers]:
     equations = space.equations
-    alike: dict[tuple[Node, bool], list[str]] = {}
+    alike: dict[tuple[Node, bool, bytes], list[str]] = {}
     for compartment, tree in equations.diffusion.items():
-        alike.setdefault((tree, compartment in equations.people), []).append(compartment)
-    all_movers = [_Movers(space, compartments) for compartments in alike.values()]
+        key = tree, compartment in equations.people, space.held_slots(compartment).tobytes()
+        alike.setdefault(key, []).append(compartment)
+    return [_Movers(space, compartments) for compartments in alike.values()]
+
+
+def _split_diffusion(space: Workspace, all_movers: list[_Movers]) -> list[Op]:
+    equations = space.equations
     ops: list[Op] = []
     for movers in all_movers:
         if equations.changing.isdisjoint(movers.coefficient.names):
@@ -144,11 +199,13 @@ def _at_midpoint(all_movers: list[_Movers]) -> list[Op]:
 def _split(space: Workspace) -> list[Op]:
     """Strang splitting: half a step of reaction, a step of diffusion, half a step of reaction."""
     reaction = reactions.heun(space.equations)
+    all_movers = _all_movers(space)
     return [
         *space.pointwise(reaction, at=0.25, length=0.5),
-        *_split_diffusion(space),
+        *_split_diffusion(space, all_movers),
         *space.pointwise(reaction, at=0.75, length=0.5),
         *space.hold_boundary(),
+        *(op for movers in all_movers for sides in movers.sides for op in sides.hold()),
     ]
 
 

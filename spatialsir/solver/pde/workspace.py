@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from spatialsir.arrays import Array
-from spatialsir.kernels import diffusion
+from spatialsir.arrays import Array, Integers
+from spatialsir.kernels import diffusion, sides
 from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.stage import Call, Stage, aligned_zeros
+from spatialsir.models.stages import as_wholes
+from spatialsir.problem.boundary import count_of_crossing
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.pde.crew import Crew, pieces
 from spatialsir.solver.pde.layout import Layout
@@ -15,6 +19,21 @@ from spatialsir.solver.pde.program import Op
 
 _ROWS_FOR_DIFFUSING = 5  # Two for its coefficient, and three for the stages of a step.
 _ROWS_FOR_PACING = 2
+
+
+class AtSides(NamedTuple):
+    """The slots where a compartment is `held` and where it is `fed`, and the row of its count."""
+
+    held: Integers
+    fed: Integers
+    count_row: int
+
+
+def _at_sides(setup: Setup, layout: Layout, compartment: str) -> AtSides:
+    held, fed = (setup.system.nodes_of(compartment, held=each) for each in (True, False))
+    (name,) = as_wholes([compartment], setup.model.stages)
+    row = setup.equations.rows.index(count_of_crossing(name))
+    return AtSides(layout.slots[held], layout.slots[fed], row)
 
 
 class Workspace:
@@ -35,8 +54,10 @@ class Workspace:
         self.free_row = len(equations.rows) + len(equations.fields)
         # Rows that are never touched take up no memory.
         spare = _ROWS_FOR_DIFFUSING * len(equations.diffusion) + len(equations.transfers)
-        self.state = aligned_zeros(self.free_row + spare + _ROWS_FOR_PACING, self.size)
-        self.pacing_rows = range(len(self.state) - _ROWS_FOR_PACING, len(self.state))
+        self.pacing_rows = range(self.free_row + spare, self.free_row + spare + _ROWS_FOR_PACING)
+        self.sides = {each: _at_sides(setup, layout, each) for each in equations.imposed}
+        self.side_rows = {each: row for row, each in enumerate(self.sides, self.pacing_rows.stop)}
+        self.state = aligned_zeros(self.pacing_rows.stop + len(self.sides), self.size)
         self.values = aligned_zeros(len(setup.system.slots()), WIDTH)
         self.sums, self.ones, self.zeros = aligned_zeros(3, self.size)
         self.ones[:] = 1.0
@@ -93,6 +114,21 @@ class Workspace:
         draining = np.flatnonzero(is_held[ends[:, 0]] | is_held[ends[:, 1]]).astype(np.int32)
         call = diffusion.drain.bind(
             count=len(draining), draining=draining, ends=ends, sums=self.sums, weights=self.weights
+        )
+        return [Op(call)]
+
+    def held_slots(self, compartment: str) -> Integers:
+        """Where a side holds a compartment."""
+        return self.sides[compartment].held if compartment in self.sides else np.zeros(0, np.int32)
+
+    def pin_sides(self, compartment: str) -> list[Op]:
+        """Finish the matrix of a compartment that a side holds."""
+        held = self.held_slots(compartment)
+        if not held.size:
+            return []
+        capacity = self.capacity_for(compartment)
+        call = sides.pin.bind(
+            held=len(held), nodes=held, mass=self.layout.mass, capacity=capacity, sums=self.sums
         )
         return [Op(call)]
 
