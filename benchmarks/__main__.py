@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, beside, kernels, peers, report, runs, scaling
+from benchmarks import accuracy, beside, eventful, kernels, peers, report, runs, scaling
 from benchmarks.harness import measure
 
 RATIOS = {
@@ -14,6 +14,8 @@ RATIOS = {
     "islands": runs.islands,
     "order": runs.order,
     "well-mixed": runs.well_mixed,
+    "events": eventful.well_mixed,
+    "events-on-a-mesh": eventful.on_mallorca,
     "fit": runs.fitting,
     "discs": runs.discs,
     "peers": peers.peers,
@@ -23,6 +25,7 @@ RATIOS = {
 FIGURES = {
     "sizes": scaling.sizes,
     "members": scaling.members,
+    "event-costs": eventful.costs,
     "own-model": scaling.own_model,
     "processes": scaling.processes,
 }

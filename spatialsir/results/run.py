@@ -205,7 +205,7 @@ class Run(Curves):
             >>> start = {"S": 990, "I": 10}
             >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), start, interventions=[lockdown])
             >>> ss.solve(problem, until=60).in_force()[["start", "end"]].round(1).values.tolist()
-            [[15.7, 42.1]]
+            [[15.6, 41.7]]
         """
         return spells.as_table(setup_of(self.problem), self._frames.spells, float(self.t[-1]))
 

@@ -1,5 +1,6 @@
 """Events, triggers, sides, stages and samples in a scenario file."""
 
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 from support import two_districts
 
 import spatialsir as ss
+from spatialsir.scenarios.writing import as_toml
 
 SCENARIO = """
 version = 1
@@ -47,10 +49,9 @@ def test_they_all_run_together_and_resume(cli):
     assert samples["I at Vila"].to_numpy() == pytest.approx(run.sample("I", place="Vila"))
 
 
-def test_a_copy_of_the_file_is_the_same_problem(cli):
-    cli("new", "copy.toml", "--from", "all.toml")
-    first, second = (ss.read_scenario(each).problem for each in ("all.toml", "copy.toml"))
-    assert (first.boundary, first.events) == (second.boundary, second.events)
+def test_a_scenario_is_written_as_it_was_read():
+    table = tomllib.loads(SCENARIO)
+    assert tomllib.loads(as_toml(table)) == table
 
 
 def test_a_sample_at_sea_is_refused_before_the_run(cli):
