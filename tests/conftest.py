@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,9 @@ from hypothesis import HealthCheck, settings
 import spatialsir as ss
 
 os.environ["MPLBACKEND"] = "agg"
+# For the workers, which start later. They fill the cores already, and idle threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("NUMBA_NUM_THREADS", "1" if "-n" in sys.argv else str(os.cpu_count()))
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -7,16 +7,18 @@ from collections.abc import Callable
 import numpy as np
 
 from spatialsir import limits
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers, Slice
 from spatialsir.errors import SolverError, warn
 from spatialsir.problem.memory import Memory
 from spatialsir.problem.problem import setup_of
+from spatialsir.problem.recurrence import SAME_MOMENT
 from spatialsir.remedies import option
 from spatialsir.results.frames import Frames
 from spatialsir.results.run import Run, frames_of
 from spatialsir.solver.batch import Batch
 from spatialsir.timing.method import Method
 
+_FRAMES_FOR_A_PIECE = 3
 _TOLERATED = 0.01  # Of the largest value.
 # The fourth difference times these is about the error of a cubic spline, and of its slope.
 _VALUE_ERROR, _SLOPE_ERROR = 0.03, 0.06
@@ -88,6 +90,27 @@ def warn_if_sparse(
     )
 
 
-def jumps_between(run: Run, first: float, last: float) -> bool:
-    """Whether an event falls between two days, so that no smooth curve joins the frames there."""
-    return bool((setup_of(run.problem).system.event_days(last) > first).any())
+def interpolated(run: Run, frames: Slice, values: Array, t: Array) -> Array:
+    """A spline through the values of some frames, in a piece for each stretch between events.
+
+    So a curve goes on up to its jump. A stretch with too few frames for that has straight lines.
+    """
+    from scipy.interpolate import CubicSpline
+
+    days, values = run.t[frames], values[frames]
+    events = setup_of(run.problem).system.event_days(days[-1]) - SAME_MOMENT
+    if not (events > days[0]).any():
+        return np.asarray(CubicSpline(days, values)(t))
+    piece_of_frame, piece_of_t = np.searchsorted(events, days), np.searchsorted(events, t)
+    result = np.interp(t, days, values)
+    for piece in np.flatnonzero(np.bincount(piece_of_frame) >= _FRAMES_FOR_A_PIECE):
+        own, wanted = piece_of_frame == piece, piece_of_t == piece
+        result[wanted] = CubicSpline(days[own], values[own])(t[wanted])
+    return np.asarray(result)
+
+
+def frames_before_jumps(run: Run) -> Integers:
+    """The last frame before each event that has one."""
+    events = setup_of(run.problem).system.event_days(run.t[-1]) - SAME_MOMENT
+    frames = np.unique(np.searchsorted(run.t, events)) - 1
+    return np.asarray(frames[(frames >= 0) & (frames < len(run.t) - 1)])

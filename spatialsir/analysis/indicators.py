@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.analysis.between_frames import (
-    jumps_between,
+    frames_before_jumps,
+    interpolated,
     rising_spline,
     solved_again,
     warn_if_sparse,
@@ -27,6 +28,7 @@ from spatialsir.results.run import Curves, Run, infections_of
 
 Series: TypeAlias = "str | pd.Series | None"
 _FINE = 2001  # Points at which a stretch between saved times is looked at again.
+_JUMPS_TRIED = 8
 _POINTS_A_FRAME = 16  # For an area, whose integrand has a kink where it meets the capacity.
 
 
@@ -112,10 +114,15 @@ class Indicators:
         best = int(values.argmax())
         if not _is_smooth(totals, name):
             return Peak(float(values[best]), float(t[best]))
-        days, values = _closely(totals, name, max(best - 1, 0), min(best + 1, len(t) - 1))
-        if jumps_between(totals.solved, days[0], days[-1]):
-            return Peak(float(values.max()), float(days[values.argmax()]))
-        return vertex(days, values)
+        top = _closely(totals, name, max(best - 1, 0), min(best + 1, len(t) - 1))
+        jumps = frames_before_jumps(totals.solved)
+        if not jumps.size:
+            return vertex(*top)
+        # The curve may be highest on one side of a jump, where no parabola fits it.
+        highest = jumps[np.argsort(-np.maximum(values[jumps], values[jumps + 1]))[:_JUMPS_TRIED]]
+        curves = [top, *(_closely(totals, name, frame, frame + 1) for frame in highest)]
+        days, closely = np.hstack(curves)
+        return Peak(float(closely.max()), float(days[closely.argmax()]))
 
     def attack_rate(self) -> float:
         """How widely the disease has spread.
@@ -193,8 +200,9 @@ class Indicators:
         earliest = -np.inf if after is None else as_day("`after`", after, totals.run.start)
         if not _is_smooth(totals, name):
             return next(iter(t[(values > threshold) & (t > earliest)].tolist()), None)
-        # The curve can be above the threshold only beside a frame that is, or beside its peak.
+        # The curve can be above the threshold only beside a frame that is, its peak or a jump.
         near = (values > threshold) | (values == values.max())
+        near[frames_before_jumps(totals.solved)] = True
         for frame in np.flatnonzero((near[:-1] | near[1:]) & (t[1:] >= earliest)).tolist():
             days, closely = _closely(totals, name, frame, frame + 1)
             above = np.flatnonzero((closely > threshold) & (days >= earliest))
@@ -229,14 +237,12 @@ class Indicators:
         Returns:
             The person-days above it.
         """
-        from scipy.interpolate import CubicSpline
-
         totals = self._totals.daily
         t, values = _curve(totals, name, "the area")
-        if _is_smooth(totals, name) and not jumps_between(totals.solved, t[0], t[-1]):
+        if _is_smooth(totals, name):
             positions = np.arange(_POINTS_A_FRAME * (len(t) - 1) + 1) / _POINTS_A_FRAME
             fine = np.interp(positions, np.arange(len(t)), t)
-            t, values = fine, CubicSpline(t, values)(fine)
+            t, values = fine, interpolated(totals.solved, slice(None), values, fine)
         return float(np.trapezoid(np.maximum(values - finite("The capacity", capacity), 0), t))
 
     def arrival(self, share: float = 0.01) -> Number:
@@ -320,16 +326,12 @@ def _curve(totals: Totals, name: Series, purpose: str) -> tuple[Array, Array]:
 
 def _closely(totals: Totals, name: str | None, first: int, last: int) -> tuple[Array, Array]:
     """A series between frames: solved again where that is cheap, or else a spline."""
-    from scipy.interpolate import CubicSpline
-
     run = totals.solved
     t = np.linspace(run.t[first], run.t[last], _FINE)
     if run.stats.rtol is None:
-        near = slice(max(first - 2, 0), last + 3)
-        days, values = run.t[near], totals.evaluated(name)[near]
-        if jumps_between(run, days[0], days[-1]):
-            return t, np.interp(t, days, values)
-        return t, CubicSpline(days, values)(t)
+        reach = 4 if setup_of(run.problem).moves else 2  # A jump leaves frames on one side only.
+        near = slice(max(first - reach, 0), last + reach + 1)
+        return t, interpolated(run, near, totals.evaluated(name), t)
     return t, Totals(solved_again(run, first, t)).evaluated(name)
 
 

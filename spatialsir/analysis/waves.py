@@ -68,6 +68,11 @@ def measure_wave(run: Run) -> Wave:
     local = _driving_state(setup)
     speed, steepness = front_of(local)
     first_cases = over_groups(setup.initial.state)[setup.infected_rows].sum(axis=0)
+    if speed and not first_cases.any() and (setup.moves or setup.system.imposed):
+        raise InputError(
+            "A wave is measured from the cases of day 0, and this run's come later. "
+            "Start it with them, as by an outbreak without a `day`."
+        )
     if not speed or not first_cases.any() or not setup.network.infection_counts:
         raise InputError(
             f"There is no wave: the local reproduction number is {local.reproduction():.3g}. "
@@ -76,9 +81,8 @@ def measure_wave(run: Run) -> Wave:
     margin = _MARGIN / steepness
     seeds = first_cases >= first_cases.max() / 2
     distances, room = _distances_and_room(setup.sites.as_grid("A wave"), seeds, margin)
-    if setup.inputs.boundary == "periodic":  # The front meets its twin half way round.
-        room = min(room, float(setup.sites.mass.sum()) / 2)
-        distances[distances > room] = np.inf
+    if setup.inputs.boundary == "periodic":
+        distances, room = _around_a_ring(setup.sites.coordinates["x"], seeds)
     _check_one_outbreak(first_cases, distances, 3 * margin)
     attack_rate = 1 - float(escape_fraction(1 / local.reproduction()))
     front = _track(run, distances, 0.1 * attack_rate)
@@ -120,6 +124,16 @@ def _distances_and_room(grid: Grid, seeds: Mask, margin: float) -> tuple[Array, 
     reach = distances[first]
     facing = np.abs((along * outward).sum(axis=1)) < 0.5 * np.linalg.norm(along, axis=1) * reach
     return distances, float(reach[facing & (reach > margin)].min(initial=distances.max()))
+
+
+def _around_a_ring(x: Array, seeds: Mask) -> tuple[Array, float]:
+    """The same for the two fronts of a ring, which meet on its far side."""
+    from scipy.spatial import KDTree
+
+    length = np.ptp(x)
+    around = ((x - x[0]) % length)[:, None]
+    distances, _ = KDTree(around[seeds], boxsize=length).query(around)
+    return distances, float(distances.max())
 
 
 def _track(run: Run, distances: Array, level: float) -> Array:

@@ -47,6 +47,8 @@ class Predictor:
         typical = np.abs(np.array([batch.setup.system.constants[name] for name in names], float))
         # A parameter that passes through 0 still needs a step that the solver can tell.
         self._least = 0.01 * np.where(typical > 0, typical, np.minimum(bounds[1] - bounds[0], 1))
+        days = [each.timing for each in batch.setup.system.recurrences]
+        self._sets_an_event = np.array([any(name in each for each in days) for name in names])
         self._last: tuple[bytes, Prediction] | None = None
 
     def __call__(self, point: Array) -> Prediction:
@@ -65,7 +67,9 @@ class Predictor:
 
     def _differences(self, point: Array) -> Prediction:
         steps = _STEP * np.maximum(np.abs(point), self._least)
-        steps = np.where(point + steps <= self.bounds[1], steps, -steps)
+        # An event on the day of an observation comes before it. Any later, and that would jump.
+        backwards = self._sets_an_event & (point - steps >= self.bounds[0])
+        steps = np.where(backwards | (point + steps > self.bounds[1]), -steps, steps)
         predicted = self._at(np.vstack([point, point + np.diag(steps)]))
         jacobian = (predicted[:, 1:] - predicted[:, :1]) / steps
         return Prediction(predicted[:, 0], np.where(np.isfinite(jacobian), jacobian, 0.0))

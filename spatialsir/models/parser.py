@@ -27,6 +27,7 @@ FUNCTIONS = {
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
+_DATE = re.compile(r"(?<![\w.])[12][0-9]{3}-[01]?[0-9]-[0-3]?[0-9](?![\w.])")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BINDING = {**dict.fromkeys(_COMPARISONS, 1), "+": 2, "-": 2, "*": 3, "/": 3, "%": 3, "**": 5}
 _SIGN_BINDING = 4  # Between * and **, so that -a**2 is -(a**2).
@@ -38,6 +39,11 @@ def parse(text: str, counted: bool = False) -> Node:
     """The tree of an expression. With `counted`, `new(flow)` becomes the name "new(flow)"."""
     remedy = "Name its parts as parameters."
     limits.check("characters in an expression", len(text), limits.EXPRESSION_LENGTH, remedy)
+    if date := _DATE.search(text):
+        raise InputError(
+            f"The expression {shown(text)} has the date {date[0]}, which it would take for a "
+            "subtraction. Give the number of days since day 0."
+        )
     parser = _Parser(text, counted)
     tree = parser.expression(least_binding=0, nesting=0)
     parser.expect(_END)

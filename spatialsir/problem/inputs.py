@@ -56,8 +56,9 @@ class Inputs:
         """The names under which people are counted."""
         later = [count_of(each) if isinstance(each, Event) else LATER_COUNT for each in self.later]
         later += [count_of_crossing(name) for name in self.crossing]
+        taken = self.model.parameters.keys() - set(self.model.flow_names)
         for name in later:
-            checked_name("count", name, [*self.model.compartments, *self.model.stages])
+            checked_name("count", name, [*self.model.compartments, *taken])
         return tuple(dict.fromkeys([*self.model.flow_names, *later]))
 
     @property

@@ -77,7 +77,9 @@ class Positions:
         position = ", ".join(f"{axis} = {value:.6g}" for axis, value in axes)
         which = f"The point at {position}"
         if len(points) > 1:
-            which = f"{off.size:,} of the points are off the land. Point {worst}, at {position},"
+            which = (
+                f"Points off the land: {off.size:,}. The furthest, number {worst} at {position},"
+            )
         swapped = " Latitude and longitude may be swapped." if self.lon is not None else ""
         raise InputError(
             f"{which} is {distances[worst]:.3g} km off the land.{swapped} Give points on it."

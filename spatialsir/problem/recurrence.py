@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialsir import limits
 from spatialsir.arrays import Array, Number
-from spatialsir.errors import not_negative, positive
+from spatialsir.errors import InputError, not_negative, positive
 from spatialsir.models.expression import Node, evaluate
 
 SAME_MOMENT = 1e-9  # Days. Moments that are no further apart differ by round-off only.
@@ -32,7 +32,13 @@ class Recurrence(NamedTuple):
         """Those up to a day, and on it."""
         first = not_negative("The day of an event or outbreak", evaluate(self.first, constants))
         if self.last is not None:
-            until = min(until, float(evaluate(self.last, constants)))
+            last = float(evaluate(self.last, constants))
+            if last < first and not self.timing:
+                raise InputError(
+                    f"An event repeats until day {last:g}, which is before its first, day "
+                    f"{first:g}. Give the last day as `until`, not a length."
+                )
+            until = min(until, last)
         if first > until + SAME_MOMENT:
             return np.zeros(0)
         if self.every is None:

@@ -16,6 +16,7 @@ from spatialsir.problem.head_counts import recount
 from spatialsir.problem.problem import Problem, functions_of, problem_of, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.space import refinement
+from spatialsir.space.boundary import with_sides
 from spatialsir.space.domain import sites_of
 from spatialsir.space.refinement import Parts, Refinement
 
@@ -30,7 +31,10 @@ def refined(problem: Problem, parts: Parts) -> Problem:
     inputs = setup.inputs
     if inputs.domain is None or np.max(parts) == 1:
         return problem
-    finer = refinement.refined(inputs.domain, parts, setup.people(), _walls(setup))
+    domain = inputs.domain
+    if not isinstance(inputs.boundary, str):
+        domain = with_sides(domain, inputs.boundary)
+    finer = refinement.refined(domain, parts, setup.people(), _walls(setup))
     transfer = _Transfer(setup, functions_of(problem), finer)
     values = {argument: transfer.moved(argument) for argument in inputs.values}
     recount(setup, values, transfer.evaluated, transfer.sites)

@@ -184,7 +184,7 @@ class System:
 
     def _recurrence(self, event: Event | Outbreak) -> Recurrence:
         def day(what: str, value: When) -> Node:
-            return self.fixed_tree(as_day_or_name(what, value, self._start), what)
+            return self.fixed_tree(as_day_or_name(what.capitalize(), value, self._start), what)
 
         first = day("the day of an event or outbreak", event.day)
         if isinstance(event, Outbreak) or event.every is None:

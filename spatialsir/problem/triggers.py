@@ -161,6 +161,8 @@ def _checked(text: str | None, inputs: Inputs, system: System, windows: dict[str
             raise unknown(
                 "name", name, [*own, "incidence", "daily"], f"the condition {shown(text)}"
             )
+    for name in tree.names.intersection(system.equations.counters, inputs.model.parameters):
+        raise InputError(f"In {shown(text)}, {name} is both a flow and a parameter. Rename one.")
     if windows and not network_of(inputs.model).infection_counts:
         raise InputError(f"{shown(text)} needs a count of infections. List the model's `infected`.")
     tree = expand(tree, system.equations.definitions, text)

@@ -21,6 +21,7 @@ from spatialsir.results.opening import stored_problem
 
 # A mesh's labels change no number, unless something is placed by them.
 _LABELS = ("districts", "towns", "sides")
+_PLURALS = {"events": "list of events"}
 _SHAPING = ("node_x", "node_y", "face_nodes", "input_")
 
 
@@ -36,7 +37,7 @@ def differences(
         if part == "problem":
             differing += [key for key in earlier if key not in wanted[part]]
     if differing:
-        return differing
+        return [_PLURALS.get(key, key) for key in differing]
     same_arrays = all(
         _holds(file, header, key) for key in header.variables if key.startswith(_SHAPING)
     )

@@ -144,5 +144,5 @@ def not_finite(compartment: str, day: float) -> SolverError:
     return SolverError(
         f"{compartment} stopped being finite on day {day:.6g}. A flow grows without bound, divides "
         "by zero or takes the root or logarithm of a negative number, or a diffusion coefficient "
-        "turned negative. Check the expressions, or try a shorter dt."
+        "or a value at the boundary turned negative. Check the expressions, or try a shorter dt."
     )

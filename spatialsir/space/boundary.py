@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +56,18 @@ def on_side(domain: Domain, facets: Facets, side: str) -> Mask:
             "an edge needs both its ends on the side, and the centre of a disc is no boundary."
         )
     return chosen
+
+
+def with_sides(domain: Domain, sides: Iterable[str]) -> Domain:
+    """A mesh on which some sides are labels, so that a finer one has the very same stretches."""
+    if not isinstance(domain, Mesh):
+        return domain
+    facets = facets_of(domain)
+    twin = copy.copy(domain)
+    twin.sides = domain.sides | {
+        each: facets.nodes[on_side(domain, facets, each)] for each in sides
+    }
+    return twin
 
 
 def _picked(domain: Domain, facets: Facets, side: str) -> Mask:

@@ -62,7 +62,7 @@ def test_on_a_line():
     ("where", "message"),
     [
         ({"x": 515, "y": 4400}, "is 10 km off the land"),
-        ({"x": [497, 501], "y": 4400}, r"1 of the points .* Point 1, .* is 0\.9\d* km off"),
+        ({"x": [497, 501], "y": 4400}, r"off the land: 1\. .* number 1 .* is 0\.9\d* km off"),
         ({"x": 497}, "x and y"),
         ({"x": [497, 498], "y": [1, 2, 3]}, "equally many"),
         ({"x": np.nan, "y": 4400}, "finite"),

@@ -180,6 +180,21 @@ def test_a_tolerance_is_met_with_a_labelled_port():
     assert np.abs(run.total("I") - exact).max() < 3e-4 * exact.max()
 
 
+def test_refining_keeps_the_edges_that_a_condition_picked():
+    boundary = {"x < 0.1 and y < 2.4": {"I": {"inflow": 1}}}
+    problem = ss.Problem(SIR, {"S": 100}, domain=rectangle(4, 4, 1), diffusion=1, boundary=boundary)
+    run = ss.solve(problem, 10, tolerance=1e-3)
+    assert run.problem.domain.size > problem.domain.size
+    assert run.total("I_entered")[-1] == pytest.approx(20)
+
+
+@pytest.mark.parametrize("x", [0, 37])
+def test_a_wave_is_measured_around_a_ring(x):
+    options = {"domain": ss.Line(0, 200, 0.25), "diffusion": 0.5, "boundary": "periodic"}
+    problem = ss.Problem(SIR, {"S": 100}, outbreaks=[ss.Outbreak(x=x, people=5)], **options)
+    assert ss.measure_wave(ss.solve(problem, 140)).speed == pytest.approx(0.7**0.5, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("domain", "boundary", "message"),
     [

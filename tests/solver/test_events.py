@@ -119,7 +119,7 @@ def test_a_resumed_run_makes_each_event_once(where, keep, tmp_path):
     pd.testing.assert_frame_equal(resumed.to_dataframe(), whole.to_dataframe(), check_exact=True)
     assert resumed.stats.steps == whole.stats.steps
     assert ss.open_run(path).problem.events == problem.events
-    with pytest.raises(ss.InputError, match="different events"):
+    with pytest.raises(ss.InputError, match="different list of events"):
         ss.solve(problem.replace(events=()), 70, out=path, resume=True)
 
 
@@ -166,11 +166,26 @@ def test_the_error_is_estimated_and_met():
 
 
 @pytest.mark.parametrize("where", ["well mixed", "line"])
-def test_a_cull_at_the_peak_does_not_raise_it(where):
+@pytest.mark.parametrize("day", [25, 25.5])
+def test_indicators_follow_a_curve_up_to_its_jump(where, day):
     problem = ss.Problem(SIR, START, **WHERE[where])
-    run = ss.solve(problem.replace(events=[ss.Event(25.5, "I", None, share=0.9)]), 28)
-    just_before = ss.solve(problem, 25.5).total("I")[-1]
-    assert run.total("I")[25] <= ss.Indicators(run).peak().value <= just_before * (1 + 1e-6)
+    culled = problem.replace(events=[ss.Event(day, "I", None, share=0.9)])
+    found, before = ss.Indicators(ss.solve(culled, 28)), ss.solve(problem, day, every=0.25)
+    assert found.peak() == pytest.approx((before.total("I")[-1], day), rel=2e-3)
+    assert found.area_above(60) == pytest.approx(ss.Indicators(before).area_above(60), rel=0.01)
+    level = 0.995 * found.peak().value
+    crossing = ss.Indicators(before).first_day_above("I", level)
+    assert found.first_day_above("I", level) == pytest.approx(crossing, abs=0.05)
+    late = ss.Problem(SIR, {"S": 1000}, events=[ss.Event(day, "S", "I", people=50)], **WHERE[where])
+    assert ss.Indicators(ss.solve(late, 30)).first_day_above("I", 1) == pytest.approx(day, abs=1e-3)
+
+
+@pytest.mark.parametrize("start", [15, 22, 25])
+def test_a_fit_moves_a_jump_off_the_day_of_an_observation(start):
+    problem = ss.Problem(SIR, START, events=[ss.Event("when", "I", None, share=0.5)])
+    observed = {"I": pd.Series(ss.solve(problem, 60)["I"])[1:]}
+    found = ss.fit(problem.with_parameters(when=start), observed, {"when": (5, 40)})
+    assert found.values["when"] == pytest.approx(20.3, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -185,6 +200,8 @@ def test_a_cull_at_the_peak_does_not_raise_it(where):
         ((-1, "S", "R"), {"people": 1}, "day of an event"),
         ((5, "S", "R"), {"people": 1, "every": 0}, "`every`"),
         ((5, "S", "R"), {"people": 1, "until": 9}, "only once"),
+        ((30, "S", "R"), {"people": 1, "every": 7, "until": 20}, "before its first"),
+        ((5, "S", "R"), {"people": 1, "name": "doses"}, "already in use"),
         ((5, "S", "R"), {"people": 1, "name": "I"}, "already in use"),
         ((5, "S", "R"), {"people": 1, "districts": ["West"]}, "need a domain"),
     ],

@@ -62,6 +62,10 @@ def test_a_stored_problem_keeps_its_names(tmp_path):
 def test_wrong_days_are_named():
     with pytest.raises(ss.InputError, match="Unknown name 'frist'.*first"):
         locked_down("frist", 50)
+    with pytest.raises(
+        ss.InputError, match="date 2020-03-15, which it would take for a subtraction"
+    ):
+        locked_down("first", 50).with_parameters(first="2020-03-15")
     with pytest.raises(ss.InputError, match="not a date"):
         locked_down("2020-13-01", 50)
     with pytest.raises(ss.InputError, match=r"With first = 60, the days of .* are out of order"):

@@ -248,6 +248,7 @@ def test_conditions_join_as_in_python(text, holds):
         ({}, "no beginning"),
         ({"start": 5, "lift": "I < 5"}, "Give `when` too"),
         ({"when": "I"}, "not a condition"),
+        ({"when": "t > 2020-03-15"}, "days since day 0"),
         ({"when": 500}, "short text"),
         ({"when": "incidenc > 5"}, "Did you mean 'incidence'"),
         ({"when": "I > 5", "delay": "-wait"}, "delay of intervention 1"),
