@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from spatialsir.arrays import Array, Integers, Mask, Number, frozen
 from spatialsir.errors import InputError
 from spatialsir.names import matching
 from spatialsir.remedies import in_python
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Districts(NamedTuple):
@@ -73,11 +77,15 @@ class Sites(ABC):
 
     def integrate_by_district(self, values: Array) -> Array:
         """The same with a last axis of districts."""
-        labels = self.district_of.astype(np.intp, copy=False)  # Or each row would convert them.
-        count = len(self.district_names)
-        rows = values.reshape(-1, self.size)
-        sums = [np.bincount(labels, row * self.mass, count) for row in rows]
-        return np.array(sums, float).reshape(*values.shape[:-1], count)
+        sums = [self._mass_by_district @ row for row in values.reshape(-1, self.size)]
+        return np.array(sums, float).reshape(*values.shape[:-1], len(self.district_names))
+
+    @functools.cached_property
+    def _mass_by_district(self) -> csr_array:
+        from scipy.sparse import csr_array
+
+        places = self.district_of, np.arange(self.size)
+        return csr_array((self.mass, places), (len(self.district_names), self.size))
 
     @property
     def districts(self) -> Districts:

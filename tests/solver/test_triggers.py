@@ -141,8 +141,9 @@ def test_a_condition_on_the_whole_can_close_some_districts():
 
 
 def test_it_keeps_within_its_days_and_sees_an_event():
-    measure = ss.Intervention(30, 41, when="I > 50", contact=0.9)
-    assert switches(ss.solve(problem_with(measure), 60)).tolist() == [30, 41]
+    for lift in (None, "t >= 41"):
+        measure = ss.Intervention(30, 41, when="I > 50", lift=lift, contact=0.9)
+        assert switches(ss.solve(problem_with(measure), 60)).tolist() == [30, 41]
     events = [ss.Event(2.2, None, "I", people=400), ss.Event(2.21, "I", None, share=0.9)]
     run = ss.solve(problem_with(LOCKDOWN, events=events).with_parameters(wait=0), 5)
     assert switches(run).tolist() == [2.2, 2.21]

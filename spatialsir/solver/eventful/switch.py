@@ -58,7 +58,7 @@ class Switch:
                 self._spells.remove(own[-1])
                 if now > own[-1].start + _NO_TIME:
                     self._spells.append(own[-1]._replace(end=now))
-            else:
+            elif now + trigger.delay < trigger.last - SAME_MOMENT:
                 self._check_not_endless(now, unit, len(own))
                 self._spells.append(Spell(trigger.number, unit, now + trigger.delay, trigger.last))
 

@@ -1,8 +1,8 @@
 """A passage that looks out for the conditions of triggers.
 
-It solves a few days ahead, and looks at the conditions on each. If one has turned true, it goes
-back to the last day before, solves that interval in short parts, and bisects the polynomial through
-them. So the moment is as accurate as the scheme, and costs a few steps.
+It solves a few days ahead, and looks at the conditions on each. If one has turned true, it bisects
+the polynomial through those days, goes back to the last before, and solves up to that moment. Where
+the steps are much shorter than a day, it first solves that interval again with a frame after each.
 """
 
 from __future__ import annotations
@@ -44,8 +44,7 @@ class Watched(Passage):
         self._figures = Figures(self._setup, self._memory)
         self._needs_fields = inner.streams
         self._has_switched = False
-        # Recent counts are interpolated, which must not be across a bend.
-        self._bends = breakpoints(self._system, times[-1]) if self._figures.windows else np.zeros(0)
+        self._bends = breakpoints(self._system, times[-1])  # No polynomial may reach across one.
 
     def run(self) -> Effort:
         """Go to the last of the times."""
@@ -73,11 +72,19 @@ class Watched(Passage):
         stretch = self._stretch(self._days_to_look_on(stop))
         totals = self._figures.totals(stretch)
         first = self._first_due(stretch.days, totals)
-        last = len(stretch.days) - 1 if first is None else first - 1
-        if last:
-            self._take(stretch, last, totals)
-        if first is not None:
-            self._go_to_switch(float(stretch.days[first]))
+        if first is None:
+            self._take(stretch, len(stretch.days) - 1, totals)
+        elif self._is_close_enough(stretch):
+            self._go_to_switch(stretch, totals, first)
+        else:
+            self._take(stretch, first - 1, totals)
+            self._look_closer(float(stretch.days[first]))
+
+    def _is_close_enough(self, stretch: Stretch) -> bool:
+        """Whether a polynomial through its days errs less than the scheme does."""
+        method = self._method
+        is_default = method.is_open and method.substeps == 1
+        return (method.is_adaptive or is_default) and len(stretch.days) > _LEAST_PARTS
 
     def _days_to_look_on(self, stop: float) -> Array:
         ahead = int(np.clip(_NUMBERS_AHEAD / self._setup.sites.size, *_DAYS_AHEAD))
@@ -93,22 +100,26 @@ class Watched(Passage):
         apart = np.minimum(fixed[after] - days, days - fixed[after - 1]) > SAME_MOMENT
         return self._days_towards(stop, np.union1d(frames, days[apart]))
 
-    def _go_to_switch(self, latest: float) -> None:
-        """Go to the moment up to a day at which a condition turns true, if a closer look agrees."""
+    def _look_closer(self, latest: float) -> None:
+        """Solve up to a day by which a switch is due, with a frame after every step."""
         steps = math.ceil((latest - self._now) / (self._method.dt or np.inf) - SAME_MOMENT)
         stretch = self._in_parts(latest, max(steps, _LEAST_PARTS))
-        days, totals = stretch.days, self._figures.totals(stretch)
-        first = self._first_due(days, totals)
+        totals = self._figures.totals(stretch)
+        first = self._first_due(stretch.days, totals)
         if first is None:
-            self._take(stretch, len(days) - 1, totals)
-            return
+            self._take(stretch, len(stretch.days) - 1, totals)
+        else:
+            self._go_to_switch(stretch, totals, first)
+
+    def _go_to_switch(self, stretch: Stretch, totals: Array, first: int) -> None:
+        """Go to the moment, before the `first` frame that shows it, when a switch falls due."""
+        days = stretch.days
         moment = self._located(days, totals, days[first - 1], days[first])
         due = self._due_on(days, totals, np.array([moment]))[0]
-        if moment > latest - SAME_MOMENT:
-            self._take(stretch, len(days) - 1, totals)
-        elif moment > self._now + SAME_MOMENT:
-            stretch = self._in_parts(moment, _LEAST_PARTS)
-            self._take(stretch, _LEAST_PARTS, self._figures.totals(stretch))
+        self._take(stretch, first if moment > days[first] - SAME_MOMENT else first - 1, totals)
+        if moment > self._now + SAME_MOMENT:
+            rest = self._in_parts(moment, _LEAST_PARTS)
+            self._take(rest, _LEAST_PARTS, self._figures.totals(rest))
         self._throw(due)
         self._has_switched = True
 
@@ -123,8 +134,9 @@ class Watched(Passage):
         return float(after)
 
     def _take(self, stretch: Stretch, last: int, totals: Array) -> None:
-        self._figures.remember(stretch.days[: last + 1], totals[: last + 1])
-        self._accept(stretch, last)
+        if last:
+            self._figures.remember(stretch.days[: last + 1], totals[: last + 1])
+            self._accept(stretch, last)
 
     def _first_due(self, days: Array, totals: Array) -> int | None:
         """The first of the later days on which any switch is due."""
