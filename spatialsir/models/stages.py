@@ -42,6 +42,8 @@ def in_parts(names: Iterable[str], stages: Stages) -> tuple[str, ...]:
 
 def as_wholes(names: Iterable[str], stages: Stages) -> tuple[str, ...]:
     """The names, with stages replaced by the one name that they have together."""
+    if not stages:
+        return tuple(names)
     whole_of = {part: name for name, parts in stages.items() for part in parts}
     return tuple(dict.fromkeys(whole_of.get(name, name) for name in names))
 

@@ -49,11 +49,14 @@ class Inputs:
     @property
     def crossing(self) -> tuple[str, ...]:
         """The compartments that cross a side, with stages as one."""
-        return as_wholes((each.compartment for each in self.imposed()), self.model.stages)
+        names = dict.fromkeys(each.compartment for each in self.imposed())
+        return as_wholes(names, self.model.stages)
 
     @property
     def counters(self) -> tuple[str, ...]:
         """The names under which people are counted."""
+        if not self.later and isinstance(self.boundary, str):
+            return self.model.flow_names
         later = [count_of(each) if isinstance(each, Event) else LATER_COUNT for each in self.later]
         later += [count_of_crossing(name) for name in self.crossing]
         taken = self.model.parameters.keys() - set(self.model.flow_names)

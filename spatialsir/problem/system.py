@@ -15,119 +15,43 @@ from spatialsir.models import expression as ex
 from spatialsir.models.calendar import When, as_day_or_name
 from spatialsir.models.event import Event
 from spatialsir.models.expression import Node
-from spatialsir.models.model import network_of
-from spatialsir.models.parameters import Value, expand
+from spatialsir.models.parameters import expand
 from spatialsir.models.parser import parse, parse_using
-from spatialsir.models.schedule import Intervention, Schedule, Table, multiplier_table, table_of
 from spatialsir.problem.equations import (
-    RAMP,
     SHARE,
-    Multiplier,
-    Outline,
-    effect_key,
     equations_for,
-    ramped_key,
 )
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.knots import Knots
 from spatialsir.problem.outbreak import Outbreak
 from spatialsir.problem.recurrence import Recurrence
+from spatialsir.problem.sorting import Sorted
 from spatialsir.space.sites import Sites
 
 Selection: TypeAlias = "Integers | int | Slice | EllipsisType"  # Of sites.
 
 
 class System:
-    """Sorts every parameter into a constant, a field over the sites, a schedule or a definition.
+    """The constants, the fields over the sites and the schedules, with the equations that use them.
 
-    Diffusion coefficients and interventions become parameters too, under names with a space in
-    them, which no expression can spell. A constant may have one value for each member of a batch.
-    `timing` has the constants that set a day.
+    A constant may have one value for each member of a batch. `timing` has those that set a day.
     """
 
     def __init__(self, inputs: Inputs) -> None:
-        model, sites = inputs.model, inputs.sites
-        self.constants: dict[str, Number] = {}
-        self.fields: dict[str, Array] = dict(sites.coordinates)
+        given = Sorted(inputs)
+        self.constants = given.constants
+        self.fields = given.fields
+        self.imposed = given.imposed
+        self.has_flows_in_all = given.has_flows_in_all
         self._start = inputs.start
-        self._texts: dict[str, str] = {}
-        self._raw_tables: dict[str, Table] = {}
-        for key, value in model.parameters.items():
-            self._add(key, value)
-        # One site has all the people, so a flow in all needs no sharing out there.
-        self.has_flows_in_all = sites.size > 1 and any(flow.in_all for flow in model.flows)
-        if self.has_flows_in_all:
-            self.fields[SHARE] = np.full(sites.size, 1 / sites.mass.sum())
-        infections = tuple(map(network_of(model).infects, model.flows))
-        diffusion = self._add_diffusion(inputs)
-        self.imposed = inputs.imposed()
-        imposed = self._add_boundary(inputs)
-        multipliers = self._add_interventions(inputs, any(infections))
-        outline = Outline(
-            compartments=model.compartments,
-            people=model.people,
-            flows=model.flows,
-            infections=infections,
-            counters=inputs.counters,
-            sums=tuple(model.stages),
-            definitions=tuple(self._texts.items()),
-            schedules=tuple(self._raw_tables),
-            fields=tuple(self.fields),
-            diffusion=diffusion,
-            imposed=imposed,
-            contact=tuple(multipliers["contact"]),
-            mobility=tuple(multipliers["mobility"]),
-        )
-        self.equations = equations_for(outline)
+        self._texts = given.texts
+        self._raw_tables = given.tables
+        self.equations = equations_for(given.outline)
         self._check_coordinates(self.equations.used)
         self.tables = {key: self._knots(key) for key in self._raw_tables}
         self.recurrences = list(map(self._recurrence, inputs.later))
         timed: list[Knots | Recurrence] = [*self.tables.values(), *self.recurrences]
         self.timing = frozenset().union(*(each.timing for each in timed))
-
-    def _add(self, key: str, value: Value) -> None:
-        if isinstance(value, str):
-            self._texts[key] = value
-        elif isinstance(value, Schedule):
-            self._raw_tables[key] = table_of(value, self._start)
-        elif isinstance(value, float):
-            self.constants[key] = value
-        else:
-            assert isinstance(value, np.ndarray), "functions are evaluated before"
-            self.fields[key] = value
-
-    def _add_diffusion(self, inputs: Inputs) -> tuple[tuple[str, Node], ...]:
-        known = [*inputs.model.compartments, *inputs.model.parameters, "N", "t", *self.fields]
-        trees = {}
-        for compartment, value in inputs.diffusion.items():
-            if isinstance(value, str):
-                trees[compartment] = parse_using(value, known, f"the diffusion of {compartment}")
-                continue
-            # Compartments with equal coefficients share a factorisation, and a pass over it.
-            first = next(each for each, other in inputs.diffusion.items() if _equal(other, value))
-            key = f"diffusion of {first}"
-            self._add(key, value)
-            trees[compartment] = ex.name(key)
-        return tuple(trees.items())
-
-    def _add_boundary(self, inputs: Inputs) -> tuple[tuple[str, Node], ...]:
-        known = [*inputs.model.parameters, "t", *self.fields]
-        trees: dict[str, Node] = {}
-        # A corner that is held is held whatever flows in beside it.
-        for each in sorted(self.imposed, key=lambda each: each.is_held):
-            key = f"{each.compartment} on side {each.side + 1}"
-            if isinstance(each.level, str):
-                level = parse_using(each.level, known, f"the value of {key}")
-            else:
-                self._add(key, each.level)
-                level = ex.name(key)
-            self.fields[f"reach of {key}"] = each.reach
-            reach, others = ex.name(f"reach of {key}"), trees.get(each.compartment, ex.ZERO)
-            if each.is_held:
-                trees[each.compartment] = ex.apply("where", reach, level, others)
-            else:
-                trees[each.compartment] = others + ex.apply("where", reach, reach * level, ex.ZERO)
-        return tuple(trees.items())
 
     def nodes_of(self, compartment: str, *, held: bool) -> Integers:
         """Where the sides of the boundary hold a compartment, or else let it flow in."""
@@ -135,35 +59,6 @@ class System:
         nodes = [np.flatnonzero(each.reach) for each in own if each.is_held == held]
         found = np.unique(np.concatenate([np.zeros(0, np.int64), *nodes]))
         return found if held else np.setdiff1d(found, self.nodes_of(compartment, held=True))
-
-    def _add_interventions(self, inputs: Inputs, infects: bool) -> dict[str, list[Multiplier]]:
-        effects: dict[str, list[Multiplier]] = {"contact": [], "mobility": []}
-        for number, measure in enumerate(inputs.interventions, start=1):
-            mask = f"districts of intervention {number}" if measure.districts else None
-            if mask:
-                self.fields[mask] = inputs.sites.within(measure.districts).astype(float)
-            for effect, level in [("contact", measure.contact), ("mobility", measure.mobility)]:
-                key = effect_key(effect, number)
-                if measure.when:
-                    self._add_triggered(key, measure, inputs.sites)
-                else:
-                    self._raw_tables[key] = multiplier_table(measure, level, self._start)
-                if level != 1:
-                    effects[effect].append(
-                        Multiplier(key, mask, bool(measure.when and measure.ramp))
-                    )
-        if effects["contact"] and not infects:
-            raise InputError(
-                "An intervention changes contact, but the model has no flow of new infections. "
-                "Give the model `infected=[...]`."
-            )
-        return effects
-
-    def _add_triggered(self, key: str, measure: Intervention, sites: Sites) -> None:
-        """Out of force, until `with_multipliers` says otherwise."""
-        for each in (key, ramped_key(key)):
-            self._add(each, np.ones(sites.size) if measure.by_district else 1.0)
-        self._raw_tables[RAMP] = [(-2.0, 0.0), (-1.0, 1.0)]
 
     def _check_coordinates(self, used: frozenset[str]) -> None:
         if missing := sorted((used & {"x", "y"}) - self.fields.keys()):
@@ -321,9 +216,3 @@ class System:
             for compartment in self.equations.compartments
         ]
         return np.array(effects, dtype=float)
-
-
-def _equal(one: Value, other: Value) -> bool:
-    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
-        return one is other or np.array_equal(one, other)
-    return type(one) is type(other) and bool(one == other)

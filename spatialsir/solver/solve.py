@@ -170,7 +170,9 @@ def _in_memory(
         output = Output(totals, fields, paused, kept=rows, effort=by_frame)
     warn_before(integrator, setup, times[-1])
     memory = Memory()
-    effort = integrator.advance(dataclasses.replace(members, memories=[memory]), times, output)
+    if setup.triggers:
+        members = dataclasses.replace(members, memories=[memory])
+    effort = integrator.advance(members, times, output)
     integrator.review(setup, times[-1])
     start = setup.inputs.start
     if not integrator.streams:
