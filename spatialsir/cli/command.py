@@ -52,8 +52,8 @@ class Command(TyperCommand):
         if "--with" not in own:  # It has no scenario, and makes no part of one.
             return super().invoke(ctx)
         flags = {key: flag for flag in own for key in _KEYS_OF_FLAG.get(flag, ())}
-        words = contextlib.nullcontext() if _reads_own_scenario(ctx.params) else as_flags(flags)
-        with as_keys_of("solve"), words:
+        is_own = _reads_own_scenario(ctx.params)
+        with as_keys_of("solve"), contextlib.nullcontext() if is_own else as_flags(flags):
             return super().invoke(ctx)
 
 

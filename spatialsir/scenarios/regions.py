@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import inspect
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -83,7 +84,7 @@ class Regions:
         if "outline" in section:
             return self._meshed_outline(section, population)
         for key in section:
-            one_of("key", key, ["mesh", "outline", "start", "stop", "spacing"], "[domain]")
+            one_of("key", key, ["mesh", "outline", *inspect.signature(Line).parameters], "[domain]")
         return build(Line, section, "[domain]")
 
     def _meshed_outline(self, section: Table, population: Table | None) -> Mesh:

@@ -79,3 +79,7 @@ def test_with_a_tolerance_waves_have_their_speed_in_theory(cli):
     assert len(waves) == 2
     for wave in waves:
         assert wave["speed"] == pytest.approx(2 * (1 - wave["lambda"]) ** 0.5, rel=1e-4)
+
+
+def test_the_advice_for_a_bundled_scenario_names_the_flag(cli):
+    assert "or give --tolerance 0." in cli("run", "wave", "--until", "5")

@@ -57,3 +57,11 @@ def test_a_scenario_is_written_as_it_was_read():
 def test_a_sample_at_sea_is_refused_before_the_run(cli):
     assert "2 km off the land" in cli(*RUN, "--with", "report.samples=[{x=502,y=4392}]", status=2)
     assert not Path("out/run.nc").exists()
+
+
+def test_a_line_may_be_radial_or_periodic(cli):
+    cli("run", "wave", "--until", "2", "--with", "domain.radial=true", "--out", "disc")
+    assert ss.open_run("disc").problem.domain.radial
+    Path("ring.toml").write_text('version = 1\nextends = "wave"\nboundary = "periodic"\n')
+    cli("run", "ring.toml", "--until", "2", "--out", "ring")
+    assert ss.open_run("ring").problem.boundary == "periodic"
