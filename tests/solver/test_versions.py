@@ -98,6 +98,19 @@ def test_version_3_with_some_fields_in_single_precision_opens_and_resumes(tmp_pa
     np.testing.assert_allclose(resumed.to_dataframe(), unbroken.to_dataframe(), rtol=1e-12)
 
 
+def test_version_3_with_events_a_trigger_a_side_and_stages_opens_and_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "eventful-v3.nc", tmp_path)
+    stored = ss.open_run(path)
+    counts = [stored.total(name)[-1] for name in ("I_entered", "outbreaks", "S_to_R")]
+    assert counts == pytest.approx([4, 1, 6])
+    resumed, unbroken = (
+        ss.solve(stored.problem, 6, out=path, resume=True),
+        ss.solve(stored.problem, 6),
+    )
+    assert stored.in_force()["start"][0] == pytest.approx(unbroken.in_force()["start"][0], abs=0.01)
+    np.testing.assert_allclose(resumed.to_dataframe(), unbroken.to_dataframe(), rtol=1e-9)
+
+
 def test_runs_and_ensembles_have_their_own_versions(tmp_path):
     ensemble = ss.open_ensemble(FIXTURES / "ensemble-v2.nc")
     ensemble.save(tmp_path / "ensemble.nc")
