@@ -47,10 +47,10 @@ class Move(NamedTuple):
             (share if self.is_share else not_negative)(what, float(extreme))
         return amount
 
-    def make(self, states: Array, system: System, sites: Sites) -> bool:
+    def make(self, states: Array, checked_amount: Number, sites: Sites) -> bool:
         """Change `states[member, row, group, site]`. Return whether there were people enough."""
         states = single_group(states, axis=2)
-        amount = np.asarray(self.checked_amount(system))
+        amount = np.asarray(checked_amount)
         amount = amount.reshape(len(states), -1) if amount.ndim else amount
         held = states[:, self.sources]
         density = held.sum(axis=1) if self.sources else self._hosts(states, sites)

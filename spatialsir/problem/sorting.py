@@ -7,11 +7,14 @@ import numpy as np
 from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError
 from spatialsir.models import expression as ex
+from spatialsir.models.event import Event, count_of
 from spatialsir.models.expression import Node
 from spatialsir.models.model import network_of
-from spatialsir.models.parameters import Value
+from spatialsir.models.parameters import Value, checked_name
 from spatialsir.models.parser import parse_using
 from spatialsir.models.schedule import Intervention, Schedule, Table, multiplier_table, table_of
+from spatialsir.models.stages import as_wholes
+from spatialsir.problem.boundary import count_of_crossing, imposed_by
 from spatialsir.problem.equations import (
     RAMP,
     SHARE,
@@ -21,6 +24,7 @@ from spatialsir.problem.equations import (
     ramped_key,
 )
 from spatialsir.problem.inputs import Inputs
+from spatialsir.problem.outbreak import LATER_COUNT
 from spatialsir.space.sites import Sites
 
 
@@ -46,7 +50,7 @@ class Sorted:
             self.fields[SHARE] = np.full(sites.size, 1 / sites.mass.sum())
         infections = tuple(map(network_of(model).infects, model.flows))
         diffusion = self._add_diffusion(inputs)
-        self.imposed = inputs.imposed()
+        self.imposed = list(imposed_by(inputs.boundary, model, inputs.domain, inputs.diffusion))
         imposed = self._add_boundary(inputs)
         multipliers = self._add_interventions(inputs, any(infections))
         self.outline = Outline(
@@ -54,7 +58,7 @@ class Sorted:
             people=model.people,
             flows=model.flows,
             infections=infections,
-            counters=inputs.counters,
+            counters=self._counters(inputs),
             sums=tuple(model.stages),
             definitions=tuple(self.texts.items()),
             schedules=tuple(self.tables),
@@ -64,6 +68,17 @@ class Sorted:
             contact=tuple(multipliers["contact"]),
             mobility=tuple(multipliers["mobility"]),
         )
+
+    def _counters(self, inputs: Inputs) -> tuple[str, ...]:
+        """The names under which people are counted."""
+        model = inputs.model
+        own = [count_of(each) if isinstance(each, Event) else LATER_COUNT for each in inputs.later]
+        crossing = as_wholes([each.compartment for each in self.imposed], model.stages)
+        own += map(count_of_crossing, crossing)
+        for name in own:
+            taken = model.parameters.keys() - set(model.flow_names)
+            checked_name("count", name, [*model.compartments, *taken])
+        return tuple(dict.fromkeys([*model.flow_names, *own]))
 
     def _add(self, key: str, value: Value) -> None:
         if isinstance(value, str):

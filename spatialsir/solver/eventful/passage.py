@@ -7,7 +7,7 @@ from collections import deque
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Number
 from spatialsir.errors import warn
 from spatialsir.problem.recurrence import SAME_MOMENT
 from spatialsir.problem.setup import Setup
@@ -37,6 +37,7 @@ class Passage:
         self._needs_fields = output.fields is not None
         self._given_steps = step_ends(members.legs) if members.legs else None
         self._due = self._events()
+        self._amounts: dict[int, Number] = {}
         self._fell_short: set[int] = set()
 
     def run(self) -> Effort:
@@ -134,7 +135,9 @@ class Passage:
             due.append(self._due.popleft()[1])
         for index in sorted(due):
             move = self._setup.moves[index]
-            is_met = move.make(self._states, self._system, self._setup.sites)
+            if index not in self._amounts:
+                self._amounts[index] = move.checked_amount(self._system)
+            is_met = move.make(self._states, self._amounts[index], self._setup.sites)
             if not is_met and index not in self._fell_short:
                 self._fell_short.add(index)
                 warn(

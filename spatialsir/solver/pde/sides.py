@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Integers
 from spatialsir.codegen import reactions
 from spatialsir.kernels import sides
 from spatialsir.solver.pde.matrix import Matrix
@@ -26,6 +26,8 @@ class Sides:
         held, fed, count_row = space.sides[compartment]
         self._held = len(held)
         self._nodes = np.concatenate([held, fed])
+        self._outlets = _outlets(space, held)
+        self._edge_mass = np.zeros(space.edge_count) if space.lumped else space.layout.edges.mass
         self._counts = space.state[count_row]
         self._aside, self._crossed = np.zeros((2, SPARE + 1, len(self._nodes)))
         row = space.side_rows[compartment]
@@ -51,12 +53,12 @@ class Sides:
 
     def after(self, solve: int, source: int, target: int, length: float) -> list[Op]:
         """Note what crossed, and give the source its values back unless the solve replaced them."""
-        space, outlets = self._space, self._outlets()
+        space = self._space
         measure = sides.measure.bind(
-            count=len(outlets),
-            outlets=outlets,
+            count=len(self._outlets),
+            outlets=self._outlets,
             ground=self._matrix.ground,
-            edge_mass=np.zeros(space.edge_count) if space.lumped else space.layout.edges.mass,
+            edge_mass=self._edge_mass,
             coefficient=self._matrix.coefficient,
             capacity=space.capacity_for(self.compartment),
             mass=space.layout.mass,
@@ -101,11 +103,12 @@ class Sides:
     def _values(self) -> Array:
         return np.asarray(self._space.state[self._space.row_of(self.compartment)])
 
-    def _outlets(self) -> Array:
-        """For each edge from a held node: that node's place in the list, both ends, the edge."""
-        ends = self._space.layout.edges.ends
-        place = np.full(self._space.size, -1)
-        place[self._nodes[: self._held]] = np.arange(self._held)
-        edge, end = np.nonzero(place[ends] >= 0)
-        own, other = ends[edge, end], ends[edge, 1 - end]
-        return np.column_stack([place[own], own, other, edge]).astype(np.int32)
+
+def _outlets(space: Workspace, held: Integers) -> Integers:
+    """For each edge from a held node: that node's place in the list, both ends, and the edge."""
+    ends = space.layout.edges.ends
+    place = np.full(space.size, -1)
+    place[held] = np.arange(len(held))
+    edge, end = np.nonzero(place[ends] >= 0)
+    own, other = ends[edge, end], ends[edge, 1 - end]
+    return np.column_stack([place[own], own, other, edge]).astype(np.int32)
