@@ -53,35 +53,29 @@ def interruptibly(call: Callable[[], Result], size: int) -> Result:
 @contextlib.contextmanager
 def meanwhile(task: Callable[[Check], Result]) -> Iterator[Callable[[], Result]]:
     """Begin a task on another thread, and give a function that waits for its result."""
-    stop = threading.Event()
-    outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+    context = contextvars.copy_context()
     results: list[Result] = []
 
-    def check() -> None:
-        if stop.is_set():
-            raise _AbandonedError
+    def work(_: int, __: int, check: Check) -> None:
+        results.append(context.run(task, check))
 
-    def work() -> None:
-        try:
-            results.append(task(check))
-        except BaseException as error:
-            outcomes.put(error)
-        else:
-            outcomes.put(None)
+    with _begun(work, count=1, threads=1) as finish:
 
-    def wait() -> Result:
-        if failure := _next_outcome(outcomes):
-            raise failure
-        return results[0]
+        def wait() -> Result:
+            finish()
+            return results[0]
 
-    threading.Thread(target=contextvars.copy_context().run, args=(work,), daemon=True).start()
-    try:
         yield wait
-    finally:
-        stop.set()
 
 
 def _on_threads(task: Task, count: int, threads: int) -> None:
+    with _begun(task, count, threads) as finish:
+        finish()
+
+
+@contextlib.contextmanager
+def _begun(task: Task, count: int, threads: int) -> Iterator[Callable[[], None]]:
+    """Start the threads, and give a function that waits for them. Leaving abandons them."""
     # Python waits for a ThreadPoolExecutor's threads at exit, so Ctrl-C would wait for a kernel.
     # These are daemons.
     indices = iter(range(count))
@@ -102,13 +96,16 @@ def _on_threads(task: Task, count: int, threads: int) -> None:
         else:
             outcomes.put(None)
 
-    try:
-        for worker in range(threads):
-            threading.Thread(target=work, args=(worker,), daemon=True).start()
+    def finish() -> None:
         for _ in range(threads):
             failure = _next_outcome(outcomes)
             if failure:
                 raise failure
+
+    try:
+        for worker in range(threads):
+            threading.Thread(target=work, args=(worker,), daemon=True).start()
+        yield finish
     finally:
         stop.set()
 

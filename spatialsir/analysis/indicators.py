@@ -24,6 +24,7 @@ from spatialsir.errors import InputError, finite, one_of, positive, shown
 from spatialsir.models.calendar import When, as_day, date_of
 from spatialsir.names import matching
 from spatialsir.problem.problem import setup_of
+from spatialsir.problem.triggers import INCIDENCE_DAYS, INCIDENCE_PER
 from spatialsir.results.run import Curves, Run, infections_of
 
 Series: TypeAlias = "str | pd.Series | None"
@@ -147,7 +148,7 @@ class Indicators:
         return _over_window(self._totals.daily, flow, 1.0)
 
     def incidence(
-        self, flow: str | None = None, *, days: float = 14, per: float = 100_000
+        self, flow: str | None = None, *, days: float = INCIDENCE_DAYS, per: float = INCIDENCE_PER
     ) -> pd.Series:
         """A recent count, beside the size of the population.
 

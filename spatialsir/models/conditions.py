@@ -6,11 +6,10 @@ import functools
 import re
 
 from spatialsir.errors import InputError, shown
-from spatialsir.models.expression import Node, apply
+from spatialsir.models.expression import COMPARISONS, Node, apply
 from spatialsir.models.parser import parse
 
 _WORDS = {"or": "max", "and": "min"}  # The one that binds less tightly first.
-_COMPARISONS = ("<", "<=", "==")
 _MOST_LENGTH = 500
 
 
@@ -48,4 +47,4 @@ def _split(text: str, word: str) -> list[str]:
 def _compares(tree: Node) -> bool:
     if tree.op in ("*", "+", "-", "min", "max"):
         return all(_compares(arg) or arg.op == "number" for arg in tree.args)
-    return tree.op in _COMPARISONS
+    return tree.op in COMPARISONS

@@ -16,6 +16,8 @@ import numpy as np
 
 from spatialsir.arrays import Number
 
+COMPARISONS = ("<", "<=", "==")  # The parser writes the others in terms of these.
+
 
 @dataclass(frozen=True, slots=True)
 class Node:

@@ -98,8 +98,8 @@ class Model:
             checked_name("parameter", key, self._compartments): checked_value(key, value)
             for key, value in (parameters or {}).items()
         }
-        sums = {name: " + ".join(parts) for name, parts in self._stages.items()}
-        self._parameters |= sums | self._parameters
+        for name, parts in self._stages.items():
+            self._parameters.setdefault(name, " + ".join(parts))
         _check_sums(self._parameters, self._stages)
         declared = Declared(
             compartments=self._compartments,

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 
-from spatialsir.models.expression import Node
+from spatialsir.models.expression import COMPARISONS, Node
 
 _BINDING = {"<": 1, "<=": 1, "==": 1, "+": 2, "-": 2, "neg": 2, "*": 3, "/": 3, "**": 5}
 _TIGHTEST = 9  # A leaf or a function's call, which never needs brackets.
-_COMPARISONS = ("<", "<=", "==")
 _LATEX_OPERATORS = {"*": r"\,", "<=": r"\le", "==": "="}
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi rho sigma tau phi chi psi "
@@ -20,8 +19,8 @@ def _operands(tree: Node, texts: list[str], brackets: str) -> list[str]:
     """The operands' texts, bracketed where they bind less tightly than the operator."""
     own = _BINDING[tree.op]
     # On a side that the operator does not group to, an equal binding needs brackets as well.
-    left = own + 1 if tree.op in ("**", "neg", *_COMPARISONS) else own
-    right = own + 1 if tree.op in ("-", "/", *_COMPARISONS) else own
+    left = own + 1 if tree.op in ("**", "neg", *COMPARISONS) else own
+    right = own + 1 if tree.op in ("-", "/", *COMPARISONS) else own
     return [
         brackets % text if _BINDING.get(arg.op, _TIGHTEST) < least else text
         for arg, text, least in zip(tree.args, texts, (left, right), strict=False)

@@ -25,7 +25,8 @@ from spatialsir.space.sites import Sites
 
 WHOLE = -1  # In place of a district's index.
 _INCIDENCE = re.compile(r"incidence(?:_([1-9][0-9]{0,3}))?")
-_INCIDENCE_DAYS, _INCIDENCE_PER = 14, 100_000  # As for `Indicators.incidence`.
+INCIDENCE_DAYS = 14
+INCIDENCE_PER = 100_000
 
 
 class Spell(NamedTuple):
@@ -154,7 +155,7 @@ def _checked(text: str | None, inputs: Inputs, system: System, windows: dict[str
     own = [*system.equations.rows, *inputs.model.parameters, "N", "t"]
     for name in sorted(tree.names.difference(own)):
         if match := _INCIDENCE.fullmatch(name):
-            windows[name] = Window(float(match[1] or _INCIDENCE_DAYS), _INCIDENCE_PER)
+            windows[name] = Window(float(match[1] or INCIDENCE_DAYS), INCIDENCE_PER)
         elif name == "daily":
             windows[name] = Window(1.0, None)
         else:

@@ -60,7 +60,21 @@ class Line(Domain):
         return f"Line({self.start:g}, {self.stop:g}, spacing={self.spacing:g}{radial})"
 
 
-class LineGrid(Grid):
+class _EvenGrid(Grid):
+    """Nodes that are all one spacing apart."""
+
+    _spacing: float
+
+    @property
+    def spacing(self) -> float:
+        return self._spacing
+
+    @property
+    def node_spacing(self) -> Array:
+        return np.broadcast_to(self._spacing, self.size)
+
+
+class LineGrid(_EvenGrid):
     """The nodes of a line. Finite differences are linear elements with a lumped mass."""
 
     layout = "tridiagonal"
@@ -97,14 +111,6 @@ class LineGrid(Grid):
     def boundary_nodes(self) -> Integers:
         return np.array([0, self.size - 1])
 
-    @property
-    def spacing(self) -> float:
-        return self._spacing
-
-    @property
-    def node_spacing(self) -> Array:
-        return np.broadcast_to(self._spacing, self.size)
-
 
 class RadialGrid(LineGrid):
     """Finite volumes in rings about a centre, which is no boundary."""
@@ -117,7 +123,7 @@ class RadialGrid(LineGrid):
         return super().boundary_nodes if self.points[0, 0] else np.array([self.size - 1])
 
 
-class RingGrid(Grid):
+class RingGrid(_EvenGrid):
     """A line bent into a circle, whose ends are one spot, each with half its mass.
 
     An edge joins them that is all but infinitely conductive. That costs no accuracy, since the
@@ -144,14 +150,6 @@ class RingGrid(Grid):
     @property
     def boundary_nodes(self) -> Integers:
         return np.zeros(0, np.int64)
-
-    @property
-    def spacing(self) -> float:
-        return self._spacing
-
-    @property
-    def node_spacing(self) -> Array:
-        return np.broadcast_to(self._spacing, self.size)
 
 
 def is_per_km(domain: Domain) -> bool:

@@ -230,14 +230,7 @@ def _coordinates(what: str, points: ArrayLike) -> Array:
 
 
 def _checked_triangles(triangles: ArrayLike, nodes: int) -> Integers:
-    array = _numbers("triangles", triangles, 3)
-    wrong = (array < 0) | (array >= nodes) | (array != np.floor(array))
-    if wrong.any():
-        raise InputError(
-            f"A triangle refers to node {array[wrong][0]:g}, but the nodes are 0 to {nodes - 1}. "
-            "Number them from 0."
-        )
-    corners = array.astype(np.int64)
+    corners = _node_numbers("A triangle", _numbers("triangles", triangles, 3), nodes)
     unused = np.flatnonzero(np.bincount(corners.ravel(), minlength=nodes) == 0)
     if unused.size:
         raise InputError(
@@ -248,13 +241,17 @@ def _checked_triangles(triangles: ArrayLike, nodes: int) -> Integers:
 
 def _checked_edges(side: str, edges: ArrayLike, nodes: int) -> Integers:
     array = _numbers(f"edges of the side {shown(side)}", edges, 2)
+    return frozen(_node_numbers(f"The side {shown(side)}", array, nodes))
+
+
+def _node_numbers(whose: str, array: Array, nodes: int) -> Integers:
     wrong = (array < 0) | (array >= nodes) | (array != np.floor(array))
     if wrong.any():
         raise InputError(
-            f"The side {shown(side)} refers to node {array[wrong][0]:g}, but the nodes are 0 to "
-            f"{nodes - 1}. Number them from 0."
+            f"{whose} refers to node {array[wrong][0]:g}, but the nodes are 0 to {nodes - 1}. "
+            "Number them from 0."
         )
-    return frozen(array.astype(np.int64))
+    return array.astype(np.int64)
 
 
 def _without_repeats(corners: Integers) -> Integers:

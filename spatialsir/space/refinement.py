@@ -14,6 +14,7 @@ from spatialsir.space.delaunay import flipped_to_delaunay
 from spatialsir.space.domain import Domain
 from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh, mesh_grid, retriangulated
+from spatialsir.space.sampling import between
 from spatialsir.space.shares import inherited_districts
 from spatialsir.space.sites import Districts
 
@@ -82,14 +83,7 @@ def _refined_line(line: Line, parts: int) -> Refinement:
     nodes = np.arange(fine.size)
     left = np.minimum(nodes // parts, line.size - 2)
     along = (nodes - left * parts) / parts
-    return Refinement(fine, _between(left, left + 1, along, line.size))
-
-
-def _between(first: Integers, second: Integers, along: Array, size: int) -> Weights:
-    """The interpolation at a share of the way along each of some edges."""
-    shares = np.column_stack([1 - along, along]).ravel()
-    ends = np.column_stack([first, second]).ravel()
-    return sparse.csr_array((shares, ends, 2 * np.arange(len(along) + 1)), (len(along), size))
+    return Refinement(fine, between(left, left + 1, along, line.size))
 
 
 def _mended(
@@ -145,5 +139,5 @@ def _split(
 
     triangles = np.concatenate([triangles, np.column_stack([apex, foot, end])])
     triangles[triangle] = np.column_stack([apex, start, foot])
-    feet = _between(start[widest], end[widest], along, len(points))
+    feet = between(start[widest], end[widest], along, len(points))
     return triangles, feet, np.concatenate([touched, foot])

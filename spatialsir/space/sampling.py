@@ -58,6 +58,13 @@ def nearest(domain: Domain, points: Array) -> Nearest:
     return Nearest(stacked[np.argsort(np.append(inside, outside))], distances)
 
 
+def between(first: Integers, second: Integers, along: Array, size: int) -> sparse.csr_array:
+    """The interpolation at a share of the way along each of some edges."""
+    shares = np.column_stack([1 - along, along]).ravel()
+    ends = np.column_stack([first, second]).ravel()
+    return sparse.csr_array((shares, ends, 2 * np.arange(len(along) + 1)), (len(along), size))
+
+
 def _nearest_edges(mesh: Mesh, points: Array) -> Integers:
     import shapely
 
@@ -72,10 +79,7 @@ def _on_segments(nodes: Array, ends: Integers, points: Array) -> Nearest:
     side = second - first
     along = np.clip(((points - first) * side).sum(axis=1) / (side**2).sum(axis=1), 0, 1)
     distances = np.linalg.norm(first + along[:, None] * side - points, axis=1)
-    shares = np.column_stack([1 - along, along]).ravel()
-    row_starts = np.arange(0, shares.size + 1, 2)
-    weights = sparse.csr_array((shares, ends.ravel(), row_starts), (len(points), len(nodes)))
-    return Nearest(weights, distances)
+    return Nearest(between(ends[:, 0], ends[:, 1], along, len(nodes)), distances)
 
 
 def _containing_triangles(mesh: Mesh, points: Array) -> Integers:
