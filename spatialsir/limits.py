@@ -24,6 +24,9 @@ EXPRESSION_LENGTH = 2_000
 EXPRESSION_DEPTH = 100
 EXPRESSION_TERMS = 20_000
 DISCS = 2_000_000
+GROUPS = 200
+PLACES = 100_000
+TRIPS = 25_000_000  # Flows of travel. The gravity law has one between any two districts.
 
 _BYTES_A_NUMBER = 8
 

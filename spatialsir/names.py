@@ -46,6 +46,14 @@ def words_of(text: object) -> str:
     return " ".join(sorted(re.findall(r"[\w+]+", plain(text))))
 
 
+def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    """One name, several or none."""
+    if names is None:
+        return ()
+    is_one = isinstance(names, str) or not isinstance(names, Iterable)
+    return (str(names),) if is_one else tuple(map(str, names))
+
+
 def matching(kind: str, wanted: object, names: Iterable[str], where: str = "") -> str:
     """The one of `names` that is `wanted`: exactly, or apart from accents, case and word order."""
     names = list(names)

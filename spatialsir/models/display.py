@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from spatialsir.errors import listed
 from spatialsir.models.expression import ZERO, Node
 from spatialsir.models.flow import Flow
-from spatialsir.models.parameters import Value
+from spatialsir.models.parameters import ByName, Value
 from spatialsir.models.parser import parse
 from spatialsir.models.printing import as_latex, as_text, latex_name
 
@@ -55,4 +56,6 @@ def _flow_line(flow: Flow) -> str:
 def _described(value: Value) -> str:
     if isinstance(value, np.ndarray):
         return f"one value for each of {value.size} nodes"
+    if isinstance(value, ByName):
+        return listed((f"{name}: {_described(each)}" for name, each in value.items()), 6)
     return f"{value:g}" if isinstance(value, float) else str(value)

@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from spatialsir.errors import InputError, not_negative, positive, share
 from spatialsir.models.calendar import When, day_date_or_name
+from spatialsir.names import as_names
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,10 @@ class Event:
             in proportion to the source, or from outside placed as the people are.
         every: the days after which it happens again. By default it happens once.
         until: the last day on which it may happen again, in any form of `day`.
-        districts: on a mesh, those to which it is confined.
+        districts: those to which it is confined.
         name: under which the people are counted, which may be that of a flow too. The default is
             as "S_to_R" or "outside_to_I".
+        groups: those to which it is confined.
 
     Example:
         >>> campaign = ss.Event(10, "S", "R", people=50, every=7, until=30)
@@ -47,13 +49,14 @@ class Event:
     until: When | None = None
     districts: Sequence[str] = ()
     name: str | None = None
+    groups: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self._check_what_moves()
-        districts = [self.districts] if isinstance(self.districts, str) else self.districts or ()
         checked: dict[str, object] = {
             "day": day_date_or_name("An event's day", self.day),
-            "districts": tuple(districts),
+            "districts": as_names(self.districts),
+            "groups": as_names(self.groups),
         }
         if self.until is not None:
             checked["until"] = day_date_or_name("An event's `until`", self.until)

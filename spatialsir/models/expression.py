@@ -8,7 +8,7 @@ the order in which the user wrote them, which decides the round-off.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -309,3 +309,23 @@ def never_negative(tree: Node, known: frozenset[str]) -> bool:
     if tree.op == "**":
         return never_negative(tree.args[0], known)
     return tree.op in ("abs", "exp", "sqrt", "<", "<=", "==")
+
+
+def degree(tree: Node, variables: Collection[str]) -> float | None:
+    """The power of a factor on all the variables by which it multiplies a tree, if there is one."""
+    if tree.names.isdisjoint(variables):
+        return 0.0
+    if tree.op == "name":
+        return 1.0
+    degrees = [each for arg in tree.args if (each := degree(arg, variables)) is not None]
+    if len(degrees) < len(tree.args):
+        return None
+    if tree.op in ("*", "/"):
+        return degrees[0] + (degrees[1] if tree.op == "*" else -degrees[1])
+    if tree.op in ("+", "-", "min", "max", "neg", "abs"):
+        return degrees[0] if len(set(degrees)) == 1 else None
+    if tree.op == "where":
+        return degrees[1] if degrees[0] == 0 and degrees[1] == degrees[2] else None
+    if tree.op == "**" and tree.args[1].op == "number":
+        return degrees[0] * tree.args[1].number
+    return None if any(degrees) else 0.0

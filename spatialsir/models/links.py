@@ -19,7 +19,7 @@ from spatialsir.models.expression import (
     without_factor,
 )
 from spatialsir.models.flow import Flow
-from spatialsir.models.parameters import expand, expanded
+from spatialsir.models.parameters import ByName, expand, expanded
 from spatialsir.models.parser import parse
 from spatialsir.models.schedule import Schedule
 
@@ -96,6 +96,8 @@ def _drivers(rate: Node, source: str | None) -> frozenset[str]:
 
 def _typical(value: object) -> float:
     """One number for a parameter: the most that it is, where that can be told."""
+    if isinstance(value, ByName):
+        return max(map(_typical, value.values()), default=0.0)
     if isinstance(value, Schedule):
         return max(1.0 if isinstance(level, str) else level for level in value.values)
     if isinstance(value, np.ndarray):

@@ -14,7 +14,7 @@ import numpy as np
 from spatialsir import limits
 from spatialsir.errors import InputError, listed, not_negative, one_of, share, shown, warn, whole
 from spatialsir.models import display
-from spatialsir.models.expression import factors
+from spatialsir.models.expression import ZERO, Node, factors
 from spatialsir.models.flow import Flow
 from spatialsir.models.links import unlisted_carriers
 from spatialsir.models.network import Network, with_infections_counted
@@ -25,6 +25,7 @@ from spatialsir.models.parameters import (
     checked_name,
     checked_value,
     expanded,
+    leaves,
 )
 from spatialsir.models.parser import parse, parse_using
 from spatialsir.models.roles import Declared
@@ -58,8 +59,8 @@ class Model:
         flows: the flows between them, in people per day.
         infected: the compartments that carry the disease. A flow from any other compartment into
             one of them is a new infection.
-        parameters: by name, each a number, an expression, a `Schedule`, or on a domain one value
-            for each node or a function of position.
+        parameters: by name, each a number, an expression, a `Schedule`, on a domain one value for
+            each node or a function of position, or a mapping of these by group or by district.
         susceptible: the compartment that births enter, by default the first. Those of other groups
             are found from the flows. Where that is in doubt, list them all, or map each to the
             compartments whose people belong to it, as in {"S1": ["V1"], "S2": ["V2"]}.
@@ -439,10 +440,11 @@ class Model:
 
     def _check_parameters(self, parameters: Mapping[str, Value]) -> None:
         known = self._known()
-        definitions = {}
-        for key, value in parameters.items():
+        definitions: dict[str, Node] = {}
+        for key, value in ((k, each) for k, given in parameters.items() for each in leaves(given)):
             if isinstance(value, str):
-                definitions[key] = parse_using(value, known, f"the parameter {key}")
+                tree = parse_using(value, known, f"the parameter {key}")
+                definitions[key] = definitions.get(key, ZERO) + tree
             for day in value.days if isinstance(value, Schedule) else ():
                 if isinstance(day, str):
                     parse_using(day, known, f"a day of the parameter {key}")
@@ -450,7 +452,7 @@ class Model:
             for level in levels:
                 if isinstance(level, str):
                     parse_using(level, known, f"the parameter {key}")
-                elif key in self._rates and not callable(level):
+                elif key in self._rates and isinstance(level, float | np.ndarray):
                     lowest = level if isinstance(level, float) else np.min(level, initial=0)
                     not_negative(f"The rate {key}", lowest)
         if definitions:

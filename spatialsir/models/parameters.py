@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import graphlib
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -18,11 +19,64 @@ from spatialsir.models.parser import FUNCTIONS, NAME
 from spatialsir.models.schedule import Schedule
 
 OfPosition: TypeAlias = Callable[[Array], ArrayLike] | Callable[[Array, Array], ArrayLike]
-Parameter: TypeAlias = float | str | Schedule | ArrayLike | OfPosition  # As a user may give it.
-Value: TypeAlias = float | str | Schedule | Array | OfPosition  # Once it is checked.
+# As a user may give it, and once it is checked.
+Parameter: TypeAlias = float | str | Schedule | ArrayLike | OfPosition | Mapping[str, "Parameter"]
+Value: TypeAlias = "float | str | Schedule | Array | OfPosition | ByName"
+
+REST = "*"  # In a mapping by group or district, the key for all that are not named.
 BUILT_IN = ("N", "t", "x", "y")
 _RESERVED = frozenset([*BUILT_IN, *FUNCTIONS, "pi", "π"])
 _LONGEST_NAME = 64
+
+
+class ByName(Mapping[str, Value]):
+    """A value for each of some groups or districts. It never changes."""
+
+    def __init__(self, values: Mapping[str, Value]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, name: str) -> Value:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def by_name_in(value: object, *, any_labels: bool = False) -> dict[str, object] | None:
+    """The entries of a mapping, or of a pandas object that is labelled with text."""
+    if not hasattr(value, "items"):
+        return None
+    entries = list(value.items())
+    is_named = isinstance(value, Mapping) or all(isinstance(key, str) for key, _ in entries)
+    if not (is_named or any_labels):
+        return None
+    named = {str(key): each for key, each in entries}
+    if len(named) < len(entries):
+        (name, _), *_ = Counter(str(key) for key, _ in entries).most_common()
+        raise InputError(f"There are several values for {shown(name)}. Give one.")
+    return named
+
+
+def leaves(value: Value) -> Iterator[Value]:
+    """A value, or if it goes by name all of those in it."""
+    if not isinstance(value, ByName):
+        yield value
+        return
+    for each in value.values():
+        yield from leaves(each)
+
+
+def with_leaves(value: Value, change: Callable[[Value], Value]) -> Value:
+    """The same value with each of those changed."""
+    if not isinstance(value, ByName):
+        return change(value)
+    return ByName({name: with_leaves(each, change) for name, each in value.items()})
 
 
 def checked_name(kind: str, text: object, taken: Collection[str] = ()) -> str:
@@ -39,11 +93,13 @@ def checked_name(kind: str, text: object, taken: Collection[str] = ()) -> str:
 
 
 def checked_value(what: str, value: object) -> Value:
-    """A float, text, a schedule, a function or a read-only array, whichever `value` amounts to."""
-    if isinstance(value, str | Schedule) or callable(value):
+    """A float, text, a schedule, a function, a read-only array, or any of these by name."""
+    if isinstance(value, str | Schedule | ByName) or callable(value):
         return value
     if isinstance(value, float | int):
         return finite(what, value)
+    if (entries := by_name_in(value)) is not None:
+        return ByName({k: checked_value(f"{what} for {k}", each) for k, each in entries.items()})
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):

@@ -11,6 +11,7 @@ from typing import TypeAlias
 from spatialsir.errors import InputError, finite, not_negative, shown
 from spatialsir.models.calendar import When, as_day_or_name, day_date_or_name
 from spatialsir.models.conditions import condition
+from spatialsir.names import as_names
 from spatialsir.remedies import option
 
 Level: TypeAlias = float | str
@@ -95,13 +96,16 @@ class Intervention:
         end: the same for when it starts to go. Without one it stays for good.
         ramp: the days that it takes to come in, and to go.
         contact: a number or a parameter's name, which multiplies every flow of new infections.
-        mobility: the same for every diffusion coefficient.
-        districts: on a mesh, those to which it is confined. By default it holds everywhere.
+        mobility: the same for every diffusion coefficient, and for travel.
+        districts: those to which it is confined, with any trip that begins or ends in one of them.
+            By default it holds everywhere.
         when: a condition on the totals, such as "I > 500" or "incidence > 250 and t > 30". It may
             use `daily` and `incidence` as `Indicators` has them, and `incidence_7` for other days.
         lift: the condition that ends it. Once it has gone, `when` can start it again.
         delay: the days from when `when` turns true to the start, or an expression of parameters.
         by_district: whether each district starts and ends it on its own totals.
+        settings: those of the `Groups`' contacts to which `contact` is confined, such as "school".
+        groups: those to which it is confined, with every contact that one of them takes part in.
 
     Example:
         >>> lockdown = ss.Intervention("2020-04-01", "2020-06-01", ramp=10, contact=0.4)
@@ -120,12 +124,13 @@ class Intervention:
     lift: str | None = None
     delay: Level = 0.0
     by_district: bool = False
+    settings: Sequence[str] = ()
+    groups: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        districts = [self.districts] if isinstance(self.districts, str) else self.districts or ()
         checked: dict[str, object] = {
             "ramp": not_negative("An intervention's ramp", self.ramp),
-            "districts": tuple(districts),
+            **{key: as_names(getattr(self, key)) for key in ("districts", "settings", "groups")},
         }
         for key, day in {"start": self.start, "end": self.end}.items():
             if day is not None:

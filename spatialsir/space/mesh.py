@@ -88,7 +88,7 @@ class Mesh(Domain):
         grid = MeshGrid(self.points, self.triangles, labels, self.crs, self._unit_stated)
         self.area = grid.area
         self._sites = grid
-        self.borders = _checked_borders(borders, self.districts)
+        self.borders = checked_borders(borders, self.districts)
 
     def project(self, lon: ArrayLike, lat: ArrayLike) -> Array:
         """Place longitudes and latitudes on the mesh.
@@ -180,9 +180,10 @@ def node_districts(mesh: Mesh) -> list[str] | None:
     return np.array(mesh.districts)[mesh.district_of].tolist() if mesh.districts else None
 
 
-def _checked_borders(
+def checked_borders(
     borders: Mapping[str, Sequence[ArrayLike]], districts: Sequence[str]
 ) -> dict[str, tuple[Array, ...]]:
+    """The rings of some districts, as arrays."""
     known = dict.fromkeys(districts)
     checked = {}
     for name, rings in borders.items():

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 CRSLike: TypeAlias = "str | int | pyproj.CRS"
 LON_LAT = "EPSG:4326"
 KILOMETRES = {"km": 1.0, "m": 1e-3, "ft": 0.0003048, "mi": 1.609344}
+EARTH_RADIUS = 6371.0  # The mean, in km.
 MOST_DISTORTION = 0.02  # A CRS that changes distances by more does not give true km.
 _KEPT_DISTORTION = MOST_DISTORTION / 4  # Where we may choose the CRS, we ask for better.
 _SAMPLE_POINTS = 500  # Distortion varies smoothly, so a sample of the points finds it.
