@@ -1,0 +1,236 @@
+"""Ages or other groups of people, and how often each meets each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spatialsir import limits
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, listed, not_negative, positive, shown
+from spatialsir.models.ages import bands_of, coarser
+from spatialsir.models.parameters import by_name_in
+from spatialsir.names import matching
+from spatialsir.problem.matrices import checked_contacts, spectral_radius
+
+Size: TypeAlias = float | Mapping[str, float]  # For all the districts, or for each.
+
+DAYS_A_YEAR = 365.25
+_LEAST_YEARS = 1 / 52  # In a group. Ageing faster than this would call for steps of its own.
+
+
+class Groups:
+    """People who differ, by age or otherwise. Any model runs in each group, with its text as it is.
+
+    In a flow of new infections, the infected are those among the people whom one meets, and the
+    flow is in proportion to one's contacts.
+
+    Args:
+        sizes: by name, each group's share or head count, which divide the initial values. Where
+            they differ by district, give each group a mapping by district, or a `DataFrame` with a
+            row for each district.
+        contacts: how many of each column's group a person of each row's meets in a day. It is one
+            matrix, or a mapping from settings such as "school" to matrices, which add up. By
+            default everyone meets everyone alike.
+        scale: whether to divide the contacts by their spectral radius, so that a model's rate of
+            transmission and its R₀ keep their meaning. If false, that rate is for each contact.
+        ageing: whether people pass on to the next group, and are born into the first. The years in
+            each are read from names such as "0-19", or can be given by name.
+
+    Attributes:
+        names: those of the groups, in order.
+        sizes: as they were given.
+        contacts: the matrix of each setting, unscaled. A single one is under "all".
+        scale: as it was given.
+        ageing: the years spent in each group but the last. It is empty if nobody ages.
+
+    Example:
+        >>> ages = ss.Groups({"young": 0.4, "old": 0.6}, [[9, 3], [2, 4]])
+        >>> model = ss.models.sir(beta=0.3, gamma={"young": 0.1, "old": 0.08})
+        >>> problem = ss.Problem(model, {"S": 990, "I": 10}, groups=ages)
+        >>> ss.solve(problem, until=100).total("R", by="group")[-1].round().tolist()
+        [388.0, 499.0]
+    """
+
+    def __init__(
+        self,
+        sizes: Mapping[str, Size],
+        contacts: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        *,
+        scale: bool = True,
+        ageing: bool | Mapping[str, float] = False,
+    ) -> None:
+        self._sizes = _checked_sizes(sizes)
+        self.names = tuple(self._sizes)
+        if contacts is None:
+            contacts = np.tile(self.shares, (len(self.names), 1))
+        self._contacts = checked_contacts(contacts, self.names)
+        self._ageing = _checked_ageing(ageing, self.names)
+        self.scale = bool(scale)
+        self._radius = spectral_radius(np.sum(list(self._contacts.values()), axis=0))
+        if not self._radius:
+            raise InputError("By these contacts no chain of infection can go on. Check the matrix.")
+
+    @property
+    def sizes(self) -> Mapping[str, Size]:
+        """As they were given."""
+        return MappingProxyType(self._sizes)
+
+    @property
+    def contacts(self) -> Mapping[str, Array]:
+        """The matrix of each setting, unscaled."""
+        return MappingProxyType(self._contacts)
+
+    @property
+    def ageing(self) -> Mapping[str, float]:
+        """The years spent in each group but the last."""
+        return MappingProxyType(self._ageing)
+
+    @property
+    def shares(self) -> Array:
+        """Each group's share of the sizes, over all the districts."""
+        totals = np.array([sum(_parts(size)) for size in self._sizes.values()])
+        return np.asarray(totals / totals.sum())
+
+    def regrouped(self, into: Sequence[int] | Mapping[str, Sequence[str]]) -> Groups:
+        """Join groups, keeping the number of contacts between any two sets of people.
+
+        Args:
+            into: the first age of each wider band, or by name the groups that each new one joins.
+
+        Returns:
+            Fewer groups.
+
+        Example:
+            >>> sizes = {"0-9": 1, "10-19": 3, "20+": 4}
+            >>> fewer = ss.Groups(sizes, [[4, 0, 4], [0, 8, 4], [1, 3, 6]]).regrouped([0, 20])
+            >>> fewer.names, fewer.contacts["all"].tolist()
+            (('0-19', '20+'), [[7.0, 4.0], [4.0, 6.0]])
+        """
+        members = self._members(into)
+        joins = np.array([np.isin(range(len(self.names)), own) for own in members.values()], float)
+        weights = joins * np.maximum(self.shares, 1e-300)  # Groups that are empty count alike.
+        weights /= weights.sum(axis=1, keepdims=True)
+        old = list(self._sizes.values())
+        sizes = {name: _added([old[index] for index in own]) for name, own in members.items()}
+        contacts = {key: weights @ matrix @ joins.T for key, matrix in self._contacts.items()}
+        return Groups(sizes, contacts, scale=self.scale, ageing=self._years_in(members))
+
+    def reciprocal(self) -> Groups:
+        """Make each pair of groups agree on how often they meet, by the mean of their two counts.
+
+        Returns:
+            The same groups, with such contacts.
+
+        Example:
+            >>> ss.Groups({"a": 1, "b": 2}, [[1, 4], [1, 1]]).reciprocal().contacts["all"].tolist()
+            [[1.0, 3.0], [1.5, 1.0]]
+        """
+        shares = self.shares
+        if not shares.all():
+            empty = self.names[shares.argmin()]
+            raise InputError(f"Nobody is in {shown(empty)}, so nobody can meet it. Regroup first.")
+        ratios = shares / shares[:, None]
+        contacts = {key: (each + each.T * ratios) / 2 for key, each in self._contacts.items()}
+        return Groups(self._sizes, contacts, scale=self.scale, ageing=self._ageing)
+
+    def _members(self, into: Sequence[int] | Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
+        if not isinstance(into, Mapping):
+            bands = bands_of(self.names, "Give by name the groups that each new one joins.")
+            return {name: list(own) for name, own in coarser(bands, into).items()}
+        members = {name: indices_of(self, own) for name, own in into.items()}
+        counts = np.bincount(np.concatenate([*members.values()]), minlength=len(self.names))
+        if wrong := [name for name, count in zip(self.names, counts, strict=True) if count != 1]:
+            raise InputError(f"{listed(wrong)} must go into just one new group. List each once.")
+        return members
+
+    def _years_in(self, members: Mapping[str, list[int]]) -> dict[str, float]:
+        if not self._ageing:
+            return {}
+        if np.any(np.diff(np.concatenate([*members.values()])) != 1):
+            raise InputError("People age from one group to the next. Join neighbours, in order.")
+        years = list(self._ageing.values())
+        return {name: sum(years[k] for k in own) for name, own in list(members.items())[:-1]}
+
+    def __repr__(self) -> str:
+        return f"<{len(self.names)} Groups: {listed(self.names, 4)}>"
+
+
+def indices_of(groups: Groups | None, names: str | Sequence[str]) -> list[int]:
+    """Where some groups are among those of a problem."""
+    wanted = [names] if isinstance(names, str) else names
+    if groups is None:
+        raise InputError(f"The problem has no groups, so none is {listed(wanted)}. Give `groups`.")
+    return [groups.names.index(matching("group", each, groups.names)) for each in wanted]
+
+
+def radius_of(groups: Groups) -> float:
+    """The spectral radius of the contacts in all settings, unscaled."""
+    return groups._radius  # noqa: SLF001
+
+
+def ageing_rates(groups: Groups) -> Array:
+    """The share of each group that passes on in a day."""
+    return np.append(1 / (DAYS_A_YEAR * np.array(list(groups.ageing.values()))), 0.0)
+
+
+def _parts(size: Size) -> list[float]:
+    return list(size.values()) if isinstance(size, Mapping) else [size]
+
+
+def _added(sizes: Sequence[Size]) -> Size:
+    tables = [each for each in sizes if isinstance(each, Mapping)]
+    if not tables:
+        return sum(sum(_parts(each)) for each in sizes)
+    return {district: sum(table[district] for table in tables) for district in tables[0]}
+
+
+def _checked_sizes(sizes: object) -> dict[str, Size]:
+    given = by_name_in(sizes, any_labels=True)
+    if not given:
+        raise InputError(
+            f"The groups' sizes are {shown(sizes)}. Give them by name, as in "
+            "{'young': 0.4, 'old': 0.6}."
+        )
+    limits.check("groups", len(given), limits.GROUPS, "Join some, with `regrouped`.")
+    checked = {name: _checked_size(name, size) for name, size in given.items()}
+    districts = [set(each) if isinstance(each, Mapping) else set() for each in checked.values()]
+    for name, own in zip(checked, districts, strict=True):
+        if lacking := sorted(set().union(*districts) - own):
+            raise InputError(
+                f"The group {shown(name)} has no size in {listed(lacking, 5)}. Give every group "
+                "one for each district."
+            )
+    if not any(any(_parts(size)) for size in checked.values()):
+        raise InputError("Every group has the size 0. Give their shares or head counts.")
+    return checked
+
+
+def _checked_size(name: str, size: object) -> Size:
+    what = f"The size of the group {shown(name)}"
+    if by_district := by_name_in(size, any_labels=True):
+        return {key: not_negative(f"{what} in {key}", each) for key, each in by_district.items()}
+    return not_negative(what, size)
+
+
+def _checked_ageing(ageing: bool | Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
+    if not ageing or len(names) == 1:
+        return {}
+    if not isinstance(ageing, Mapping):
+        remedy = "For ageing, give the years spent in each group by name."
+        bands = zip(names[:-1], bands_of(names, remedy), strict=False)
+        return {name: float(band.end - band.first) for name, band in bands}
+    years = {matching("group", key, names, "`ageing`"): each for key, each in ageing.items()}
+    if set(years) != set(names[:-1]):
+        raise InputError(
+            f"`ageing` has the years of {listed(years)}. Give those of {listed(names[:-1])}: "
+            "people leave the last group only by the model's deaths."
+        )
+    for name, each in years.items():
+        if positive(f"The years in {shown(name)}", each) < _LEAST_YEARS:
+            raise InputError(f"People stay {each:g} years in {shown(name)}. Give a week or more.")
+    return {name: float(years[name]) for name in names[:-1]}
