@@ -81,14 +81,20 @@ def _stiffness(equations: Equations, compartment: str, state: _State) -> Node:
 
 @functools.lru_cache(maxsize=256)
 def pace(
-    equations: Equations, infected: tuple[str, ...], may_return: bool, people_row: int, row: int
+    equations: Equations,
+    infected: tuple[str, ...],
+    may_return: bool,
+    people_row: int,
+    row: int,
+    reading: tuple[tuple[str, int], ...] = (),
 ) -> Stage | None:
     """Write the pace to a row. `people_row` holds the density that shares are of.
 
     The `infected` matter however few they are, since they can grow from any number. If the model
-    has thresholds, the pace is that of the state which `dt` leads to.
+    has thresholds, the pace is that of the state which `dt` leads to. It may be `reading` the
+    compartments from other rows.
     """
-    writer = Writer(equations)
+    writer = Writer(equations, dict(reading))
     people = writer.read(people_row)
     few = writer.value(_FEW * people)
     state = {each: name(each) for each in equations.compartments}

@@ -17,11 +17,11 @@ Moves = dict[int, Node]  # By the index of the transfer.
 
 
 def _into(equations: Equations, compartment: str | None) -> list[int]:
-    return [i for i, each in enumerate(equations.transfers) if each.target == compartment]
+    return [i for i, each in enumerate(equations.actual) if each.target == compartment]
 
 
 def _out_of(equations: Equations, compartment: str) -> list[int]:
-    return [i for i, each in enumerate(equations.transfers) if each.source == compartment]
+    return [i for i, each in enumerate(equations.actual) if each.source == compartment]
 
 
 def _sum(moves: Moves, indices: Sequence[int]) -> Node:
@@ -29,7 +29,7 @@ def _sum(moves: Moves, indices: Sequence[int]) -> Node:
 
 
 def _counted(equations: Equations, moves: Moves, counter: str) -> Node:
-    named = {i: equations.transfers[i] for i in moves if counter in equations.transfers[i].counters}
+    named = {i: equations.actual[i] for i in moves if counter in equations.actual[i].counters}
     return sum_of([-moves[i] if each.backwards else moves[i] for i, each in named.items()])
 
 
@@ -45,28 +45,46 @@ def derivative(equations: Equations) -> Stage:
 
     If a flow could overdraw its source, each rate is put aside too, for `kernels.rationing`.
     """
+    return _changes(equations, 0).over_members()
+
+
+@functools.lru_cache(maxsize=256)
+def changes(equations: Equations, row: int) -> Stage | None:
+    """The same for cells, written from a row on."""
+    return _changes(equations, row).over_nodes()
+
+
+def _changes(equations: Equations, first: int) -> Writer:
     writer = Writer(equations)
-    rates = {i: writer.value(each.rate) for i, each in enumerate(equations.transfers)}
-    for row, compartment in enumerate(equations.compartments):
+    rates = {i: writer.value(each.rate) for i, each in enumerate(equations.actual)}
+    for row, compartment in enumerate(equations.compartments, start=first):
         supply = _sum(rates, _into(equations, compartment))
         writer.write(row, supply - _sum(rates, _out_of(equations, compartment)))
-    for row, counter in enumerate(equations.rows):
+    for row, counter in enumerate(equations.rows, start=first):
         if counter not in equations.compartments:
             writer.write(row, _counted(equations, rates, counter))
     for index, rate in rates.items() if equations.overdrawn else ():
-        writer.write(len(equations.rows) + index, rate)
-    return writer.over_members()
+        writer.write(first + len(equations.rows) + index, rate)
+    return writer
 
 
 def _euler(
     writer: Writer, equations: Equations, state: dict[str, Node]
 ) -> tuple[dict[str, Node], Moves]:
     """One forward step, in which flows that ask for more than their source holds share it out."""
-    asked = [DT * ex.substitute(each.rate, state) for each in equations.transfers]
+    # A rate reads the whole of what is not people, and a group takes from its own part.
+    parts = equations.mixing.parts if equations.mixing else {}
+    read = {c: held for c, held in state.items() if c not in parts}
+    asked = [DT * ex.substitute(each.rate, read) for each in equations.actual]
     moves = dict(enumerate(map(writer.value, asked)))
     left = dict(state)
     for compartment, held in state.items():
-        if leaving := _out_of(equations, compartment):
+        leaving = _out_of(equations, compartment)
+        # The next group has taken in all who age, so they are not rationed.
+        ageing = [i for i in leaving if equations.actual[i].is_ageing]
+        if ageing:
+            held = left[compartment] = apply("max", held - _sum(moves, ageing), ZERO)
+        if leaving := [i for i in leaving if i not in ageing]:
             demand = writer.value(_sum(moves, leaving))
             left[compartment] = apply("max", held - demand, ZERO)
             if len(leaving) == 1:
@@ -91,6 +109,39 @@ def heun(equations: Equations) -> Stage | None:
             writer.update(compartment, apply("flush", mean))
     _count(writer, equations, {i: _HALF * (first[i] + second[i]) for i in first})
     return writer.over_nodes()
+
+
+@functools.lru_cache(maxsize=256)
+def heun_in_two(equations: Equations, row: int) -> tuple[Stage | None, Stage | None]:
+    """The same as two stages, between which groups can meet. The state waits from a row on."""
+    assert equations.mixing
+    stages = []
+    for is_first in (True, False):
+        writer = Writer(equations)
+        own = {c: equations.mixing.parts.get(c, name(c)) for c in equations.compartments}
+        state = {c: writer.value(tree) for c, tree in own.items()}
+        after, moves = _euler(writer, equations, state)
+        for aside, compartment in enumerate(equations.compartments, start=row):
+            if is_first:
+                writer.write(aside, state[compartment])
+                writer.update(compartment, after[compartment])
+            else:
+                mean = _HALF * (writer.read(aside) + after[compartment])
+                writer.update(compartment, apply("flush", mean))
+        _count(writer, equations, {i: _HALF * move for i, move in moves.items()})
+        stages.append(writer.over_nodes())
+    return stages[0], stages[1]
+
+
+@functools.lru_cache(maxsize=256)
+def written(equations: Equations, row: int, trees: tuple[Node, ...]) -> Stage:
+    """Fill rows from `row` on with the values of some trees."""
+    writer = Writer(equations)
+    for offset, tree in enumerate(trees):
+        writer.write(row + offset, tree)
+    stage = writer.over_nodes()
+    assert stage
+    return stage
 
 
 def _guarded(equations: Equations, coefficient: Node) -> Node:
@@ -138,7 +189,7 @@ def semi_implicit(equations: Equations, order: tuple[str, ...], free_row: int) -
 
     A flow is counted where it leaves, and one from outside where it arrives.
     """
-    segments, writer, transfers = [], Writer(equations), equations.transfers
+    segments, writer, transfers = [], Writer(equations), equations.actual
     for compartment in order:
         gains = {i: writer.value(DT * transfers[i].rate) for i in _into(equations, compartment)}
         _count(writer, equations, {i: v for i, v in gains.items() if transfers[i].source is None})

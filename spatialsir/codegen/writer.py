@@ -37,10 +37,7 @@ class Writer:
     """
 
     def __init__(self, equations: Equations, rows: Mapping[str, int] | None = None) -> None:
-        others = equations.rows[len(equations.compartments) :]
-        in_state = (*equations.compartments, *(f"count {each}" for each in others))
-        self._rows = {key: row for row, key in enumerate([*in_state, *equations.fields])}
-        self._rows.update(rows or {})
+        self._rows = {**equations.named_rows, **(rows or {})}
         self._equations = equations
         self._current: dict[str, str] = {"t": "t"}
         self._variables: dict[str, str] = {}

@@ -9,12 +9,23 @@ from typing import TypeVar
 import numpy as np
 
 from spatialsir.errors import InputError, one_of, shown
+from spatialsir.models.event import Event
 from spatialsir.models.model import Model
-from spatialsir.models.parameters import Parameter, Value, checked_value
-from spatialsir.models.schedule import Schedule
+from spatialsir.models.parameters import (
+    ByName,
+    Parameter,
+    Value,
+    checked_value,
+    leaves,
+    with_leaves,
+)
+from spatialsir.models.schedule import Intervention, Schedule
 from spatialsir.models.stages import first_part
+from spatialsir.names import plain
 from spatialsir.problem.functions import sampled
-from spatialsir.space.sites import Sites
+from spatialsir.problem.groups import Groups
+from spatialsir.problem.inputs import Inputs
+from spatialsir.space.sites import Grid, Sites
 
 _Item = TypeVar("_Item")
 
@@ -38,7 +49,7 @@ def placed(model: Model, sites: Sites) -> Model:
     values = {
         key: _at_sites(f"The parameter {key}", value, sites, may_change=True)
         for key, value in model.parameters.items()
-        if callable(value) or isinstance(value, np.ndarray)
+        if callable(value) or isinstance(value, np.ndarray | ByName)
     }
     return model.with_parameters(**values) if values else model
 
@@ -55,12 +66,41 @@ def by_compartment(
     given = dict(values)
     for key, value in given.items():
         one_of("compartment", key, model.compartments, f"`{argument}`")
-        if isinstance(value, Schedule) and not may_change:
-            raise InputError(f"`{argument}` has a schedule for {key}. Give the value on day 0.")
         if id(value) not in checked:
             checked[id(value)] = _at_sites(f"`{argument}` of {key}", value, sites, may_change)
+        if not may_change and any(isinstance(v, Schedule) for v in leaves(checked[id(value)])):
+            raise InputError(f"`{argument}` has a schedule for {key}. Give the value on day 0.")
         result[key] = checked[id(value)]
     return result
+
+
+def of_compartments(
+    diffusion: Parameter | None, model: Model, groups: Groups | None, sites: Sites
+) -> Mapping[str, Parameter]:
+    """Diffusion by compartment. One value, or a mapping by group or district, is for all people."""
+    if diffusion is None:
+        return {}
+    if isinstance(diffusion, Mapping):
+        names = [*(groups.names if groups else ()), *sites.district_names]
+        is_own = not diffusion.keys().isdisjoint([*model.compartments, *model.stages])
+        if is_own or not any(plain(key) in map(plain, names) for key in diffusion):
+            return diffusion
+    return dict.fromkeys(model.people, diffusion)
+
+
+def check_domain(inputs: Inputs) -> None:
+    """Refuse what needs another kind of domain than a problem has."""
+    confined: list[Intervention | Event] = [*inputs.interventions, *inputs.events]
+    needs_space = inputs.diffusion or any(each.districts for each in confined)
+    if not inputs.domain and (needs_space or any(m.by_district for m in inputs.interventions)):
+        raise InputError("Diffusion and districts need a domain. Give a Line or a Mesh.")
+    if inputs.diffusion:
+        inputs.sites.as_grid("Diffusion")
+    if inputs.travel and not inputs.sites.district_names:
+        raise InputError(
+            "Travel is between districts, and the problem has none. Give it Places, or a Mesh "
+            "with districts."
+        )
 
 
 def at_first_stages(values: Mapping[str, Parameter], model: Model) -> Mapping[str, Parameter]:
@@ -83,10 +123,14 @@ def _at_sites(what: str, given: Parameter, sites: Sites, may_change: bool) -> Va
     value = checked_value(
         what, sampled(what, given, sites.coordinates, may_change) if callable(given) else given
     )
+    if isinstance(value, ByName):
+        return with_leaves(value, lambda each: _at_sites(what, each, sites, may_change))
     if isinstance(value, np.ndarray) and value.shape != sites.shape:
-        nodes = f"{sites.size} nodes" if sites.shape else "no domain"
+        kind = "nodes" if isinstance(sites, Grid) else "places"
+        nodes = f"{sites.size} {kind}" if sites.shape else "no domain"
         raise InputError(
             f"{what} has shape {value.shape}, and the problem has {nodes}. "
-            "Give one number, one for each node of a domain, or for time a Schedule."
+            "Give one number, one for each node of a domain, a mapping by group or district, or "
+            "for time a Schedule."
         )
     return value

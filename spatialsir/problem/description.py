@@ -17,10 +17,14 @@ from spatialsir.errors import InputError, listed, one_of, shown
 from spatialsir.models.event import Event
 from spatialsir.models.flow import Flow
 from spatialsir.models.model import Model, network_of
+from spatialsir.models.parameters import ByName
 from spatialsir.models.schedule import Intervention, Schedule
+from spatialsir.problem import stored
+from spatialsir.problem.groups import Groups
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.outbreak import Outbreak
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.problem.travel import Travel
 from spatialsir.remedies import as_keys_in, as_keys_of
 from spatialsir.space.domain import Domain
 
@@ -29,11 +33,14 @@ Lookup: TypeAlias = Callable[[dict[str, object]], object]  # For a table that is
 _Built = TypeVar("_Built")
 _Arguments = ParamSpec("_Arguments")
 _DEEPEST_IN_A_BOUNDARY = 3  # A side, a compartment, an inflow and its schedule.
+_BY_NAME = "by"  # The one key around values by group or district, whose names could be anything.
+_ELSEWHERE = ("array", "file")  # The keys of a table that says where a value is.
 _OUTSIDE = {"source": None, "target": None}  # An end that is left out.
 _NEWER_DEFAULTS: dict[type, dict[str, object]] = {
     Flow: {"in_all": False},
     Outbreak: {"day": 0},
-    Intervention: {"delay": 0, "by_district": False},
+    Event: {"groups": ()},
+    Intervention: {"delay": 0, "by_district": False, "settings": (), "groups": ()},
     Inputs: {"events": ()},
 }
 
@@ -94,6 +101,12 @@ def describe(problem: Problem) -> tuple[Data, dict[str, Array]]:
             key = f"input_{len(arrays)}"
             arrays[key] = value
             return {"array": key}
+        if isinstance(value, ByName):
+            return {_BY_NAME: plain(dict(value))}
+        if isinstance(value, Groups):
+            return plain(stored.groups_as_table(value))
+        if isinstance(value, Travel):
+            return plain(stored.travel_as_table(value))
         if dataclasses.is_dataclass(value):
             return plain(_set_in(value))
         if isinstance(value, Mapping):
@@ -130,7 +143,12 @@ def value_from(value: object, where: str, lookup: Lookup) -> object:
     """A parameter from plain data, in which a schedule is a table with `days`."""
     if not isinstance(value, Mapping):
         return value
-    return build(Schedule, value, where) if "days" in value else lookup(dict(value))
+    if list(value) == [_BY_NAME] and isinstance(value[_BY_NAME], Mapping):
+        return values_from(value[_BY_NAME], where, lookup)
+    if "days" in value:
+        return build(Schedule, value, where)
+    is_elsewhere = not value.keys().isdisjoint(_ELSEWHERE)
+    return lookup(dict(value)) if is_elsewhere else values_from(value, where, lookup)
 
 
 def values_from(table: object, where: str, lookup: Lookup) -> dict[str, object]:
@@ -162,6 +180,23 @@ def _with_schedules(boundary: object, depth: int) -> object:
     return {key: _with_schedules(each, depth + 1) for key, each in boundary.items()}
 
 
+def travel_from(table: object, where: str, lookup: Lookup) -> Travel:
+    """Travel from plain data: by the gravity law, unless there are `flows`."""
+    given = table_of(table, where)
+    if "away" in given:
+        given["away"] = value_from(given["away"], f"{where}.away", lookup)
+    return build(Travel if "flows" in given else Travel.gravity, given, where)
+
+
+def _stored_travel(table: Mapping[str, object], lookup: Lookup) -> Travel:
+    given = dict(table)
+    if "flows" in given:
+        tables = [table_of(each, "travel") for each in list_of(given["flows"], "travel")]
+        trips = [stored.trips_from(each, lookup) for each in tables]
+        given["flows"] = trips if given["days"] else trips[0]
+    return travel_from(given, "travel", lookup)
+
+
 def problem_from(
     table: Mapping[str, object], model: Model, domain: Domain | None, lookup: Lookup
 ) -> Problem:
@@ -169,6 +204,10 @@ def problem_from(
     given = dict(table)
     for key in given.keys() & {"initial", "vaccinated"}:
         given[key] = values_from(given[key], key, lookup)
+    if isinstance(groups := given.get("groups"), Mapping):
+        given["groups"] = build(Groups, groups, "groups")
+    if isinstance(travel := given.get("travel"), Mapping):
+        given["travel"] = _stored_travel(travel, lookup)
     diffusion = given.get("diffusion")
     if isinstance(diffusion, Mapping):
         convert = value_from if "days" in diffusion else values_from

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import operator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ from spatialsir.models.flow import Flow
 from spatialsir.models.parameters import expand, expanded
 from spatialsir.models.parser import parse
 from spatialsir.models.pulses import signals_in
+from spatialsir.problem.mixing import Mixing, MixingOutline, contacts_key
 from spatialsir.problem.profile import separated
 
 SHARE = "share of the people"  # The field that spreads a flow in all over a domain.
@@ -21,6 +24,11 @@ RAMP = "ramp of the triggers"  # A schedule from 0 to 1, which is set anew as a 
 def effect_key(effect: str, number: int) -> str:
     """The name of what an intervention multiplies contact or mobility by."""
     return f"{effect} of intervention {number}"
+
+
+def mean_contacts_key(pattern: int) -> str:
+    """The name of a pattern's part in the spectral radius of the contacts."""
+    return f"mean of {contacts_key(pattern)}"
 
 
 def ramped_key(key: str) -> str:
@@ -52,16 +60,18 @@ class Outline(NamedTuple):
     compartments: tuple[str, ...]
     people: tuple[str, ...]
     flows: tuple[Flow, ...]
+    infected: tuple[str, ...]
     infections: tuple[bool, ...]
     counters: tuple[str, ...]
     sums: tuple[str, ...]
-    definitions: tuple[tuple[str, str], ...]
+    definitions: tuple[tuple[str, Node], ...]
     schedules: tuple[str, ...]
     fields: tuple[str, ...]
     diffusion: tuple[tuple[str, Node], ...]
     imposed: tuple[tuple[str, Node], ...]
     contact: tuple[Multiplier, ...]
     mobility: tuple[Multiplier, ...]
+    mixing: MixingOutline | None
 
 
 @dataclass(frozen=True)
@@ -74,10 +84,16 @@ class Transfer:
     per_head: Node | None
     counters: tuple[str, ...]
     backwards: bool = False
+    is_ageing: bool = False
 
 
 class Equations:
-    """Rates and diffusion coefficients, of the state, `t`, constants, schedules and fields."""
+    """Rates and diffusion coefficients, of the state, `t`, constants, schedules and fields.
+
+    With groups or travel, `rates` and `transfers` are those of a site whose people are all alike
+    and stay there, which is enough to tell how fast things go. `mixing` has the true rates, and
+    `actual` the transfers.
+    """
 
     def __init__(self, outline: Outline) -> None:
         self.compartments = outline.compartments
@@ -87,15 +103,21 @@ class Equations:
         self.infections = outline.infections
         # The kernels leave the rows for the sums of stages alone. `Setup.add_up` fills them.
         self.rows = (*self.compartments, *self.counters, *outline.sums)
-        texts = {key: parse(text) for key, text in outline.definitions}
+        texts = dict(outline.definitions)
         self.definitions = expanded({**texts, "N": ex.sum_of([*map(ex.name, self.people)])})
         written = [*texts.values(), *(parse(str(flow.rate)) for flow in self.flows)]
         written += [tree for _, tree in outline.diffusion]
         self.uses_head_count = any("N" in tree.names for tree in written)
         self.rates = tuple(
-            self._scaled(_local_rate(flow, outline), outline.contact if infects else (), str(flow))
+            self._scaled(
+                _mean_contacts(flow, infects, outline) * _local_rate(flow, outline),
+                outline.contact if infects else (),
+                str(flow),
+            )
             for flow, infects in zip(self.flows, self.infections, strict=True)
         )
+        self.mixing = outline.mixing and self._mixed(outline, outline.mixing)
+        self.exchanged = self.mixing.keys if self.mixing else ()
         self.diffusion = {
             compartment: self._scaled(tree, outline.mobility, "a diffusion coefficient")
             for compartment, tree in outline.diffusion
@@ -105,8 +127,9 @@ class Equations:
             compartment: self._scaled(tree, (), "a value at the boundary")
             for compartment, tree in outline.imposed
         }
-        trees = [*self.rates, *self.diffusion.values(), *self.imposed.values()]
-        self.used = frozenset().union(*(tree.names for tree in trees))
+        plain = [*self.rates, *self.diffusion.values(), *self.imposed.values()]
+        trees = [*plain, *(self.mixing.trees if self.mixing else ())]
+        self.used = frozenset().union(*(tree.names for tree in trees)).difference(self.exchanged)
         self.schedules = tuple(key for key in outline.schedules if key in self.used)
         self.fields = tuple(key for key in outline.fields if key in self.used)
         self.constants = tuple(
@@ -117,12 +140,29 @@ class Equations:
         self.signals = signals_in(trees, ["t", *self.schedules], self.compartments)
         # The kernels rely on these not being negative, and `System` sees to it.
         factors = frozenset().union(*map(ex.factors, trees))
-        self.signs = factors - {"t", "x", "y", *self.compartments}
+        self.signs = factors - {"t", "x", "y", *self.compartments, *self.exchanged}
+
+    def _mixed(self, outline: Outline, among: MixingOutline) -> Mixing:
+        if travel := among.travel:
+            away = self._scaled(travel.away, (), "the share of contacts away")
+            among = among._replace(travel=travel._replace(away=away))
+        mixing = Mixing(among, self.compartments, self.people, outline.infected)
+        for flow, infects in zip(self.flows, self.infections, strict=True):
+            rate = self._scaled(_local_rate(flow, outline), (), str(flow))
+            mixing.add(flow, rate, infects, product(outline.contact if infects else ()))
+        return mixing
 
     def _scaled(self, tree: Node, multipliers: tuple[Multiplier, ...], what: str) -> Node:
         for multiplier in multipliers:
             tree = multiplier.tree() * tree
         return ex.cancelled(expand(tree, self.definitions, what))
+
+    @functools.cached_property
+    def named_rows(self) -> dict[str, int]:
+        """Where generated code finds the compartments, counts, fields and what is exchanged."""
+        counts = [f"count {each}" for each in self.rows[len(self.compartments) :]]
+        keys = [*self.compartments, *counts, *self.fields, *self.exchanged]
+        return {key: row for row, key in enumerate(keys)}
 
     def never_negative(self, tree: Node) -> bool:
         """Whether the form of a rate or coefficient alone rules out a negative value."""
@@ -152,10 +192,25 @@ class Equations:
     @functools.cached_property
     def transfers(self) -> tuple[Transfer, ...]:
         """The flows, as the kernels take them."""
+        return self._transfers(self.rates)
+
+    @functools.cached_property
+    def actual(self) -> tuple[Transfer, ...]:
+        """The same with any mixing, and with ageing as flows to and from outside the group."""
+        if not self.mixing:
+            return self.transfers
+        ageing = []
+        for compartment, (leaving, arriving) in self.mixing.growing.items():
+            ageing.append(Transfer(compartment, None, leaving, None, (), is_ageing=True))
+            ageing.append(Transfer(None, compartment, arriving, None, ()))
+        return (*self._transfers(self.mixing.rates), *ageing)
+
+    def _transfers(self, rates: Sequence[Node]) -> tuple[Transfer, ...]:
         result = []
-        for flow, rate in zip(self.flows, self.rates, strict=True):
+        # Mixing only takes means, and so changes no sign.
+        for flow, plain, rate in zip(self.flows, self.rates, rates, strict=True):
             per_head = ex.without_factor(rate, flow.source) if flow.source else None
-            if not self.never_negative(rate):
+            if not self.never_negative(plain):
                 reverse = ex.apply("max", -rate, ZERO)
                 result.append(Transfer(flow.target, flow.source, reverse, None, flow.names, True))
                 rate = ex.apply("max", rate, ZERO)
@@ -181,6 +236,20 @@ class Equations:
 def _local_rate(flow: Flow, outline: Outline) -> Node:
     rate = parse(str(flow.rate))
     return rate * ex.name(SHARE) if flow.in_all and SHARE in outline.fields else rate
+
+
+def _mean_contacts(flow: Flow, infects: bool, outline: Outline) -> Node:
+    """What the groups' contacts multiply a flow by, on the whole."""
+    if not (infects and flow.source in outline.people and outline.mixing):
+        return ONE
+    weights = outline.mixing.patterns
+    terms = [weight * ex.name(mean_contacts_key(k)) for k, weight in enumerate(weights)]
+    return ex.sum_of(terms) if terms else ONE
+
+
+def product(multipliers: Iterable[Multiplier]) -> Node:
+    """The effect of some interventions together."""
+    return functools.reduce(operator.mul, (each.tree() for each in multipliers), ONE)
 
 
 @functools.lru_cache(maxsize=256)

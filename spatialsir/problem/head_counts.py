@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialsir.arrays import Array, frozen
-from spatialsir.models.parameters import Value
+from spatialsir.models.parameters import ByName, Value
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.space.sites import Sites
@@ -52,7 +52,7 @@ def _censuses(setup: Setup) -> Iterator[_Census]:
     system = setup.system
     known = ("t", *system.tables, *system.fields)
     for compartment, value in setup.inputs.initial.items():
-        if compartment not in setup.model.people:
+        if compartment not in setup.model.people or isinstance(value, ByName):
             continue
         if not isinstance(value, str):
             yield _Census("initial", compartment, 1.0)
@@ -62,6 +62,8 @@ def _censuses(setup: Setup) -> Iterator[_Census]:
             continue
         people = over_groups(setup.initial.given)[setup.rows([compartment])[0]]
         field = system.fields[key]
+        if isinstance(setup.model.parameters[key], ByName):
+            continue
         multiple = float(people.sum() / field.sum()) if field.sum() else 0.0
         if multiple and np.allclose(people, multiple * field, rtol=_SAME, atol=0):
             yield _Census("model", key, multiple)

@@ -8,11 +8,12 @@ from spatialsir.arrays import Array, Number, frozen
 from spatialsir.errors import InputError, not_negative, positive
 from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.model import network_of
-from spatialsir.models.parameters import Value
+from spatialsir.models.parameters import ByName, Value, leaves
 from spatialsir.models.roles import Roles
+from spatialsir.problem.contacts import among
 from spatialsir.problem.inputs import Inputs
-from spatialsir.problem.outbreak import Outbreak, entered, pinned, seeded
-from spatialsir.problem.state import GROUPS, over_groups
+from spatialsir.problem.outbreak import Outbreak, check_group, entered, pinned, seeded
+from spatialsir.problem.state import over_groups
 from spatialsir.problem.system import System
 
 
@@ -31,10 +32,11 @@ class InitialState:
         self._system = system
         self._network = network_of(inputs.model)
         compartments = inputs.model.compartments
-        self.state = np.zeros((len(compartments), GROUPS, copies * inputs.sites.size))
+        self.state = np.zeros((len(compartments), inputs.shape[0], copies * inputs.sites.size))
         self._rows = dict(zip(compartments, self.state, strict=True))
         for compartment, value in inputs.initial.items():
-            self._rows[compartment][:] = self._amount(value, f"the initial value of {compartment}")
+            what = f"the initial value of {compartment}"
+            self._rows[compartment][:] = self._by_name(value, what, system.shares)
         self.given = self.state
         if inputs.vaccinated or inputs.outbreaks or system.imposed:
             self.given = frozen(self.state.copy())
@@ -45,6 +47,17 @@ class InitialState:
             self._hold_sides()
         frozen(self.state)
         del self._rows  # A copy that is sent to a worker would hold the state twice.
+
+    def _by_name(self, value: Value, what: str, shares: Number = 1.0) -> Number:
+        """An amount that may go by group or district. `shares` divide it among the groups."""
+        if not isinstance(value, ByName):
+            return self._amount(value, what) * shares
+        numbers, others = self._inputs.cells.laid_out(what, value, rest=0.0, shares=shares)
+        for each in leaves(value):
+            self._amount(each, what)
+        return sum(
+            (self._amount(each, what) * weights for each, weights in others.items()), numbers
+        )
 
     def _amount(self, value: Value, what: str, by_site: bool = True) -> Number:
         """A value, or an expression's on day 0, which must not be negative."""
@@ -76,7 +89,7 @@ class InitialState:
     def _vaccinate(self, roles: Roles) -> None:
         """Every share is of those who were susceptible before any was vaccinated."""
         vaccinated = self._inputs.vaccinated
-        shares = {into: self._amount(v, "the share vaccinated") for into, v in vaccinated.items()}
+        shares = {into: self._by_name(v, "the share vaccinated") for into, v in vaccinated.items()}
         sources = {into: self._network.vaccinated_from(into, roles) for into in shares}
         for source, row in self._rows.items():
             own = {into: share for into, share in shares.items() if source in sources[into]}
@@ -96,15 +109,18 @@ class InitialState:
             if held.size:
                 self._note_names(tree)
                 values = evaluate(tree, system.values(0.0, over_groups(self.state)))
-                self._rows[compartment][:, held] = np.asarray(values)[held]
+                self._rows[compartment][:, held] = np.asarray(values)[..., held]
 
     def _seed(self, outbreak: Outbreak, roles: Roles) -> None:
         into = entered(outbreak, self._inputs.model)
         sources = self._network.infected_from(into, roles)
+        check_group(outbreak, sources)
         if not sources:  # A reservoir is not filled with people.
-            self._rows[into] += self._placed(outbreak, None)
+            self._rows[into] += self._placed(outbreak, None) * self._system.shares
             return
         held = np.array([self._rows[source] for source in sources])
+        if outbreak.group is not None:
+            held *= among(self._inputs.groups, [outbreak.group])
         susceptible = over_groups(held).sum(axis=0)
         amount = self._placed(outbreak, susceptible)
         parts = np.divide(held, susceptible, np.zeros_like(held), where=susceptible > 0)

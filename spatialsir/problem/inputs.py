@@ -11,7 +11,10 @@ from spatialsir.models.model import Model
 from spatialsir.models.parameters import Value
 from spatialsir.models.schedule import Intervention
 from spatialsir.problem.boundary import Boundary
+from spatialsir.problem.by_name import Cells
+from spatialsir.problem.groups import Groups
 from spatialsir.problem.outbreak import Outbreak
+from spatialsir.problem.travel import Travel
 from spatialsir.space.domain import Domain, sites_of
 from spatialsir.space.sites import Sites
 
@@ -31,6 +34,8 @@ class Inputs:
     vaccinated: Mapping[str, Value]
     start: datetime.date | None
     events: tuple[Event, ...] = ()
+    groups: Groups | None = None
+    travel: Travel | None = None
 
     def is_later(self, outbreak: Outbreak) -> bool:
         """Whether an outbreak is an event, and not part of the initial state."""
@@ -45,6 +50,16 @@ class Inputs:
     def sites(self) -> Sites:
         """Where the state is held."""
         return sites_of(self.domain)
+
+    @property
+    def cells(self) -> Cells:
+        """The groups and the sites, for values that go by name."""
+        return Cells(self.groups.names if self.groups else (), self.sites)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """How many groups and sites there are."""
+        return len(self.groups.names) if self.groups else 1, self.sites.size
 
     @property
     def values(self) -> dict[str, Mapping[str, Value]]:

@@ -45,7 +45,7 @@ def _largest_steps(setup: Setup) -> dict[str, float]:
     )
     data |= {key: setup.system.fields[key] for key in equations.fields if key in inland}
     return {
-        key: float(np.abs(values[first] - values[second]).max() / np.abs(values).max())
+        key: float(np.abs(values[..., first] - values[..., second]).max() / np.abs(values).max())
         for key, values in data.items()
         if values.any()
     }
@@ -53,8 +53,13 @@ def _largest_steps(setup: Setup) -> dict[str, float]:
 
 def can_be_averaged(problem: Problem, compartment: str) -> bool:
     """Whether its initial value is known between the nodes."""
-    is_function = compartment in functions_of(problem).of("initial")
-    return is_function or isinstance(problem.initial.get(compartment), str)
+    if compartment in functions_of(problem).of("initial"):
+        return True
+    text, system = problem.initial.get(compartment), setup_of(problem).system
+    if not isinstance(text, str):
+        return False
+    names = system.fixed_tree(text, compartment, ("t", *system.tables, *system.fields)).names
+    return all(system.fields[key].ndim == 1 for key in names & system.fields.keys())
 
 
 def averaged(problem: Problem, compartments: set[str]) -> Setup:
@@ -74,7 +79,8 @@ def _averaged(problem: Problem, compartment: str) -> Array:
     places = _places(grid.dimensions)
     if not 0 < len(cells) * len(places) <= _MOST_SAMPLES:
         return frozen(values.copy())
-    fields = {key: (field[cells] @ places.T).ravel() for key, field in setup.system.fields.items()}
+    by_node = setup.system.of_group(0).fields
+    fields = {key: (field[cells] @ places.T).ravel() for key, field in by_node.items()}
     between = _between_nodes(problem, compartment, fields).reshape(len(cells), -1)
     # Each node stands for the part of a cell that is nearer to it than to the other corners.
     is_nearest = np.isclose(places, places.max(axis=1, keepdims=True))

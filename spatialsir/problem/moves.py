@@ -7,26 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialsir.arrays import Array, Number
-from spatialsir.errors import not_negative, one_of, positive, share
+from spatialsir.errors import InputError, not_negative, one_of, positive, share
 from spatialsir.models.event import Event, count_of
 from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.model import network_of
 from spatialsir.models.stages import in_parts
+from spatialsir.names import as_names
+from spatialsir.problem.contacts import among
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.outbreak import LATER_COUNT, Outbreak, bell, entered
-from spatialsir.problem.state import single_group
+from spatialsir.problem.state import over_groups
 from spatialsir.problem.system import System
-from spatialsir.space.sites import Sites
+from spatialsir.space.sites import Grid, Sites
 
 _ROUND_OFF = 1e-12
 _NOBODY = 1e-200
+_TRACE = 1e-100  # As a share, so that people from outside can enter a group that has none.
 
 
 class Move(NamedTuple):
     """People go from some rows to a `target`, and are added to `count_row`.
 
-    The `amount` is a share or a number of people, and `weights` says where, from 0 to 1. Those who
-    come from outside are placed as the people in the rows `beside` are, or else evenly.
+    The `amount` is a share or a number of people, and `weights[group, site]` says where, from 0 to
+    1. Those who come from outside are placed as the people in the rows `beside` are, or else evenly
+    and by the groups' `shares`.
     """
 
     label: str
@@ -37,6 +41,7 @@ class Move(NamedTuple):
     is_share: bool
     weights: Array
     beside: list[int]
+    shares: Array
     radius: float | None = None
 
     def checked_amount(self, system: System) -> Number:
@@ -49,9 +54,9 @@ class Move(NamedTuple):
 
     def make(self, states: Array, checked_amount: Number, sites: Sites) -> bool:
         """Change `states[member, row, group, site]`. Return whether there were people enough."""
-        states = single_group(states, axis=2)
         amount = np.asarray(checked_amount)
-        amount = amount.reshape(len(states), -1) if amount.ndim else amount
+        if amount.ndim == 1:
+            amount = amount.reshape(len(states), 1, -1)
         held = states[:, self.sources]
         density = held.sum(axis=1) if self.sources else self._hosts(states, sites)
         reached = density * self.weights
@@ -60,12 +65,12 @@ class Move(NamedTuple):
             fraction = amount
             moved = amount * reached
         else:
-            within_reach = np.maximum(sites.integrate(reached)[:, None], _NOBODY)
+            within_reach = np.maximum(_in_all(reached, sites), _NOBODY)
             people = np.minimum(amount, within_reach) if self.sources else amount
             fraction = people / within_reach
             moved = people * (reached / within_reach)
             is_met = bool((people >= amount * (1 - _ROUND_OFF)).all())
-        states[:, self.sources] = held * np.expand_dims(1 - self.weights * fraction, -2)
+        states[:, self.sources] = held * np.expand_dims(1 - self.weights * fraction, -3)
         states[:, self.count_row] += moved
         if self.target is not None:
             states[:, self.target] += moved
@@ -73,7 +78,12 @@ class Move(NamedTuple):
 
     def _hosts(self, states: Array, sites: Sites) -> Array:
         people = states[:, self.beside].sum(axis=1)
-        return np.where(sites.integrate(people * self.weights)[:, None] > 0, people, 1.0)
+        return np.where(_in_all(people * self.weights, sites) > 0, people, self.shares)
+
+
+def _in_all(density: Array, sites: Sites) -> Array:
+    """Each member's total of `density[member, group, site]`, with those axes kept."""
+    return sites.integrate(over_groups(density))[:, None, None]
 
 
 def moves_of(inputs: Inputs, system: System, outbreaks: list[Outbreak]) -> list[Move]:
@@ -101,6 +111,10 @@ def _of_event(number: int, event: Event, inputs: Inputs, system: System) -> Move
     else:
         amount = system.fixed_tree(event.share, f"the share of {label}", tuple(system.fields))
     targets = _rows(event.target, inputs)
+    ends = in_parts([end for end in (event.source, event.target) if end], model.stages)
+    if event.groups and not set(ends) <= set(model.people):
+        raise InputError(f"Event {number} has groups, but only people do. Leave them out.")
+    where = np.ones(sites.size) * (sites.within(event.districts) if event.districts else 1)
     return Move(
         label=label,
         sources=_rows(event.source, inputs),
@@ -108,8 +122,9 @@ def _of_event(number: int, event: Event, inputs: Inputs, system: System) -> Move
         count_row=system.equations.rows.index(count_of(event)),
         amount=amount,
         is_share=event.share is not None,
-        weights=np.ones(sites.size) * (sites.within(event.districts) if event.districts else 1),
+        weights=where * among(inputs.groups, event.groups),
         beside=[model.compartments.index(each) for each in model.people],
+        shares=np.maximum(system.shares, _TRACE),
     )
 
 
@@ -135,7 +150,8 @@ def _of_outbreak(outbreak: Outbreak, inputs: Inputs, system: System) -> Move:
         count_row=rows.index(LATER_COUNT),
         amount=system.fixed_tree(outbreak.people, "the outbreak's people"),
         is_share=False,
-        weights=weights,
+        weights=weights * among(inputs.groups, as_names(outbreak.group)),
         beside=[],
-        radius=radius,
+        shares=system.shares,
+        radius=radius if isinstance(inputs.sites, Grid) else None,
     )

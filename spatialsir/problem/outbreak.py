@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,19 +12,23 @@ from spatialsir.errors import InputError, finite, not_negative, one_of, positive
 from spatialsir.models.calendar import When, day_date_or_name
 from spatialsir.models.model import Model, network_of
 from spatialsir.models.stages import first_part
+from spatialsir.problem.by_name import district_indices
 from spatialsir.problem.named_places import position_of
 from spatialsir.space.domain import Domain, grid_of
 from spatialsir.space.mesh import Mesh
+from spatialsir.space.places import Places
+from spatialsir.space.projection import LON_LAT, to_km
 
 LATER_COUNT = "outbreaks"
+_NEAR_ANY_PLACE = 50.0  # In km.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Outbreak:
-    """First cases, which are moved from the susceptible of their group.
+    """First cases, which are moved from the susceptible.
 
     On a domain they are taken in proportion to the susceptible times a Gaussian about one position.
-    A reservoir is filled from nowhere.
+    Among `Places` they are all in the named or the nearest one. A reservoir is filled from nowhere.
 
     Args:
         people: how many, as a number or an expression of parameters.
@@ -36,6 +41,7 @@ class Outbreak:
         into: the compartment. The default is the first of infected people.
         day: a day, a date or an expression of parameters. Unless it is plain day 0, the outbreak is
             an `Event`, whose people are counted as "outbreaks".
+        group: the one that they are in. By default they are spread as the susceptible are.
 
     Example:
         >>> first = ss.Outbreak(people=5, x=20, radius=2)
@@ -55,6 +61,7 @@ class Outbreak:
     place: str | None = None
     into: str | None = None
     day: When = 0.0
+    group: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "day", day_date_or_name("The outbreak's day", self.day))
@@ -87,6 +94,34 @@ def entered(outbreak: Outbreak, model: Model) -> str:
         raise InputError("The model lists nothing as `infected`. Give the outbreak an `into`.")
     into = first_part(outbreak.into or infected[0], model.stages)
     return one_of("compartment", into, model.compartments)
+
+
+def check_group(outbreak: Outbreak, sources: Collection[str]) -> None:
+    """Refuse a group for an outbreak that takes nobody from any `sources`."""
+    if outbreak.group is not None and not sources:
+        raise InputError(
+            f"The outbreak into {outbreak.into} has a group, but only people do. Leave it out."
+        )
+
+
+def _place_of(outbreak: Outbreak, places: Places) -> int:
+    if outbreak.place is not None:
+        return district_indices([str(outbreak.place)], places.districts, "an outbreak")[0]
+    if places.size == 1 and not _position(outbreak):
+        return 0
+    if outbreak.y is not None and places.points.size:
+        centre = np.array([[outbreak.x, outbreak.y]])
+    elif outbreak.lat is not None and places.crs:
+        centre = to_km(np.array([[outbreak.lon, outbreak.lat]]), LON_LAT, places.crs)
+    else:
+        raise InputError("The outbreak is in none of the places. Give it a `place`, by name.")
+    distances = np.linalg.norm(places.points - centre, axis=1)
+    if not distances.min() <= max(np.ptp(places.points, axis=0).max(), _NEAR_ANY_PLACE):
+        raise InputError(
+            f"The position {_described(outbreak)} is {distances.min():.4g} km from the nearest "
+            "place. Latitude and longitude may be swapped. Give the outbreak a `place`, by name."
+        )
+    return int(distances.argmin())
 
 
 def centre_of(outbreak: Outbreak, domain: Domain, density: Array) -> Array:
@@ -129,7 +164,9 @@ def distances_from(outbreak: Outbreak, domain: Domain, density: Array, radius: f
 
 
 def bell(outbreak: Outbreak, domain: Domain, density: Array, radius: float, is_ring: bool) -> Array:
-    """The Gaussian about an outbreak, which is 1 at the nearest node."""
+    """The Gaussian about an outbreak, which is 1 at the nearest node, or else its one place."""
+    if isinstance(domain, Places):
+        return np.asarray(np.arange(domain.size) == _place_of(outbreak, domain), float)
     distances = distances_from(outbreak, domain, density, radius)
     if is_ring:
         distances = np.minimum(distances, np.abs(np.ptp(domain.points) - distances))
@@ -150,6 +187,11 @@ def seeded(
     density = np.ones(domain.size) if susceptible is None else susceptible
     gaussian = bell(outbreak, domain, density, radius, is_ring)
     within_reach = domain.integrate(density * gaussian)
+    if people > within_reach and susceptible is not None and isinstance(domain, Places):
+        raise InputError(
+            f"The outbreak at {_described(outbreak)} takes {people:g} people, but only "
+            f"{within_reach:.4g} are susceptible there. Take fewer."
+        )
     if people > within_reach and susceptible is not None:
         raise InputError(
             f"The outbreak at {_described(outbreak)} takes {people:g} people, but only "

@@ -15,17 +15,20 @@ from spatialsir.errors import InputError, one_of, shown
 from spatialsir.models.calendar import as_date
 from spatialsir.models.event import Event
 from spatialsir.models.model import Model
-from spatialsir.models.parameters import Parameter, Value
+from spatialsir.models.parameters import Parameter, Value, leaves
 from spatialsir.models.schedule import Intervention
 from spatialsir.models.stages import as_wholes, in_parts
 from spatialsir.problem import arguments
 from spatialsir.problem.boundary import Boundary, checked_boundary
 from spatialsir.problem.given_functions import Functions
+from spatialsir.problem.groups import Groups
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.outbreak import Outbreak
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
+from spatialsir.problem.travel import Travel
 from spatialsir.space.domain import Domain, sites_of
+from spatialsir.space.places import Places
 
 
 class Changes(TypedDict, total=False):
@@ -42,6 +45,8 @@ class Changes(TypedDict, total=False):
     vaccinated: Mapping[str, Parameter] | None
     start: datetime.date | str | None
     events: Sequence[Event]
+    groups: Groups | None
+    travel: Travel | None
 
 
 class Problem:
@@ -49,9 +54,10 @@ class Problem:
 
     Args:
         model: the disease.
-        initial: for each compartment a number, one for each node, a function of x (and y), or an
-            expression. Those left out start at 0. On a domain these are densities.
-        domain: a `Line` or a `Mesh`. Without one the population is well mixed.
+        initial: for each compartment a number, one for each node, a function of x (and y), an
+            expression, or a mapping of these by group or district. What is left out starts at 0.
+            On a line or a mesh these are densities. Groups share any that is not given by group.
+        domain: a `Line`, a `Mesh` or `Places`. Without one the population is well mixed.
         diffusion: in km² a day, for all the people or by compartment, in any form of a parameter.
         mobility: "fickian", or "population-weighted", which mixes neighbours without draining
             towns. What is not people always diffuses plainly.
@@ -62,9 +68,11 @@ class Problem:
         outbreaks: first cases, which are taken from the susceptible.
         interventions: measures that change contact and mobility for a time.
         vaccinated: the share of the susceptible moved into each named compartment before day 0.
-            They come from the group that it belongs to, or from every group that shares it.
+            They come from the susceptible compartment that it belongs to, or all that share it.
         start: the date of day 0.
         events: people who are moved at an instant.
+        groups: ages or other groups, and their contacts.
+        travel: daily trips between the places, or the districts of a mesh.
 
     Example:
         >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 1000}, vaccinated={"R": 0.2})
@@ -89,14 +97,17 @@ class Problem:
         vaccinated: Mapping[str, Parameter] | None = None,
         start: datetime.date | str | None = None,
         events: Sequence[Event] = (),
+        groups: Groups | None = None,
+        travel: Travel | None = None,
     ) -> None:
-        arguments.check_type("domain", domain, Domain | None, "a Line or a Mesh")
+        arguments.check_type("domain", domain, Domain | None, "a Line, a Mesh or Places")
+        arguments.check_type("groups", groups, Groups | None, "Groups(sizes, contacts)")
+        arguments.check_type("travel", travel, Travel | None, "Travel(flows)")
         arguments.check_type("model", model, Model, "a Model")
         sites = sites_of(domain)
         parameters = model.parameters
         model = arguments.placed(model, sites)
-        if not isinstance(diffusion, Mapping):
-            diffusion = {} if diffusion is None else dict.fromkeys(model.people, diffusion)
+        diffusion = arguments.of_compartments(diffusion, model, groups, sites)
         initial = arguments.at_first_stages(initial, model)
         vaccinated = arguments.at_first_stages(vaccinated or {}, model)
         diffusion = arguments.at_every_stage(diffusion, model)
@@ -112,15 +123,18 @@ class Problem:
             initial=arguments.by_compartment("initial", initial, model, sites),
             vaccinated=arguments.by_compartment("vaccinated", vaccinated, model, sites),
             diffusion=arguments.by_compartment("diffusion", diffusion, model, sites),
+            groups=groups,
+            travel=travel,
         )
-        confined: list[Intervention | Event] = [*inputs.interventions, *inputs.events]
-        needs_space = inputs.diffusion or any(each.districts for each in confined)
-        if (needs_space or any(each.by_district for each in inputs.interventions)) and not domain:
-            raise InputError("Diffusion and districts need a domain. Give a Line or a Mesh.")
+        arguments.check_domain(inputs)
         functions = Functions.among(
             model=parameters, initial=initial, diffusion=diffusion, vaccinated=vaccinated
         )
         vars(self).update(_setup=Setup(inputs), _functions=functions)
+        if travel:
+            from spatialsir.problem.journeys import warn_of_missing_districts  # It needs SciPy.
+
+            warn_of_missing_districts(inputs)
 
     @property
     def model(self) -> Model:
@@ -134,7 +148,7 @@ class Problem:
 
     @property
     def domain(self) -> Domain | None:
-        """The line or mesh, or None if the population is well mixed."""
+        """The line, mesh or places, or None if the population is well mixed."""
         return self._setup.inputs.domain
 
     @property
@@ -166,6 +180,16 @@ class Problem:
     def events(self) -> tuple[Event, ...]:
         """The people who are moved at an instant."""
         return self._setup.inputs.events
+
+    @property
+    def groups(self) -> Groups | None:
+        """The groups, if the people differ."""
+        return self._setup.inputs.groups
+
+    @property
+    def travel(self) -> Travel | None:
+        """The trips between districts, if there are any."""
+        return self._setup.inputs.travel
 
     @property
     def vaccinated(self) -> Mapping[str, Value]:
@@ -236,7 +260,7 @@ class Problem:
             if argument in changes:
                 continue
             values = {**held, **self._functions.of(argument)} if changes["domain"] else held
-            if any(isinstance(each, np.ndarray) for each in values.values()):
+            if any(isinstance(each, np.ndarray) for v in values.values() for each in leaves(v)):
                 raise InputError(
                     f"`{argument}` has values at the old domain's nodes. Replace it too."
                 )
@@ -248,6 +272,8 @@ class Problem:
 
     def __repr__(self) -> str:
         where = f"on {self.domain!r}" if self.domain else "well mixed"
+        where += f", in {len(self.groups.names)} groups" if self.groups else ""
+        where += ", with travel" if self.travel else ""
         names = as_wholes(self.model.compartments, self.model.stages)
         return f"<Problem of {', '.join(names)}, {where}>"
 
@@ -272,4 +298,8 @@ def problem_of(setup: Setup, functions: Functions) -> Problem:
 
 
 def _same_nodes(old: Domain | None, new: object) -> bool:
-    return old is None or (isinstance(new, Domain) and np.array_equal(old.points, new.points))
+    if old is None:
+        return True
+    if not isinstance(new, Domain) or (isinstance(old, Places) and old.districts != new.districts):
+        return False
+    return np.array_equal(old.points, new.points)

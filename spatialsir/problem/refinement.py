@@ -9,7 +9,7 @@ import numpy as np
 from spatialsir.arrays import Mask, frozen
 from spatialsir.errors import InputError
 from spatialsir.models.expression import evaluate
-from spatialsir.models.parameters import OfPosition, Value, checked_value
+from spatialsir.models.parameters import OfPosition, Value, checked_value, with_leaves
 from spatialsir.problem.functions import sampled
 from spatialsir.problem.given_functions import Functions
 from spatialsir.problem.head_counts import recount
@@ -59,7 +59,7 @@ def _walls(setup: Setup) -> Mask | None:
         profile, _ = equations.separated(coefficient)
         closed = np.equal(evaluate(profile, values), 0)
         if not closed.all():
-            walls |= closed
+            walls |= np.atleast_2d(closed).any(axis=0)
     return walls if walls.any() else None
 
 
@@ -86,11 +86,13 @@ class _Transfer:
             if function and (fresh := anew[id(value)]) is not None:
                 self.evaluated[argument, key] = function
                 result[key] = fresh
-            elif isinstance(value, np.ndarray):
-                result[key] = interpolated.setdefault(id(value), frozen(self._weights @ value))
             else:
-                result[key] = value
+                moved = with_leaves(value, self._interpolated)
+                result[key] = interpolated.setdefault(id(value), moved)
         return result
+
+    def _interpolated(self, value: Value) -> Value:
+        return frozen(self._weights @ value) if isinstance(value, np.ndarray) else value
 
     def _anew(self, what: str, function: OfPosition, held: Value) -> Value | None:
         """A function's values, unless it turns out to be more than one of position.

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,15 +23,23 @@ from spatialsir.problem.triggers import Spell, in_force, triggers_of
 from spatialsir.space.line import LineGrid
 from spatialsir.space.sites import Grid
 
+if TYPE_CHECKING:
+    from spatialsir.problem.journeys import Journeys
+
 # Of the mean density. People do cross empty land, and a weight of 0 would wall the towns in.
 DENSITY_FLOOR = 1e-3
+_SAME_SHARE = 1e-3  # First cases that are added to one group change its share by less.
 
 
 class Setup:
     """What solvers and analyses work on. `problem.setup_of` gives a problem's."""
 
     def __init__(
-        self, inputs: Inputs, system: System | None = None, initial: InitialState | None = None
+        self,
+        inputs: Inputs,
+        system: System | None = None,
+        initial: InitialState | None = None,
+        journeys: Journeys | None = None,
     ) -> None:
         self.inputs = inputs
         self.model = inputs.model
@@ -43,12 +52,20 @@ class Setup:
         if not initial and self.system.has_flows_in_all:
             self.system = self.system.with_people(self.people(), self.sites)
         self.system.check_start(self.initial.state)
+        self.journeys = journeys or self._journeys()
         self.triggers = triggers_of(inputs, self.system)
         self.moves: list[Move] = []
         if self.system.recurrences:
             self.system.event_days(0.0)  # This refuses one before day 0.
             later = list(filter(inputs.is_later, self.initial.outbreaks))
             self.moves = moves_of(inputs, self.system, later)
+
+    def _journeys(self) -> Journeys | None:
+        if not self.inputs.travel:
+            return None
+        from spatialsir.problem.journeys import Journeys  # It needs SciPy, and most runs do not.
+
+        return Journeys(self.inputs, self.system, self.people())
 
     def with_model(self, model: Model, changed: Collection[str]) -> Setup:
         """The setup for the same model with some parameters changed, keeping all that it can."""
@@ -63,7 +80,10 @@ class Setup:
             return Setup(inputs)
         same_start = self.initial.depends_on.isdisjoint(constants)
         system = self.system.with_constants(constants)
-        return Setup(inputs, system, self.initial if same_start else None)
+        if not same_start:
+            return Setup(inputs, system)
+        same_travel = self.journeys and self.journeys.depends_on.isdisjoint(constants)
+        return Setup(inputs, system, self.initial, self.journeys if same_travel else None)
 
     def with_constants(self, values: Mapping[str, float]) -> Setup:
         """The setup with some parameters set to numbers."""
@@ -73,8 +93,13 @@ class Setup:
         """The setup on a day, or between two, of a run whose triggers had these spells."""
         if not self.triggers:
             return self
+        system = in_force(self.system, self.sites, self.triggers, spells, np.array(days))
+        return self.with_system(system)
+
+    def with_system(self, system: System) -> Setup:
+        """The setup with other numbers in its equations, and all else as it is."""
         twin = copy.copy(self)
-        twin.system = in_force(self.system, self.sites, self.triggers, spells, np.array(days))
+        twin.system = system
         return twin
 
     @functools.cached_property
@@ -86,6 +111,17 @@ class Setup:
     def is_eventful(self) -> bool:
         """Whether anything happens to the state but flows and diffusion."""
         return bool(self.moves or self.triggers or self.model.stages)
+
+    @property
+    def is_on_grid(self) -> bool:
+        """Whether the sites are the nodes of a line or a mesh."""
+        return isinstance(self.sites, Grid)
+
+    @property
+    def integrator(self) -> str:
+        """The name of the family of schemes that solves it."""
+        in_groups = self.inputs.groups and not self.sites.shape
+        return "groups" if in_groups else self.sites.integrator
 
     @property
     def infected_rows(self) -> list[int]:
@@ -119,14 +155,24 @@ class Setup:
         is_ring = self.inputs.boundary == "periodic"
         return grid.ring if is_ring and isinstance(grid, LineGrid) else grid
 
-    def people(self) -> Array:
-        """The people at each site on day 0."""
-        by_compartment = over_groups(self.initial.state)[self.rows(self.model.people)]
-        return np.asarray(by_compartment.sum(axis=0))
+    def people(self, group: int | None = None) -> Array:
+        """The people at each site on day 0, in all or in one group."""
+        state = over_groups(self.initial.state) if group is None else self.initial.state[:, group]
+        return np.asarray(state[self.rows(self.model.people)].sum(axis=0))
 
-    def capacity(self, compartment: str | None = None) -> Array:
+    @functools.cached_property
+    def groups_keep_apart(self) -> bool:
+        """Whether each group needs its own weights of mobility, to stay where it lives."""
+        if not self.inputs.groups or self.inputs.mobility == "fickian":
+            return False
+        heads = self.initial.state[self.rows(self.model.people)].sum(axis=0)
+        people = heads.sum(axis=0)
+        even = heads.sum(axis=1, keepdims=True) * people / max(people.sum(), 1e-300)
+        return bool((np.abs(heads - even) > _SAME_SHARE * people).any())
+
+    def capacity(self, compartment: str | None = None, group: int = 0) -> Array:
         """The weight N₀ of each site in the mobility of people, or of one compartment."""
-        density = self.people()
+        density = self.people(group if self.groups_keep_apart else None)
         is_people = compartment is None or compartment in self.model.people
         if self.inputs.mobility == "fickian" or not is_people or not density.any():
             return np.ones_like(density)

@@ -2,30 +2,62 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from spatialsir.arrays import Array, Number
-from spatialsir.errors import InputError
+from spatialsir.errors import InputError, listed
 from spatialsir.models import expression as ex
 from spatialsir.models.event import Event, count_of
 from spatialsir.models.expression import Node
 from spatialsir.models.model import network_of
-from spatialsir.models.parameters import Value, checked_name
-from spatialsir.models.parser import parse_using
+from spatialsir.models.parameters import ByName, Value, checked_name
+from spatialsir.models.parser import parse, parse_using
 from spatialsir.models.schedule import Intervention, Schedule, Table, multiplier_table, table_of
 from spatialsir.models.stages import as_wholes
 from spatialsir.problem.boundary import count_of_crossing, imposed_by
+from spatialsir.problem.by_name import as_field
+from spatialsir.problem.contacts import among, patterns_of, shares_at
 from spatialsir.problem.equations import (
     RAMP,
     SHARE,
     Multiplier,
     Outline,
     effect_key,
+    mean_contacts_key,
+    product,
     ramped_key,
 )
+from spatialsir.problem.groups import Groups, ageing_rates
 from spatialsir.problem.inputs import Inputs
+from spatialsir.problem.mixing import (
+    AGEING,
+    GROUP_SHARE,
+    YOUNGEST,
+    MixingOutline,
+    Restrictions,
+    contacts_key,
+)
 from spatialsir.problem.outbreak import LATER_COUNT
+from spatialsir.problem.travel import Travel, plan_of
 from spatialsir.space.sites import Sites
+
+_AWAY = "share of contacts away"
+_TABLE = "table of travel"
+
+
+class _Effects(NamedTuple):
+    """What interventions do to all `contact`, to that of some settings or groups, and to movement.
+
+    Those on whole groups act on their `unmet` infections too.
+    """
+
+    contact: list[Multiplier]
+    on_some: list[tuple[Intervention, Multiplier]]
+    unmet: list[Multiplier]
+    mobility: list[Multiplier]
 
 
 class Sorted:
@@ -40,8 +72,13 @@ class Sorted:
         self.constants: dict[str, Number] = {}
         self.fields: dict[str, Array] = dict(sites.coordinates)
         self._start = inputs.start
-        self.texts: dict[str, str] = {}
+        self._inputs = inputs
+        self.texts: dict[str, Node] = {}
         self.tables: dict[str, Table] = {}
+        self.shares = shares_at(inputs.groups, sites)
+        self.contacts: list[Array] = []
+        if inputs.groups:
+            self.fields[GROUP_SHARE] = as_field(self.shares, *inputs.shape)
         for key, value in model.parameters.items():
             self._add(key, value)
         # One site has all the people, so a flow in all needs no sharing out there.
@@ -52,11 +89,13 @@ class Sorted:
         diffusion = self._add_diffusion(inputs)
         self.imposed = list(imposed_by(inputs.boundary, model, inputs.domain, inputs.diffusion))
         imposed = self._add_boundary(inputs)
-        multipliers = self._add_interventions(inputs, any(infections))
+        effects = self._add_interventions(inputs, any(infections))
+        mixing = self._add_mixing(inputs, effects)
         self.outline = Outline(
             compartments=model.compartments,
             people=model.people,
             flows=model.flows,
+            infected=model.infected,
             infections=infections,
             counters=self._counters(inputs),
             sums=tuple(model.stages),
@@ -65,8 +104,9 @@ class Sorted:
             fields=tuple(self.fields),
             diffusion=diffusion,
             imposed=imposed,
-            contact=tuple(multipliers["contact"]),
-            mobility=tuple(multipliers["mobility"]),
+            contact=tuple(effects.contact),
+            mobility=tuple(effects.mobility),
+            mixing=mixing,
         )
 
     def _counters(self, inputs: Inputs) -> tuple[str, ...]:
@@ -82,7 +122,9 @@ class Sorted:
 
     def _add(self, key: str, value: Value) -> None:
         if isinstance(value, str):
-            self.texts[key] = value
+            self.texts[key] = parse(value)
+        elif isinstance(value, ByName):
+            self._add_by_name(key, value)
         elif isinstance(value, Schedule):
             self.tables[key] = table_of(value, self._start)
         elif isinstance(value, float):
@@ -91,8 +133,31 @@ class Sorted:
             assert isinstance(value, np.ndarray), "functions are evaluated before"
             self.fields[key] = value
 
+    def _add_by_name(self, key: str, value: ByName) -> None:
+        """Numbers become one field, so that the equations do not depend on how many there are."""
+        shape = self._inputs.shape
+        numbers, others = self._inputs.cells.laid_out(f"the value of {key}", value)
+        rest = f"numbers of {key}" if others else key
+        self.fields[rest] = as_field(numbers, *shape)
+        tree = ex.name(rest)
+        for index, (other, weights) in enumerate(others.items(), start=1):
+            own = f"value {index} of {key}"
+            self.fields[f"reach of {own}"] = as_field(weights, *shape)
+            if isinstance(other, str):
+                level = parse_using(other, self._known(), f"the value of {key}")
+            else:
+                self._add(own, other)
+                level = ex.name(own)
+            tree = ex.apply("where", ex.name(f"reach of {own}"), level, tree)
+        if others:
+            self.texts[key] = tree
+
+    def _known(self) -> list[str]:
+        model = self._inputs.model
+        return [*model.compartments, *model.parameters, "N", "t", *self._inputs.sites.coordinates]
+
     def _add_diffusion(self, inputs: Inputs) -> tuple[tuple[str, Node], ...]:
-        known = [*inputs.model.compartments, *inputs.model.parameters, "N", "t", *self.fields]
+        known = self._known()
         trees = {}
         for compartment, value in inputs.diffusion.items():
             if isinstance(value, str):
@@ -108,7 +173,7 @@ class Sorted:
     def _add_boundary(self, inputs: Inputs) -> tuple[tuple[str, Node], ...]:
         if not self.imposed:
             return ()
-        known = [*inputs.model.parameters, "t", *self.fields]
+        known = [*inputs.model.parameters, "t", *inputs.sites.coordinates]
         trees: dict[str, Node] = {}
         # A corner that is held is held whatever flows in beside it.
         for each in sorted(self.imposed, key=lambda each: each.is_held):
@@ -118,6 +183,8 @@ class Sorted:
             else:
                 self._add(key, each.level)
                 level = ex.name(key)
+            if inputs.groups:
+                level = ex.name(GROUP_SHARE) * level
             self.fields[f"reach of {key}"] = each.reach
             reach, others = ex.name(f"reach of {key}"), trees.get(each.compartment, ex.ZERO)
             if each.is_held:
@@ -126,28 +193,86 @@ class Sorted:
                 trees[each.compartment] = others + ex.apply("where", reach, reach * level, ex.ZERO)
         return tuple(trees.items())
 
-    def _add_interventions(self, inputs: Inputs, infects: bool) -> dict[str, list[Multiplier]]:
-        effects: dict[str, list[Multiplier]] = {"contact": [], "mobility": []}
+    def _add_interventions(self, inputs: Inputs, infects: bool) -> _Effects:
+        effects = _Effects([], [], [], [])
         for number, measure in enumerate(inputs.interventions, start=1):
-            mask = f"districts of intervention {number}" if measure.districts else None
-            if mask:
-                self.fields[mask] = inputs.sites.within(measure.districts).astype(float)
-            for effect, level in [("contact", measure.contact), ("mobility", measure.mobility)]:
-                key = effect_key(effect, number)
-                if measure.when:
-                    self._add_triggered(key, measure, inputs.sites)
-                else:
-                    self.tables[key] = multiplier_table(measure, level, self._start)
-                if level != 1:
-                    effects[effect].append(
-                        Multiplier(key, mask, bool(measure.when and measure.ramp))
-                    )
-        if effects["contact"] and not infects:
-            raise InputError(
-                "An intervention changes contact, but the model has no flow of new infections. "
-                "Give the model `infected=[...]`."
-            )
+            _check_confines(number, measure, inputs)
+            where = self._add_mask(f"districts of intervention {number}", measure.districts, ())
+            whom = where
+            if measure.groups:
+                key = f"groups of intervention {number}"
+                whom = self._add_mask(key, measure.districts, measure.groups)
+            contact = self._add_effect("contact", number, measure, where)
+            if measure.mobility != 1:
+                effects.mobility.append(self._add_effect("mobility", number, measure, whom))
+            elif measure.when:  # A trigger sets both of its effects.
+                self._add_effect("mobility", number, measure, whom)
+            if measure.contact == 1:
+                continue
+            if not infects:
+                raise InputError(
+                    "An intervention changes contact, but the model has no flow of new infections. "
+                    "Give the model `infected=[...]`."
+                )
+            if not measure.settings and not measure.groups:
+                effects.contact.append(contact)
+                continue
+            effects.on_some.append((measure, contact))
+            if not measure.settings:
+                effects.unmet.append(contact._replace(mask=whom))
         return effects
+
+    def _add_mask(self, key: str, districts: Sequence[str], groups: Sequence[str]) -> str | None:
+        inputs = self._inputs
+        if not districts and not groups:
+            return None
+        mask = inputs.sites.within(districts).astype(float) if districts else 1.0
+        chosen = np.where(among(inputs.groups, groups), mask, 0.0) if groups else mask
+        self.fields[key] = as_field(chosen, *inputs.shape)
+        return key
+
+    def _add_effect(
+        self, effect: str, number: int, measure: Intervention, mask: str | None
+    ) -> Multiplier:
+        key = effect_key(effect, number)
+        if measure.when:
+            self._add_triggered(key, measure, self._inputs.sites)
+        else:
+            self.tables[key] = multiplier_table(measure, getattr(measure, effect), self._start)
+        return Multiplier(key, mask, bool(measure.when and measure.ramp))
+
+    def _add_mixing(self, inputs: Inputs, effects: _Effects) -> MixingOutline | None:
+        groups, travel = inputs.groups, inputs.travel
+        if not groups and not travel:
+            return None
+        return MixingOutline(
+            patterns=self._add_groups(groups, effects) if groups else (),
+            unmet=product(effects.unmet),
+            ageing=bool(groups and groups.ageing),
+            travel=self._add_travel(travel, effects) if travel else None,
+        )
+
+    def _add_groups(self, groups: Groups, effects: _Effects) -> tuple[Node, ...]:
+        by_group = {}
+        if groups.ageing:
+            by_group = {AGEING: ageing_rates(groups), YOUNGEST: np.eye(len(groups.names))[0]}
+        patterns = patterns_of(groups, [measure for measure, _ in effects.on_some])
+        for index, pattern in enumerate(patterns):
+            self.contacts.append(pattern.matrix)
+            self.constants[mean_contacts_key(index)] = pattern.mean
+            by_group[contacts_key(index)] = pattern.matrix.sum(axis=1)
+        for key, values in by_group.items():
+            self.fields[key] = as_field(values[:, None], *self._inputs.shape)
+        return tuple(product(effects.on_some[k][1] for k in each.measures) for each in patterns)
+
+    def _add_travel(self, travel: Travel, effects: _Effects) -> Restrictions:
+        if isinstance(travel.away, str):
+            away = parse_using(travel.away, self._known(), "the travel's `away`")
+        else:
+            self._add(_AWAY, travel.away)
+            away = ex.name(_AWAY)
+        self._add(_TABLE, plan_of(travel).timing or 0.0)
+        return Restrictions(away, product(effects.mobility), ex.name(_TABLE))
 
     def _add_triggered(self, key: str, measure: Intervention, sites: Sites) -> None:
         """Out of force, until `with_multipliers` says otherwise."""
@@ -156,7 +281,22 @@ class Sorted:
         self.tables[RAMP] = [(-2.0, 0.0), (-1.0, 1.0)]
 
 
+def _check_confines(number: int, measure: Intervention, inputs: Inputs) -> None:
+    if measure.settings and not inputs.groups:
+        raise InputError(
+            f"Intervention {number} acts on {listed(measure.settings)}, but the problem has no "
+            "settings. Give it `groups`, with contacts by setting."
+        )
+    if measure.groups and measure.mobility != 1 and inputs.travel:
+        raise InputError(
+            f"Intervention {number} restricts the mobility of {listed(measure.groups)}, but all "
+            "groups travel alike. Restrict mobility in an intervention without `groups`."
+        )
+
+
 def _equal(one: Value, other: Value) -> bool:
+    if isinstance(one, ByName) and isinstance(other, ByName):
+        return list(one) == list(other) and all(map(_equal, one.values(), other.values()))
     if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
         return one is other or np.array_equal(one, other)
     return type(one) is type(other) and bool(one == other)

@@ -1,15 +1,12 @@
 """The axes of a state, which is `state[row, group, site]`.
 
 The rows are the compartments, and then, where a run is under way, the counts of the named flows.
-No public argument divides a population yet, so there is one group. The axis is carried from the
-initial state through the integrators to the results, and is taken off by these two functions only.
+Without groups there is one. What is not people has no group, and is held in parts that add up.
 """
 
 from __future__ import annotations
 
 from spatialsir.arrays import Array
-
-GROUPS = 1
 
 
 def over_groups(values: Array, axis: int = 1) -> Array:
@@ -18,5 +15,5 @@ def over_groups(values: Array, axis: int = 1) -> Array:
 
 
 def single_group(values: Array, axis: int = 1) -> Array:
-    """A view without the axis of groups, for code that does not provide for several."""
+    """A view without the axis of groups, where there can be only one."""
     return values.squeeze(axis)

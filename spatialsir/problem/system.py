@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import EllipsisType
 from typing import TypeAlias
 
 import numpy as np
 
 from spatialsir.arrays import Array, Integers, Number, Slice
-from spatialsir.errors import InputError, listed, shown
+from spatialsir.errors import InputError, listed, share, shown
 from spatialsir.models import expression as ex
 from spatialsir.models.calendar import When, as_day_or_name
 from spatialsir.models.event import Event
@@ -35,6 +35,8 @@ class System:
     """The constants, the fields over the sites and the schedules, with the equations that use them.
 
     A constant may have one value for each member of a batch. `timing` has those that set a day.
+    A field that differs by group is by [group, site]. `shares` are the groups' as they were given,
+    and `contacts` has the matrix of each pattern.
     """
 
     def __init__(self, inputs: Inputs) -> None:
@@ -42,12 +44,15 @@ class System:
         self.constants = given.constants
         self.fields = given.fields
         self.imposed = given.imposed
+        self.shares = given.shares
+        self.contacts = given.contacts
         self.has_flows_in_all = given.has_flows_in_all
         self._start = inputs.start
         self._texts = given.texts
         self._raw_tables = given.tables
         self.equations = equations_for(given.outline)
         self._check_coordinates(self.equations.used)
+        self._check_away()
         self.tables = {key: self._knots(key) for key in self._raw_tables}
         self.recurrences = list(map(self._recurrence, inputs.later))
         timed: list[Knots | Recurrence] = [*self.tables.values(), *self.recurrences]
@@ -63,9 +68,18 @@ class System:
     def _check_coordinates(self, used: frozenset[str]) -> None:
         if missing := sorted((used & {"x", "y"}) - self.fields.keys()):
             domain = "a Mesh" if "y" in missing else "a Line or a Mesh"
+            domain += ", or Places with positions,"
             raise InputError(
                 f"An expression uses the position {missing[-1]}, which this problem does not have. "
                 f"Give it {domain} as its domain."
+            )
+
+    def _check_away(self) -> None:
+        travel = self.equations.mixing and self.equations.mixing.outline.travel
+        if travel and (local := travel.away.names & {*self.fields, *self.equations.compartments}):
+            raise InputError(
+                f"The travel's `away` depends on {listed(sorted(local))}, but is the same for "
+                "everyone. Use t and plain numbers there, and an Intervention for some districts."
             )
 
     def _knots(self, key: str) -> Knots:
@@ -132,6 +146,7 @@ class System:
 
     def check_signs(self) -> None:
         """Refuse a negative rate, diffusion coefficient or level of a schedule for either."""
+        self._check_share_away()
         for key in self.equations.signs:
             for value in self.numbers_of(key):
                 lowest = value if isinstance(value, float) else value.min()
@@ -141,15 +156,56 @@ class System:
                         "cannot be negative. Give 0 or more."
                     )
 
+    def _check_share_away(self) -> None:
+        if travel := self.equations.mixing and self.equations.mixing.outline.travel:
+            away = ex.evaluate(travel.away, self.values(0.0))
+            for extreme in (np.min(away), np.max(away)):
+                share("The travel's `away`", float(extreme))
+
     def check_start(self, state: Array) -> None:
         """Refuse a flow or a diffusion coefficient that is negative on day 0."""
         for what, tree in self.equations.doubtful.items():
-            lowest = np.min(ex.evaluate(tree, self.values(0.0, state)))
+            lowest = np.min(ex.evaluate(tree, self.values(0.0, self.as_whole_places(state))))
             if lowest < -1e-12 * state.max():  # A difference of head counts may round below 0.
                 raise InputError(
                     f"{what} is {lowest:g} on day 0, but cannot start negative. Check the signs "
                     "in it; a flow's direction is given by its source and target."
                 )
+
+    def as_whole_places(self, state: Array) -> Array:
+        """For each group, the state that its sites would have if they were all made up like it."""
+        if state.shape[1] == 1:
+            return state
+        is_people = np.isin(self.equations.compartments, self.equations.people)
+        state = state[: len(is_people)]
+        heads = state[is_people].sum(axis=0)
+        scale = np.divide(heads.sum(axis=0), heads, np.zeros_like(heads), where=heads > 0)
+        return np.where(is_people[:, None, None], state * scale, state.sum(axis=1, keepdims=True))
+
+    def extreme_groups(self, trees: Iterable[Node]) -> list[int]:
+        """The groups in which some field of some trees is least or most."""
+        names = frozenset().union(*(tree.names for tree in trees))
+        fields = [
+            self.fields[key] for key in sorted(names) if np.ndim(self.fields.get(key, 0)) == 2
+        ]
+        extremes = {int(each.max(axis=1).argmax()) for each in fields}
+        extremes |= {int(each.min(axis=1).argmin()) for each in fields}
+        return sorted(extremes) or [0]
+
+    def of_group(self, group: int) -> System:
+        """The system in which everyone has the fields of one group."""
+        if not self.contacts:
+            return self
+        changed = copy.copy(self)
+        changed.fields = {k: v[group] if v.ndim == 2 else v for k, v in self.fields.items()}
+        return changed
+
+    def at_extremes(self) -> list[System]:
+        """Between them, these have the fastest rates and the slowest of any group."""
+        if not self.contacts:
+            return [self]
+        trees = [*self.equations.rates, *self.equations.diffusion.values()]
+        return list(map(self.of_group, self.extreme_groups(trees)))
 
     def numbers_of(self, key: str) -> list[Number]:
         """A constant, a field, or each level of a schedule."""
@@ -162,7 +218,8 @@ class System:
     ) -> dict[str, Number]:
         """What every name stands for at a time and a state, at all the sites or at some."""
         values: dict[str, Number] = {**self.constants, "t": t}
-        values |= {key: field[sites] for key, field in self.fields.items()}
+        chosen = sites if sites is ... else (..., sites)
+        values |= {key: field[chosen] for key, field in self.fields.items()}
         values |= {key: table.at(t, self.constants) for key, table in self.tables.items()}
         if state is not None:
             values.update(zip(self.equations.compartments, state, strict=False))

@@ -126,7 +126,8 @@ def _columns(system: System, signal: Node) -> dict[str, list[Array | float]]:
 
 def _arrays(system: System, signal: Node) -> list[Array]:
     values = (value for column in _columns(system, signal).values() for value in column)
-    return [value for value in values if isinstance(value, np.ndarray) and value.ndim]
+    arrays = [value for value in values if isinstance(value, np.ndarray) and value.ndim]
+    return [each.ravel() for each in np.broadcast_arrays(*arrays)]
 
 
 def _count(system: System, signal: Node) -> int:
@@ -146,7 +147,8 @@ def _variants(system: System, signal: Node, most: int) -> list[pulses.Numbers]:
     def numbers(index: int) -> pulses.Numbers:
         result: dict[str, float | pulses.Table] = {}
         for key, column in columns.items():
-            own = tuple(float(np.ravel(each)[index if np.ndim(each) else 0]) for each in column)
+            # A field by site stands for the same in every group.
+            own = tuple(float(np.ravel(each)[index % np.size(each)]) for each in column)
             result[key] = (tuple(system.tables[key].days), own) if key in system.tables else own[0]
         return tuple(result.items())
 

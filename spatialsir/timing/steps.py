@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from spatialsir import limits
@@ -12,6 +14,7 @@ from spatialsir.problem.samples import sample_sites
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.problem.susceptible import all_susceptible
+from spatialsir.problem.system import System
 from spatialsir.remedies import option
 from spatialsir.timing.method import Method
 
@@ -53,7 +56,7 @@ def check_headway(setup: Setup, method: Method, steps: int, times: Array, day: f
 
 def _default_step(setup: Setup, step_times_rate: float) -> float:
     """A fraction of the model's shortest time scale, which divides a day."""
-    for_flows = _fastest_rates(setup, _sampled_days(setup)).max() / step_times_rate
+    for_flows = fastest_rate(setup) / step_times_rate
     # A narrow outbreak is soon wide, so it may shorten the whole run's step only so far.
     for_diffusion = min(flattening_rate(setup) / 2, _MOST_STEPS_A_DAY_FOR_DIFFUSION)
     # The 3% of slack keeps the step the same for rates a little either side of a round number.
@@ -72,9 +75,19 @@ def halvings(
     return np.asarray(np.round(np.log2(excess)))
 
 
+def fastest_rate(setup: Setup) -> float:
+    """The most that one more person changes a flow on any day, at first or with all susceptible."""
+    return float(_fastest_rates(setup, _sampled_days(setup)).max())
+
+
 def _fastest_rates(setup: Setup, days: Array) -> Array:
-    """By day, the most that one more person changes a flow, at first or with all susceptible."""
-    system, equations = setup.system, setup.equations
+    """The same by day."""
+    rates = [_fastest_in(setup, system, days) for system in setup.system.at_extremes()]
+    return np.asarray(np.max(rates, axis=0))
+
+
+def _fastest_in(setup: Setup, system: System, days: Array) -> Array:
+    equations = setup.equations
     state = over_groups(setup.initial.state)
     fields = [system.fields[key] for key in equations.fields]
     sites = sample_sites([*state, state.sum(axis=0), *fields])
@@ -107,7 +120,7 @@ def flattening_rate(setup: Setup) -> float:
     edges = grid.edges
     first, second = edges.ends.T
     state = over_groups(setup.initial.state)
-    diffusivities = setup.system.diffusivities(0.0, state)
+    diffusivities = _diffusivities(setup, state)
     rates = [0.0]
     for row in setup.infected_rows:
         if state[row].any():
@@ -124,6 +137,12 @@ def later_flattening_rate(setup: Setup) -> float:
     if not radii:
         return 0.0
     grid = setup.sites.as_grid("Diffusion")
-    diffusivities = setup.system.diffusivities(0.0, over_groups(setup.initial.state))
+    diffusivities = _diffusivities(setup, over_groups(setup.initial.state))
     variance = max(min(radii), grid.spacing / 2) ** 2
     return float(grid.dimensions * np.nan_to_num(diffusivities).max() / (2 * variance))
+
+
+def _diffusivities(setup: Setup, state: Array) -> Array:
+    """Those of the most mobile group, on day 0."""
+    by_group = (each.diffusivities(0.0, state) for each in setup.system.at_extremes())
+    return functools.reduce(np.maximum, by_group)
