@@ -16,8 +16,8 @@ from spatialsir.codegen import reactions
 from spatialsir.problem.problem import setup_of
 from spatialsir.solver.pde.layouts import layout_for
 from spatialsir.solver.pde.matrix import Matrix
-from spatialsir.solver.pde.program import Op, program
 from spatialsir.solver.pde.workspace import Workspace
+from spatialsir.solver.program import Op, program
 from spatialsir.space import assembly
 from spatialsir.space.domain import grid_of
 

@@ -249,3 +249,8 @@ def interleaved(_: Any, vectors: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, result)
 
     return vectors(vectors), lower
+
+
+def padded(count: int) -> int:
+    """The next whole number of vectors."""
+    return -(-count // WIDTH) * WIDTH

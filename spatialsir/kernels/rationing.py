@@ -66,15 +66,10 @@ def _raise_shares(compartments: int, supply: Floats, demand: Floats, met: Floats
     return bool(total(rose) > 0)
 
 
-@stage
-def derivative(
-    t: float,
-    values_at: int,
-    out: int,
+@inlined
+def _ration(
     state: Floats,
-    plain: Ints,
-    watches: int,
-    watched: Ints,
+    out: int,
     compartments: int,
     counters: int,
     transfers: int,
@@ -84,21 +79,6 @@ def derivative(
     rates: Floats,
     scratch: Floats,
 ) -> None:
-    """Write the change of each compartment and count, from `state[out]` on.
-
-    `plain` does so, and finds the `rates`. That stands unless a `watched` compartment is empty.
-    `ends` holds each transfer's source and target, with `compartments` for outside. `counted` holds
-    triples of a counter, a transfer and a sign.
-    """
-    plain[_VALUES_AT] = values_at
-    plain[_OUT] = out
-    invoke(plain, t, 0.0)
-    empty = spread(0.0)
-    for k in range(watches):
-        empty += less_equal(load(state, watched[k] * WIDTH), 0.0)
-    if total(empty) == 0:
-        return
-
     size = (compartments + 1) * WIDTH
     met = scratch
     supply = shifted(scratch, size)
@@ -133,3 +113,78 @@ def derivative(
         sign = counted[3 * n + 2]
         moved = load(rates, k * WIDTH) * load(met, ends[2 * k] * WIDTH)
         _add(counts, counter, sign * moved)
+
+
+@stage
+def derivative(
+    t: float,
+    values_at: int,
+    out: int,
+    state: Floats,
+    plain: Ints,
+    watches: int,
+    watched: Ints,
+    compartments: int,
+    counters: int,
+    transfers: int,
+    ends: Ints,
+    tallies: int,
+    counted: Ints,
+    rates: Floats,
+    scratch: Floats,
+) -> None:
+    """Write the change of each compartment and count, from `state[out]` on.
+
+    `plain` does so, and finds the `rates`. That stands unless a `watched` compartment is empty.
+    `ends` holds each transfer's source and target, with `compartments` for outside. `counted` holds
+    triples of a counter, a transfer and a sign.
+    """
+    plain[_VALUES_AT] = values_at
+    plain[_OUT] = out
+    invoke(plain, t, 0.0)
+    empty = spread(0.0)
+    for k in range(watches):
+        empty += less_equal(load(state, watched[k] * WIDTH), 0.0)
+    if total(empty) == 0:
+        return
+
+    _ration(state, out, compartments, counters, transfers, ends, tallies, counted, rates, scratch)
+
+
+@stage
+def among_cells(
+    begin: int,
+    end: int,
+    size: int,
+    state: Floats,
+    changes: Floats,
+    vector: Floats,
+    watches: int,
+    watched: Ints,
+    compartments: int,
+    counters: int,
+    transfers: int,
+    ends: Ints,
+    tallies: int,
+    counted: Ints,
+    rates: Floats,
+    scratch: Floats,
+) -> None:
+    """The same for rows of `size` cells, whose plain `changes` and then rates are there already."""
+    rows = compartments + counters
+    for i in range(begin, end, WIDTH):
+        empty = spread(0.0)
+        for k in range(watches):
+            empty += less_equal(load(state, watched[k] * size + i), 0.0)
+        if total(empty) == 0:
+            continue
+        for row in range(compartments):
+            store(vector, row * WIDTH, load(state, row * size + i))
+        for k in range(transfers):
+            store(rates, k * WIDTH, load(changes, (rows + k) * size + i))
+        out = compartments * WIDTH
+        _ration(
+            vector, out, compartments, counters, transfers, ends, tallies, counted, rates, scratch
+        )
+        for row in range(rows):
+            store(changes, row * size + i, load(vector, out + row * WIDTH))

@@ -1,5 +1,7 @@
 """Explicit Runge-Kutta methods for eight well-mixed members at a time, which share their steps.
 
+The groups and places of one member go through it in the same way, as further rows of eight.
+
 `work` holds vectors of one entry for each row of the state: the state, a trial state, sixteen
 slopes, the new state, and seven coefficients of the interpolant. The tableau holds 16 x 16 stage
 weights, of which row `stages` gives the new state, then rows for the stage times, the fifth- and
@@ -23,6 +25,7 @@ from spatialsir.kernels.lanes import (
     less,
     load,
     maximum,
+    minimum,
     ratio,
     spread,
     sqrt,
@@ -57,7 +60,7 @@ WORK_VECTORS = 27
 
 # Places in `cursor`. KNOWN is 1 while the slope at the start of the step is there already.
 BLOCK, STOP, FRAME, STEPS, FORCED, KNOWN, BUDGET, CURSOR_SIZE = range(8)
-NOW, STEP, TOLERANCE, SHORTEST, LONGEST = range(5)  # Places in `clock`.
+NOW, STEP, TOLERANCE, SHORTEST, LONGEST, GROWTH, CLOCK_SIZE = range(7)  # Places in `clock`.
 PAUSED, FINISHED, NOT_FINITE = range(3)
 
 # The arguments of the derivative that change from call to call.
@@ -68,6 +71,7 @@ _TIME_MARGIN = 4e-16  # As a share of the day, this is about two floats.
 _LEAST_ALLOWED = 1e-10 * NEGLIGIBLE  # Only so that an empty row does not divide by 0.
 _THIRD_ORDER_WEIGHT = 0.01  # DOP853's own, which makes the two estimates one of eighth order.
 _NEGATIVE_ERROR = 100.0  # Far above 1, so that a step that overdraws a compartment is rejected.
+_MOST_EXCESS = 1e10  # Its eighth power is far from overflowing.
 _FIRST_STEP = 0.1  # Days. A poor guess costs only the few steps that correct it.
 _SAFETY = 0.85  # Aim below the step that would just pass, as a rejection wastes all its stages.
 # One estimate of the error is not trusted to change the step by more than these factors.
@@ -129,12 +133,30 @@ def _combined(tableau: Floats, row: int, count: int, work: Floats, size: int, i:
 
 
 @inlined
-def _error(tableau: Floats, work: Floats, size: int, held: int, h: float, rtol: float) -> float:
+def _leeway(new: Lanes, slope: Lanes, growth: float) -> Lanes:
+    """How much more error a value may have that is fed faster than the fastest `growth`.
+
+    Down a chain of places that start empty, the kth fills as t to the power k, which no step
+    follows to a relative tolerance. But what it holds then is nothing beside what is to come, so
+    its error, of the eighth order, is judged as if it rose at that rate.
+    """
+    excess = minimum(maximum(ratio(slope, growth * absolute(new)), 1.0), _MOST_EXCESS)
+    excess *= excess
+    excess *= excess
+    return excess * excess
+
+
+@inlined
+def _error(tableau: Floats, work: Floats, size: int, held: int, h: float, clock: Floats) -> float:
     """The worst member's error, relative to each of its own rows. 1 is the most allowed."""
     fifth, third, negative = spread(0.0), spread(0.0), spread(0.0)
+    rtol = clock[TOLERANCE]
+    growth = clock[GROWTH]
     for i in range(0, size, WIDTH):
         new = load(work, TRIAL * size + i)
         allowed = rtol * maximum(absolute(load(work, i)), absolute(new)) + _LEAST_ALLOWED
+        if growth:
+            allowed *= _leeway(new, load(work, (SLOPE + _STAGES) * size + i), growth)
         scale = h / allowed
         high = _combined(tableau, FIFTH_ORDER, _STAGES, work, size, i) * scale
         low = _combined(tableau, THIRD_ORDER, _STAGES, work, size, i) * scale
@@ -318,7 +340,7 @@ def integrate(
         _try(tableau, stages, work, size, read, size, h)
 
         if adaptive:
-            error = _error(tableau, work, size, held, h, clock[TOLERANCE])
+            error = _error(tableau, work, size, held, h, clock)
             clock[STEP] = _next_step(h, error, clock)
             if error > 1 and h > _NEARLY_SHORTEST * clock[SHORTEST]:
                 continue
