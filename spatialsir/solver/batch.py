@@ -103,7 +103,8 @@ class Batch:
 
     def _team(self, calls: int) -> int:
         """How many threads share one call. Many large members at once overfill the cache."""
-        wanted = min(self.setup.sites.size // _NODES_A_THREAD, self._threads)
+        nodes = self.setup.sites.size if self.setup.is_on_grid else 0
+        wanted = min(nodes // _NODES_A_THREAD, self._threads)
         teams = min(self._threads // max(wanted, 1), calls)
         return self._threads // teams
 

@@ -6,19 +6,25 @@ from spatialsir.errors import InputError, one_of, positive
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.susceptible import warn_if_strays_move_the_run
 from spatialsir.solver.eventful.integrator import Eventful
+from spatialsir.solver.ode.cells import AmongPlaces, InGroups
 from spatialsir.solver.ode.integrator import RungeKutta
 from spatialsir.solver.pde.integrator import ReactionDiffusion
 from spatialsir.solver.protocol import Family, Integrator
 from spatialsir.timing.method import Method
 from spatialsir.timing.steps import with_step
 
-INTEGRATORS: dict[str, type[Family]] = {"ode": RungeKutta, "pde": ReactionDiffusion}
+INTEGRATORS: dict[str, type[Family]] = {
+    "ode": RungeKutta,
+    "groups": InGroups,
+    "places": AmongPlaces,
+    "pde": ReactionDiffusion,
+}
 DEFAULT_RTOL = 1e-10
 
 
 def integrator_for(setup: Setup, method: Method) -> Integrator:
     """A new integrator of the kind that the problem's sites ask for."""
-    family = INTEGRATORS[setup.sites.integrator]
+    family = INTEGRATORS[setup.integrator]
     one_of("scheme", method.scheme, family.schemes, family.serves)
     return Eventful(family(method), method) if setup.is_eventful else family(method)
 
@@ -27,7 +33,7 @@ def checked_method(
     setup: Setup, scheme: str | None, dt: float | None, rtol: float | None = None
 ) -> Method:
     """The scheme and its settings, with the step left open if none was given."""
-    family = INTEGRATORS[setup.sites.integrator]
+    family = INTEGRATORS[setup.integrator]
     scheme = next(iter(family.schemes)) if scheme is None else scheme
     fraction = family.schemes[one_of("scheme", scheme, family.schemes, family.serves)]
     if rtol is not None and fraction:
@@ -41,7 +47,7 @@ def checked_method(
 
 def settled(method: Method, setup: Setup, days: float) -> Method:
     """The method of a run: with its default step, unless that is to follow the run."""
-    follows_run = INTEGRATORS[setup.sites.integrator].follows_run
+    follows_run = INTEGRATORS[setup.integrator].follows_run
     return method if follows_run else with_step(method, setup, days)
 
 

@@ -76,7 +76,8 @@ class Output(NamedTuple):
     """Where frames go: `totals[row, group, member, frame]` from `first_member` on.
 
     For a single member there may be `fields[row, group, frame, site]` too, of every row or of those
-    that are `kept`. An integrator that has no fields takes `kept` as the rows of the totals.
+    that are `kept`, and of every group or their sum.
+    An integrator that has no fields takes `kept` as the rows of the totals.
 
     With the fields there may be `effort[:, frame]`, for the steps since the start of the call and
     the longest of them. An integrator may leave it alone if its steps are those of `legs_of`.

@@ -20,7 +20,7 @@ from spatialsir.problem.setup import Setup
 from spatialsir.remedies import in_python, option
 from spatialsir.results.effort import effort_along, in_all, planned_effort
 from spatialsir.results.frames import Frames, checked_keep
-from spatialsir.results.layout import Precision, Wanted, check_precision
+from spatialsir.results.layout import Layout, Precision, Wanted, check_precision
 from spatialsir.results.request import Request
 from spatialsir.results.run import Run, Stats
 from spatialsir.results.storage import BeyondSingleError, ResultFile
@@ -53,6 +53,7 @@ def solve(
     force: bool = False,
     progress: Progress | None = None,
     threads: int | None = None,
+    keep_groups: bool | None = None,
 ) -> Run:
     """Simulate a problem.
 
@@ -60,8 +61,8 @@ def solve(
         problem: what to solve.
         until: the last day or date.
         every: the days between saved frames. The last is at `until`, whatever this is.
-        scheme: without a domain "adaptive" (the default) or "rk4"; on one "split" (the default),
-            "semi-implicit" or "semi-implicit-consistent".
+        scheme: well mixed or on places "adaptive" (the default) or "rk4"; on a line or a mesh
+            "split" (the default), "semi-implicit" or "semi-implicit-consistent".
         dt: the step, shortened where it does not divide the saved times. By default it follows the
             model's rates, and on a domain the run. For the adaptive scheme it is the longest step.
         rtol: the adaptive scheme's relative tolerance, 1e-10 by default.
@@ -79,6 +80,8 @@ def solve(
         progress: a function that is called now and then with the day reached.
         threads: the most that a run on a domain may use. The default is every core. No result
             depends on it.
+        keep_groups: whether the values at the nodes are stored for each group, and not just their
+            sum. By default they are, up to 20,000 groups times nodes.
 
     Returns:
         The run. With `out`, its fields stay in the file until they are asked for.
@@ -104,7 +107,8 @@ def solve(
     check_precision(precision)
     threads = thread_count(threads)
     report = progress or (lambda _: None)
-    wanted = Wanted(None if keep is None else checked_keep(keep, setup.equations.rows), precision)
+    kept = None if keep is None else checked_keep(keep, setup.equations.rows)
+    wanted = Wanted(kept, precision, keep_groups)
     request = Request(times, every, wanted, out, resume, force)
     accuracy = None
     if tolerance is not None:
@@ -142,8 +146,8 @@ def _run(
     integrator = integrator_for(setup, method)
     if file and integrator.streams:
         return _to_file(integrator, members, times, file, progress)
-    kept = wanted.layout(setup).kept
-    frames, effort = _in_memory(integrator, members, method, times, kept, progress)
+    layout = wanted.layout(setup)
+    frames, effort = _in_memory(integrator, members, method, times, layout, progress)
     if file:  # Such a run is quicker to repeat than to resume.
         file.rewrite(frames)
     return frames, effort
@@ -154,7 +158,7 @@ def _in_memory(
     members: Members,
     method: Method,
     times: Array,
-    kept: tuple[str, ...],
+    layout: Layout,
     progress: Progress,
 ) -> tuple[Frames, Effort]:
     def paused(day: float, held: int) -> int:
@@ -163,7 +167,9 @@ def _in_memory(
 
     setup = members.setup
     names = setup.equations.rows
-    totals, fields, by_frame = _room(setup, len(times), len(kept) if integrator.streams else 0)
+    kept = layout.kept
+    count = len(kept) if integrator.streams else 0
+    totals, fields, by_frame = _room(setup, len(times), count, layout.groups_in_fields)
     output = Output(totals, None, paused)
     if integrator.streams:
         rows = tuple(map(names.index, kept))
@@ -201,7 +207,7 @@ def _to_file(
     rows = len(setup.equations.rows)
     _, groups, sites = setup.initial.state.shape
     room = 1 + _NUMBERS_BETWEEN_WRITES // (rows * groups * sites)
-    totals, fields, by_frame = _room(setup, min(room, len(times)), rows)
+    totals, fields, by_frame = _room(setup, min(room, len(times)), rows, groups)
 
     def advance() -> None:
         memory = Memory()
@@ -225,11 +231,12 @@ def _to_file(
     integrator.review(setup, times[-1])
     frames = file.frames()
     assert frames.effort is not None
-    return frames, Effort(*in_all(frames.effort))
+    steps, longest = in_all(frames.effort)
+    return frames, Effort(steps, longest or None)
 
 
-def _room(setup: Setup, frames: int, fields: int) -> tuple[Array, Array, Array]:
-    """Arrays for the totals, so many fields, and the effort, which is NaN until it is counted."""
+def _room(setup: Setup, frames: int, fields: int, in_groups: int) -> tuple[Array, Array, Array]:
+    """Arrays for the totals, some fields of some groups, and the effort, NaN until counted."""
     rows = len(setup.equations.rows)
     _, groups, sites = setup.initial.state.shape
     remedy = f"Save less often with {option('every')}"
@@ -237,10 +244,11 @@ def _room(setup: Setup, frames: int, fields: int) -> tuple[Array, Array, Array]:
         remedy += f", or fewer fields with {option('keep')}"
     if fields and in_python():  # The commands always stream.
         remedy += f", or stream to disk with {option('out', 'run.nc')}"
-    limits.check_memory("saved frames", frames * groups * (rows + fields * sites), f"{remedy}.")
+    numbers = frames * (rows * groups + fields * in_groups * sites)
+    limits.check_memory("saved frames", numbers, f"{remedy}.")
     return (
         np.empty((rows, groups, 1, frames)),
-        room_for(fields, groups, frames, sites),
+        room_for(fields, in_groups, frames, sites),
         np.full((2, frames), np.nan),
     )
 

@@ -23,6 +23,7 @@ from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.remedies import option
 from spatialsir.results.frames import checked_keep
+from spatialsir.results.run import is_of_people
 from spatialsir.solver.batch import Batch, Results
 from spatialsir.solver.executors import on_workers
 from spatialsir.solver.integrators import checked_method
@@ -48,6 +49,7 @@ def sweep(
     keep: str | Iterable[str] | None = None,
     threads: int | None = None,
     executor: Executor | DaskClient | None = None,
+    by: str | None = None,
 ) -> xr.Dataset:
     """Solve a problem at many values of its parameters.
 
@@ -64,6 +66,7 @@ def sweep(
         threads: how many to use. The default is every core.
         executor: a `concurrent.futures.Executor` or a Dask client, to take the members instead of
             the threads. Its processes need this version of spatialsir.
+        by: "group", for a further axis of that name.
 
     Returns:
         The total of each name that is kept, shaped (member, t), with the varied parameters as
@@ -86,6 +89,8 @@ def sweep(
         raise InputError(f"A sweep's result has its own {listed(clash)}. Rename yours.")
     remedy = f"Save less often with {option('every')}, or fewer totals with {option('keep')}."
     limits.check_memory("results", len(kept) * count * len(times), remedy)
+    if by is not None:
+        one_of("`by`", by, ["group"] if problem.groups else [])
     workers = None if executor is None else Workers(executor)
     # Members can differ only in constants, so a swept schedule or expression becomes one.
     others = {key: v[0] for key, v in columns.items() if key not in setup.system.constants}
@@ -103,7 +108,22 @@ def sweep(
             f"{len(results.errors)} of {count} members failed and are NaN: "
             f"{listed(sorted(results.errors), 10)}. Member {first}: {results.errors[first]}"
         )
-    return _as_dataset(setup, kept, columns, times, results)
+    dataset = _as_dataset(setup, kept, columns, times, results)
+    return _with_groups(dataset, setup, kept, results) if by else dataset
+
+
+def _with_groups(
+    dataset: xr.Dataset, setup: Setup, kept: tuple[str, ...], results: Results
+) -> xr.Dataset:
+    assert setup.inputs.groups
+    if "group" in dataset.variables:
+        raise InputError("A sweep by group has its own group. Rename yours.")
+    series = {
+        name: (("member", "t", "group"), np.moveaxis(values, 0, -1))
+        for name, values in zip(kept, results.totals, strict=True)
+        if is_of_people(setup, name)
+    }
+    return dataset.assign(series).assign_coords(group=list(setup.inputs.groups.names))
 
 
 def _warn_of_extremes(batch: Batch, columns: dict[str, Array], until: float) -> None:

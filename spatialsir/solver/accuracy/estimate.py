@@ -65,15 +65,15 @@ def estimate_error(
 
 def estimated(trials: Trials, problem: Problem, method: Method) -> ErrorEstimate:
     """The error of a run with a method."""
-    _check_room(problem.domain)
     setup = setup_of(problem)
+    _check_room(problem.domain if setup.is_on_grid else None)
     return errors_of(trials, problem, method, trials.run(setup, method)).estimate(setup, method)
 
 
 def errors_of(trials: Trials, problem: Problem, method: Method, curve: Curve) -> Errors:
     """The signed errors of a curve that a method gave."""
     setup = setup_of(problem)
-    if problem.domain is None:
+    if problem.domain is None or not setup.is_on_grid:
         time = in_time.well_mixed(trials, setup, method, curve)
         return Errors(curve, np.zeros_like(time), time)
     steps, coarse = in_time.on_a_grid(trials, setup, method, curve)

@@ -59,7 +59,7 @@ def _new_plan(
     trials: Trials, problem: Problem, method: Method, tolerance: float, room: Room
 ) -> Plan:
     """The cheapest domain and method that meet a tolerance."""
-    if problem.domain:
+    if setup_of(problem).is_on_grid:
         return Search(trials, problem, method, tolerance, room).plan()
     if method.is_adaptive:
         given = "rtol" if method.rtol != DEFAULT_RTOL else None
@@ -108,7 +108,7 @@ def _stored_plan(
 
 
 def _fits(problem: Problem, parts: Parts) -> bool:
-    domain = problem.domain
+    domain = problem.domain if setup_of(problem).is_on_grid else None
     triangles = len(domain.triangles) if isinstance(domain, Mesh) else 0
     if np.ndim(parts) and np.size(parts) != triangles:
         return False

@@ -88,7 +88,9 @@ class Recorder:
         output.totals[:, :, members, places] = totals if self._streams else totals[kept]
         if output.fields is not None and stretch.fields is not None:
             for place, frame in enumerate(frames, start=self._held):
-                output.fields[:, :, place] = stretch.fields[kept, :, frame]
+                own = stretch.fields[kept, :, frame]
+                is_summed = output.fields.shape[1] < own.shape[1]
+                output.fields[:, :, place] = own.sum(axis=1, keepdims=True) if is_summed else own
         if output.effort is not None:
             output.effort[:, places] = continued(self._so_far, stretch.by_frame[:, frames])
         self._held = places.stop

@@ -12,7 +12,7 @@ from spatialsir.kernels.lanes import WIDTH
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import single_group
 from spatialsir.problem.system import System
-from spatialsir.solver.ode.loop import Loop, Stops
+from spatialsir.solver.ode.loop import Loop, Stops, of_members
 from spatialsir.solver.protocol import Effort, Members, Output
 from spatialsir.timing.breakpoints import breakpoints, differ_in_timing
 from spatialsir.timing.method import Method
@@ -56,7 +56,8 @@ class RungeKutta:
         """The steps that it reports are those of the last eight members."""
         system = members.system()
         stops, dt = self._stops(members, system, times)
-        loop = Loop(system, _start(members, system), times, stops, self._method, output)
+        packing = of_members(system, _start(members, system), output)
+        loop = Loop(system, packing, times, stops, self._method)
         steps = loop.run(lambda day: output.paused(day, 0))
         output.paused(float(times[-1]), len(times))
         if members.states is not None:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialsir.arrays import Array, Number
+from spatialsir.arrays import Array, Integers, Number
 from spatialsir.errors import SolverError
 from spatialsir.kernels import runge_kutta as rk
 from spatialsir.kernels.lanes import WIDTH
-from spatialsir.kernels.stage import aligned_zeros
+from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.problem.system import System
 from spatialsir.remedies import option
 from spatialsir.solver.ode.derivative import bound_derivative
@@ -73,48 +73,76 @@ def _in_blocks(rows: Sequence[Number] | Array, members: int, height: int) -> Arr
     return np.ascontiguousarray(flat.reshape(height, blocks, WIDTH).swapaxes(0, 1))
 
 
+class Packing(NamedTuple):
+    """What the kernel is to solve, in vectors, and where its frames go. See `rk.integrate`.
+
+    `unpacked` turns the vectors of a state into cells, and is None if their lanes are members.
+    """
+
+    derivative: Call
+    work: Array
+    initial: Array
+    members: int
+    values_size: int
+    saved: Integers
+    out: Array
+    out_members: int
+    unpacked: Callable[[Array], Array] | None = None
+    fastest_growth: float = 0.0
+
+
+def of_members(system: System, state: Array, output: Output) -> Packing:
+    """Members that start from `state[row, member]`, eight to a vector."""
+    rows, members = len(system.equations.rows), state.shape[1]
+    slots = system.slots()
+    work = aligned_zeros(rk.WORK_VECTORS, rows, WIDTH)
+    values = _in_blocks(slots, members, len(slots))
+    return Packing(
+        derivative=bound_derivative(system.equations, work[rk.TRIAL], values),
+        work=work,
+        initial=_in_blocks(state, members, rows),
+        members=members,
+        values_size=len(slots) * WIDTH,
+        saved=np.arange(rows) if output.kept is None else np.array(output.kept, np.int64),
+        out=output.totals.reshape(-1)[output.first_member * output.totals.shape[-1] :],
+        out_members=output.totals.shape[2],
+    )
+
+
 class Loop:
-    """The kernel, bound to members that start from `state[row, member]`."""
+    """The kernel, bound to what it is to solve."""
 
     def __init__(
-        self,
-        system: System,
-        state: Array,
-        times: Array,
-        stops: Stops,
-        method: Method,
-        output: Output,
+        self, system: System, packing: Packing, times: Array, stops: Stops, method: Method
     ) -> None:
         equations = system.equations
-        rows = len(equations.rows)
-        slots = system.slots()
         tableau = _tableau(method.scheme)
         self._system = system
         self._times = times
-        self._members = state.shape[1]
+        self._packing = packing
         self._adaptive = method.is_adaptive
-        self._work = aligned_zeros(rk.WORK_VECTORS, rows, WIDTH)
+        self._work = packing.work
+        self._vectors_a_row = packing.work.shape[1] // len(equations.rows)
         self._clock = _clock(method, times[-1], "t" in equations.used)
+        self._clock[rk.GROWTH] = packing.fastest_growth
         self._cursor = np.zeros(rk.CURSOR_SIZE, np.int64)
-        values = _in_blocks(slots, self._members, len(slots))
-        saved = np.arange(rows) if output.kept is None else np.array(output.kept, np.int64)
         self._call = rk.integrate.bind(
-            derivative=bound_derivative(equations, self._work[rk.TRIAL], values),
+            derivative=packing.derivative,
             tableau=tableau.coefficients,
             stages=tableau.stages,
-            rows=rows,
-            compartments=len(equations.compartments),
-            members=self._members,
-            initial=_in_blocks(state, self._members, rows),
-            values_size=len(slots) * WIDTH,
+            rows=packing.work.shape[1],
+            compartments=len(equations.compartments) * self._vectors_a_row,
+            members=packing.members,
+            initial=packing.initial,
+            values_size=packing.values_size,
             stops=stops.days,
             fixed_steps=stops.days if stops.steps is None else stops.steps,
             frames=len(times),
             times=np.concatenate([times, _NEVER]),
-            saved=len(saved),
-            saved_rows=saved,
-            out=output.totals.reshape(-1)[output.first_member * len(times) :],
-            out_members=output.totals.shape[2],
+            saved=len(packing.saved),
+            saved_rows=packing.saved,
+            out=packing.out,
+            out_members=packing.out_members,
             work=self._work,
             clock=self._clock,
             cursor=self._cursor,
@@ -122,7 +150,8 @@ class Loop:
 
     def run(self, paused: Callable[[float], object]) -> int:
         """Go to the end, pausing now and then. Return the steps of the last eight members."""
-        budget = 1 + _WORK_BETWEEN_PAUSES // (1 + len(self._system.equations.transfers))
+        work = self._vectors_a_row * (1 + len(self._system.equations.transfers))
+        budget = 1 + _WORK_BETWEEN_PAUSES // work
         cursor = self._cursor
         while True:
             day_before, block_before = self._day, int(cursor[rk.BLOCK])
@@ -145,13 +174,15 @@ class Loop:
     def _check_not_sliding(self, mean_step: float) -> None:
         if not 0 <= mean_step * _MOST_STEPS < np.ptp(self._times):
             return
-        lanes = np.minimum(self._cursor[rk.BLOCK] * WIDTH + np.arange(WIDTH), self._members - 1)
-        own = {
-            key: value[lanes]
-            for key, value in self._system.constants.items()
-            if isinstance(value, np.ndarray)
-        }
-        if message := sliding_switch(self._system.with_constants(own), self._day, self._work[0]):
+        system, state = self._system, self._work[0]
+        if self._packing.unpacked:
+            state = system.as_whole_places(self._packing.unpacked(state))
+        else:
+            lanes = self._cursor[rk.BLOCK] * WIDTH + np.arange(WIDTH)
+            lanes = np.minimum(lanes, self._packing.members - 1)
+            varied = {k: v for k, v in system.constants.items() if isinstance(v, np.ndarray)}
+            system = system.with_constants({key: value[lanes] for key, value in varied.items()})
+        if message := sliding_switch(system, self._day, state):
             raise SolverError(message)
 
     def _check_not_stiff(self) -> None:
@@ -168,7 +199,8 @@ class Loop:
     def _failure(self, status: int) -> SolverError:
         """Blame the compartment that changes fastest, in the first stage that broke if any did."""
         names = self._system.equations.compartments
-        stages = np.abs(self._work[rk.SLOPE : rk.SLOPE + 12, : len(names)])
+        slopes = self._work[rk.SLOPE : rk.SLOPE + 12, : len(names) * self._vectors_a_row]
+        stages = np.abs(slopes).reshape(len(slopes), len(names), -1)
         stages = np.nan_to_num(stages, nan=np.inf, posinf=np.inf)
         first_broken = stages[np.isinf(stages).any(axis=(1, 2)).argmax()]
         name = names[int(first_broken.max(axis=1).argmax())]
@@ -182,7 +214,7 @@ class Loop:
 
 
 def _clock(method: Method, until: float, reads_time: bool) -> Array:
-    clock = np.zeros(rk.LONGEST + 1)
+    clock = np.zeros(rk.CLOCK_SIZE)
     clock[rk.TOLERANCE] = method.rtol if method.is_adaptive else 0.0
     clock[rk.SHORTEST] = 1e-13 * max(until, 1.0)  # A few hundred times the round-off of the day.
     # Breakpoints mark only pulses that are much shorter than a day.

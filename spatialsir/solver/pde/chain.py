@@ -9,10 +9,10 @@ import numpy as np
 
 from spatialsir.arrays import Array
 from spatialsir.kernels import tridiagonal
-from spatialsir.kernels.lanes import WIDTH
+from spatialsir.kernels.lanes import WIDTH, padded
 from spatialsir.kernels.stage import Call
 from spatialsir.solver.pde.crew import Crew
-from spatialsir.solver.pde.layout import Factor, Layout, Solver, padded
+from spatialsir.solver.pde.layout import Factor, Layout, Solver
 from spatialsir.space.sites import Edges, Grid
 
 # Threads share the reaction and the saving of a long line, but not its solves.

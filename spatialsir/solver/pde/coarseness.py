@@ -42,8 +42,13 @@ def warn_if_coarse(setup: Setup, until: float, state: Array | None = None) -> bo
     if setup.equations.diffusion.keys().isdisjoint(setup.model.infected):
         return False
     state = over_groups(all_susceptible(setup, state))
-    fronts = [_narrowest(setup, state, day) for day in _worst_days(setup, state, until)]
-    ratio, node, day = max(fronts, key=lambda front: front.ratio)
+    alike = [setup.with_system(system) for system in setup.system.at_extremes()]
+    fronts = [
+        max((_narrowest(each, state, day) for day in _worst_days(each, state, until)), key=_ratio)
+        for each in alike
+    ]
+    # Groups share one front, which is no narrower than the widest of their own.
+    ratio, node, day = min(fronts, key=_ratio)
     if ratio <= 1:
         return False
     grid = setup.sites.as_grid("Diffusion")
@@ -57,6 +62,10 @@ def warn_if_coarse(setup: Setup, until: float, state: Array | None = None) -> bo
         f"A spacing of {width / 2:.2g} km or less would do."
     )
     return True
+
+
+def _ratio(front: _Front) -> float:
+    return front.ratio
 
 
 def _worst_days(setup: Setup, state: Array, until: float) -> list[float]:

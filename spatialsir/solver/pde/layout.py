@@ -16,7 +16,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from spatialsir.arrays import Array, Integers
-from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.solver.pde.crew import Crew
 from spatialsir.space.sites import Edges, Grid
@@ -65,8 +64,3 @@ class Layout(ABC):
     @abstractmethod
     def solver(self, crew: Crew) -> Solver:
         """The linear solver for one run."""
-
-
-def padded(count: int) -> int:
-    """The next whole number of vectors."""
-    return -(-count // WIDTH) * WIDTH

@@ -10,8 +10,8 @@ from spatialsir.arrays import Array
 from spatialsir.kernels import diffusion
 from spatialsir.kernels.stage import aligned_zeros
 from spatialsir.solver.pde.layout import Factor
-from spatialsir.solver.pde.program import Op, only_if
 from spatialsir.solver.pde.workspace import Workspace
+from spatialsir.solver.program import Op, only_if
 
 MAIN, SAFEGUARD = range(2)  # A matrix is factorised for two purposes, at different steps.
 _MOST_FACTORS = 4  # For each purpose. A run moves among a few steps, in powers of two.
@@ -21,25 +21,35 @@ _NUMBERS_IN_FACTORS = 64_000_000  # Half a gigabyte, beyond which fewer are kept
 class Matrix:
     """M(1 + k·loss) + kK. Two rows of the state define it.
 
-    The first is the coefficient. The second is its `profile`, or else a loss per head.
+    The first is the coefficient. The second is its `profile`, or else a loss per head. It serves
+    every group, or just one.
     """
 
     def __init__(
-        self, space: Workspace, row: int, compartment: str, *, profile: bool = False
+        self,
+        space: Workspace,
+        row: int,
+        compartment: str,
+        *,
+        profile: bool = False,
+        group: int | None = None,
     ) -> None:
+        apart = group is not None
+        group = group or 0
         self._space = space
-        self._rows = space.state[row : row + 2]
+        self._rows = space.state[space.at(row, group) :: space.groups][:2]
         self.coefficient = self._rows[0]
         self._compartment = compartment
         self._has_profile = profile
         self._loss = space.zeros if profile else self._rows[1]
-        self._capacity = space.capacity_for(compartment)
+        self._capacity = space.capacity_for(compartment, group)
         # For each factor the step that it is for, and last a flag for the weights of the ground.
         self._stamps = space.new_stamps(2 * _MOST_FACTORS + 1)
         self._ages = np.zeros(2 * _MOST_FACTORS, np.int64)
         self._seen = np.zeros((2, space.size))
         self.ground = np.zeros(space.edge_count)
-        self._slots = max(1, min(_NUMBERS_IN_FACTORS // space.layout.factor_size, _MOST_FACTORS))
+        numbers = space.layout.factor_size * (space.groups if apart else 1)
+        self._slots = max(1, min(_NUMBERS_IN_FACTORS // numbers, _MOST_FACTORS))
         self._factors: dict[int, Factor] = {}
 
     def watch(self) -> list[Op]:
@@ -109,7 +119,7 @@ class Matrix:
             *self._ground_weights(),
             *(op._replace(length=length) for op in ops),
             *space.drain_boundary(),
-            *space.pin_sides(self._compartment),
+            *space.pin_sides(self._compartment, self._capacity),
         ]
 
     def _ground_weights(self) -> list[Op]:

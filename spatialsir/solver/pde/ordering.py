@@ -9,9 +9,8 @@ import numpy as np
 
 from spatialsir.arrays import Array, Integers
 from spatialsir.kernels import dissection
-from spatialsir.kernels.lanes import WIDTH
+from spatialsir.kernels.lanes import WIDTH, padded
 from spatialsir.solver.pde.crew import Wave
-from spatialsir.solver.pde.layout import padded
 from spatialsir.threads import interruptibly
 
 _LEAST_PART = 2048  # Nodes. Less is done before another thread could join in.

@@ -10,8 +10,8 @@ from spatialsir.kernels import pacing
 from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.problem.setup import Setup
-from spatialsir.solver.pde.program import program
 from spatialsir.solver.pde.workspace import Workspace
+from spatialsir.solver.program import Op, program
 from spatialsir.timing.course import Course
 from spatialsir.timing.timeline import Legs
 
@@ -32,16 +32,14 @@ class Pacer:
     def __init__(self, space: Workspace, setup: Setup) -> None:
         equations = setup.equations
         self._space = space
-        self._people_row, row = space.pacing_rows
+        self._people_row, self._row = space.pacing_rows
         # A model that does not say who is infected may grow from a trace of anything.
         infected = tuple(setup.model.infected or equations.compartments)
         self._found = aligned_zeros(space.crew.size * WIDTH)
-        # Spare slots have no weight. Cut off from the rest, they have an epidemic of their own.
-        weights = space.layout.weights
-        largest = pacing.largest.bind(values=space.state[row], weights=weights, found=self._found)
-        stage = pace(equations, infected, _may_return(setup), self._people_row, row)
-        at_nodes = space.pointwise(stage, at=0.0)
-        self._probe = program([*at_nodes, space.over_nodes(largest)])
+        # Groups are judged together, with the parameters of those that are fastest or slowest.
+        self._groups = setup.system.extreme_groups(equations.rates)
+        ops = [op for group in self._groups for op in self._probe_of(group, infected, setup)]
+        self._probe = program(ops)
         # Between breakpoints a schedule is a straight line, so it is fastest at an end.
         at_end = equations.depends_on_time or has_thresholds(equations)
         self._later_probes = at_end + bool(equations.signals.shapes)
@@ -49,12 +47,27 @@ class Pacer:
         self._log = np.zeros((pacing.LOG_LINES, pacing.LINE), np.int64)
         self._logged: list[Integers] = []
 
+    def _probe_of(self, group: int, infected: tuple[str, ...], setup: Setup) -> list[Op]:
+        space, equations = self._space, setup.equations
+        rows = {each: row for row, each in enumerate(equations.compartments)}
+        adding, reading = space.in_all(rows, group)
+        stage = pace(equations, infected, _may_return(setup), self._people_row, self._row, reading)
+        # Spare slots have no weight. Cut off from the rest, they have an epidemic of their own.
+        largest = pacing.largest.bind(
+            values=space.state[space.at(self._row, group)],
+            weights=space.layout.weights,
+            found=self._found,
+        )
+        return [*adding, *space.pointwise(stage, at=0.0, group=group), space.over_nodes(largest)]
+
     def begin(self, setup: Setup, course: Course, cursor: Integers) -> Call:
         """The call that chooses the next step of this run."""
         people = setup.people()
         mean = setup.sites.integrate(people) / setup.sites.mass.sum()
         people = np.maximum(people, _THINNEST * mean)
-        self._space.state[self._people_row] = people[self._space.layout.nodes]
+        space = self._space
+        for group in self._groups:
+            space.state[space.at(self._people_row, group)] = people[space.layout.nodes]
         self._lines[0] = 0
         self._logged = []
         return pacing.choose.bind(

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from spatialsir.arrays import Array, Integers
 from spatialsir.kernels import march
-from spatialsir.kernels.stage import Call
+from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.solver.pde.crew import pieces
-from spatialsir.solver.pde.program import Op, program
 from spatialsir.solver.pde.workspace import Workspace
+from spatialsir.solver.program import Op, program
 from spatialsir.solver.protocol import Output
 
 
@@ -17,7 +19,7 @@ def saving(space: Workspace, output: Output, cursor: Integers, tally: Array) -> 
     """The call that writes whatever the output has room for, as the frame at the cursor."""
     calls = [_totals(space, output, cursor)]
     if output.fields is not None:
-        calls.append(_fields(space, output.fields, output.kept, cursor))
+        calls += _fields(space, output.fields, output.kept, cursor)
     if output.effort is not None:
         room = output.effort.shape[-1]
         calls.append(
@@ -28,7 +30,8 @@ def saving(space: Workspace, output: Output, cursor: Integers, tally: Array) -> 
 
 def _totals(space: Workspace, output: Output, cursor: Integers) -> Call:
     """Threads take whole rows, so that each sum is in one order."""
-    rows, _, members, room = output.totals.shape
+    names, groups, members, room = output.totals.shape
+    rows = names * groups
     call = march.save_totals.bind(
         size=space.size,
         state=space.state,
@@ -42,17 +45,24 @@ def _totals(space: Workspace, output: Output, cursor: Integers) -> Call:
 
 def _fields(
     space: Workspace, fields: Array, kept: tuple[int, ...] | None, cursor: Integers
-) -> Call:
-    count, _, room, nodes = fields.shape
-    rows = np.arange(count) if kept is None else np.array(kept)
+) -> list[Call]:
+    count, groups, room, nodes = fields.shape
+    rows: Sequence[int] = range(count) if kept is None else kept
+    if groups == space.groups:
+        state, adding = space.state, []
+        rows = [space.at(row, group) for row in rows for group in range(groups)]
+    else:
+        state = aligned_zeros(count, space.size)
+        adding = [space.added(row, target).call for row, target in zip(rows, state, strict=True)]
+        rows = range(count)
     call = march.save_fields.bind(
-        count=count,
-        kept=space.size * rows.astype(np.int64),
-        state=space.state,
+        count=len(rows),
+        kept=space.size * np.array(rows, np.int64),
+        state=state,
         nodes=nodes,
         slots=space.layout.slots,
         room=room,
         fields=fields,
         cursor=cursor,
     )
-    return space.crew.share(call, pieces(nodes, space.layout.parts))
+    return [*adding, space.crew.share(call, pieces(nodes, space.layout.parts))]

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialsir.codegen import reactions
+from spatialsir.errors import InputError
+from spatialsir.solver.pde.commuting import Commuting
 from spatialsir.solver.pde.matrix import Matrix
-from spatialsir.solver.pde.program import Op
 from spatialsir.solver.pde.sides import FIRST, Sides
 from spatialsir.solver.pde.splitting import split
 from spatialsir.solver.pde.workspace import Workspace
+from spatialsir.solver.program import Op
 
 
 class Scheme(NamedTuple):
@@ -30,7 +32,11 @@ def _semi_implicit(space: Workspace, *, lumped: bool) -> list[Op]:
     """Ferragut's scheme: the infected compartments first and then the rest, each implicitly."""
     equations = space.equations
     order = tuple(sorted(equations.compartments, key=lambda each: each not in space.infected))
-    ops: list[Op] = []
+    if space.setup.inputs.groups:
+        raise InputError(
+            "The semi-implicit schemes are the published ones, and have no groups. Use 'split'."
+        )
+    ops = Commuting(space).at_start(at=0.5)
     for segment in reactions.semi_implicit(equations, order, space.free_row):
         ops += space.pointwise(segment.stage)
         if segment.compartment is None:

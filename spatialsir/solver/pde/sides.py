@@ -10,17 +10,18 @@ from spatialsir.arrays import Array, Integers
 from spatialsir.codegen import reactions
 from spatialsir.kernels import sides
 from spatialsir.solver.pde.matrix import Matrix
-from spatialsir.solver.pde.program import Op
 from spatialsir.solver.pde.workspace import Workspace
+from spatialsir.solver.program import Op
 
 FIRST, SECOND, SPARE = range(3)  # The solves of a step. The last is a prediction or a safeguard.
 
 
 class Sides:
-    """Those of one compartment, whose diffusion has some matrix."""
+    """Those of one compartment in one group, whose diffusion has some matrix."""
 
-    def __init__(self, space: Workspace, compartment: str, matrix: Matrix) -> None:
+    def __init__(self, space: Workspace, compartment: str, matrix: Matrix, group: int = 0) -> None:
         self.compartment = compartment
+        self.group = group
         self._space = space
         self._matrix = matrix
         held, fed, count_row = space.sides[compartment]
@@ -28,14 +29,14 @@ class Sides:
         self._nodes = np.concatenate([held, fed])
         self._outlets = _outlets(space, held)
         self._edge_mass = np.zeros(space.edge_count) if space.lumped else space.layout.edges.mass
-        self._counts = space.state[count_row]
+        self._counts = space.state[space.at(count_row, group)]
         self._aside, self._crossed = np.zeros((2, SPARE + 1, len(self._nodes)))
         row = space.side_rows[compartment]
-        self._imposed = space.state[row]
+        self._imposed = space.state[space.at(row, group)]
         tree = space.equations.imposed[compartment]
         self._fill = reactions.coefficients(space.equations, row, (tree,))
         if space.equations.changing.isdisjoint(tree.names):
-            space.preparation += space.pointwise(self._fill)
+            space.preparation += space.pointwise(self._fill, group=group)
             self._fill = None
 
     def before(self, solve: int, source: int, at: float, length: float) -> list[Op]:
@@ -49,7 +50,7 @@ class Sides:
             aside=self._aside[solve],
             crossed=self._crossed[solve],
         )
-        return [*self._space.pointwise(self._fill, at), Op(impose, length=length)]
+        return [*self._space.pointwise(self._fill, at, group=self.group), Op(impose, length=length)]
 
     def after(self, solve: int, source: int, target: int, length: float) -> list[Op]:
         """Note what crossed, and give the source its values back unless the solve replaced them."""
@@ -60,7 +61,7 @@ class Sides:
             ground=self._matrix.ground,
             edge_mass=self._edge_mass,
             coefficient=self._matrix.coefficient,
-            capacity=space.capacity_for(self.compartment),
+            capacity=space.capacity_for(self.compartment, self.group),
             mass=space.layout.mass,
             solved=space.state[target],
             crossed=self._crossed[solve],
@@ -97,11 +98,12 @@ class Sides:
             values=self._values,
             counts=self._counts,
         )
-        return [*self._space.pointwise(self._fill, at=1.0), Op(call)] if self._held else []
+        fill = self._space.pointwise(self._fill, at=1.0, group=self.group)
+        return [*fill, Op(call)] if self._held else []
 
     @property
     def _values(self) -> Array:
-        return np.asarray(self._space.state[self._space.row_of(self.compartment)])
+        return np.asarray(self._space.state[self._space.row_of(self.compartment, self.group)])
 
 
 def _outlets(space: Workspace, held: Integers) -> Integers:

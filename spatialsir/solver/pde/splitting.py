@@ -7,40 +7,63 @@ from collections.abc import Sequence
 import numpy as np
 
 from spatialsir.codegen import reactions
-from spatialsir.kernels import diffusion
+from spatialsir.kernels import diffusion, travel
 from spatialsir.models.expression import Node
+from spatialsir.solver.pde.commuting import Commuting
 from spatialsir.solver.pde.matrix import MAIN, SAFEGUARD, Matrix
-from spatialsir.solver.pde.program import Op, only_if
+from spatialsir.solver.pde.reacting import reaction
 from spatialsir.solver.pde.sides import FIRST, SECOND, SPARE, Sides
-from spatialsir.solver.pde.workspace import Workspace
+from spatialsir.solver.pde.workspace import Reading, Workspace
+from spatialsir.solver.program import Op, only_if
 
 
 class _Movers:
-    """Compartments that move alike, which share their factors and pass over them once."""
+    """Compartments that move alike, which share their factors and pass over them once.
 
-    def __init__(self, space: Workspace, compartments: list[str]) -> None:
+    They are those of all the groups, or of one. The `rows` set aside for them serve every group.
+    """
+
+    def __init__(
+        self, space: Workspace, compartments: list[str], rows: range, group: int | None
+    ) -> None:
         self.compartments = compartments
         self.coefficient = space.equations.diffusion[compartments[0]]
         self._space = space
-        self._rows = [space.row_of(each) for each in compartments]
-        self._coefficient_row = space.reserve(2).start
-        self._matrix = Matrix(space, self._coefficient_row, compartments[0], profile=True)
-        self._once = space.reserve(len(compartments))
-        self._twice = space.reserve(len(compartments))
-        self.predicted = space.reserve(len(compartments))
-        self.sides = [Sides(space, c, self._matrix) for c in compartments if c in space.sides]
+        self._group = group or 0
+        groups = range(space.groups) if group is None else [group]
+        self._cells = [(each, own) for each in compartments for own in groups]
+        self._rows = [space.row_of(*cell) for cell in self._cells]
+        self._coefficient_row = rows.start
+        self._matrix = Matrix(space, rows.start, compartments[0], profile=True, group=group)
+        count = len(compartments)
+        self._once = self._stretches(rows[2])
+        self._twice = self._stretches(rows[2 + count])
+        self.predicted = rows[2 + 2 * count :]
+        self._predicted = [space.at(row, own) for row in self.predicted for own in groups]
+        self.sides = [Sides(space, c, self._matrix, g) for c, g in self._cells if c in space.sides]
         self._blended = np.zeros(1)
 
-    def evaluate(self, reading: tuple[tuple[str, int], ...] = ()) -> list[Op]:
-        """Find the coefficient at the nodes, `reading` some compartments from other rows."""
-        equations = self._space.equations
+    def _stretches(self, row: int) -> range:
+        """A place in the state for each compartment and group, side by side from a row on."""
+        first = self._space.at(row) + self._group * len(self._cells)
+        return range(first, first + len(self._cells))
+
+    def evaluate(self, reading: Reading = ()) -> list[Op]:
+        """Find the coefficient at the nodes, `reading` some compartments from other rows.
+
+        Where it depends on the state, that is everyone's, whatever their group.
+        """
+        space, equations = self._space, self._space.equations
+        needed = [each for each in equations.compartments if each in self.coefficient.names]
+        rows = {each: dict(reading).get(each, equations.named_rows[each]) for each in needed}
+        adding, reading = space.in_all(rows, self._group)
         profile, rest = equations.separated(self.coefficient)
         fill = reactions.coefficients(equations, self._coefficient_row, (rest, profile), reading)
-        return [*self._space.pointwise(fill), *self._matrix.watch()]
+        return [*adding, *space.pointwise(fill, group=self._group), *self._matrix.watch()]
 
     def predict(self) -> list[Op]:
         """Estimate the state half way through the diffusion step."""
-        return self._solve(SPARE, self._rows, self.predicted, at=0.5, length=0.5)
+        return self._solve(SPARE, self._rows, self._predicted, at=0.5, length=0.5)
 
     def diffuse(self) -> list[Op]:
         """Two-stage SDIRK, blended towards backward Euler only as far as positivity needs.
@@ -85,7 +108,7 @@ class _Movers:
     ) -> list[Op]:
         ops = self._matrix.solve(sources, targets, length=length, purpose=purpose)
         for sides in self.sides:
-            own = self.compartments.index(sides.compartment)
+            own = self._cells.index((sides.compartment, sides.group))
             before = sides.before(solve, sources[own], at, length)
             ops = [*before, *ops, *sides.after(solve, sources[own], targets[own], length)]
         return ops
@@ -114,7 +137,20 @@ def _all_movers(space: Workspace) -> list[_Movers]:
     for compartment, tree in equations.diffusion.items():
         key = tree, compartment in equations.people, space.held_slots(compartment).tobytes()
         alike.setdefault(key, []).append(compartment)
-    return [_Movers(space, compartments) for compartments in alike.values()]
+    all_movers = []
+    for compartments in alike.values():
+        rows = space.reserve(2 + 3 * len(compartments))
+        groups = range(space.groups) if _differs_by_group(space, compartments[0]) else [None]
+        all_movers += [_Movers(space, compartments, rows, group) for group in groups]
+    return all_movers
+
+
+def _differs_by_group(space: Workspace, compartment: str) -> bool:
+    setup = space.setup
+    if setup.groups_keep_apart and compartment in space.equations.people:
+        return True
+    names = space.equations.diffusion[compartment].names
+    return any(np.ndim(setup.system.fields.get(key, 0)) == 2 for key in names)
 
 
 def _split_diffusion(space: Workspace, all_movers: list[_Movers]) -> list[Op]:
@@ -149,12 +185,16 @@ def _at_midpoint(all_movers: list[_Movers]) -> list[Op]:
 
 def split(space: Workspace) -> list[Op]:
     """Strang splitting: half a step of reaction, a step of diffusion, half a step of reaction."""
-    reaction = reactions.heun(space.equations)
+    half = [op._replace(length=0.5) for op in reaction(space)]
+    commuting = Commuting(space)
     all_movers = _all_movers(space)
     return [
-        *space.pointwise(reaction, at=0.25, length=0.5),
+        *commuting.at_start(at=0.25),
+        *(op._replace(at=0.25) for op in half),
+        *commuting.count(travel.REACTED),
         *_split_diffusion(space, all_movers),
-        *space.pointwise(reaction, at=0.75, length=0.5),
+        *commuting.at_end(at=0.75),
+        *(op._replace(at=0.75) for op in half),
         *space.hold_boundary(),
         *(op for movers in all_movers for sides in movers.sides for op in sides.hold()),
     ]

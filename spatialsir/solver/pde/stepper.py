@@ -14,13 +14,12 @@ from spatialsir.kernels import march
 from spatialsir.kernels.march import BUDGET, FINISHED, FRAME, LEG, NOT_FINITE, PAUSED, STEPS, TICK
 from spatialsir.kernels.stage import Call
 from spatialsir.problem.setup import Setup
-from spatialsir.problem.state import single_group
 from spatialsir.solver.pde.layout import Layout
 from spatialsir.solver.pde.pacer import Pacer
-from spatialsir.solver.pde.program import program
 from spatialsir.solver.pde.saving import saving
 from spatialsir.solver.pde.schemes import Scheme
 from spatialsir.solver.pde.workspace import Workspace
+from spatialsir.solver.program import program
 from spatialsir.solver.protocol import Output, not_finite
 from spatialsir.threads import interruptibly
 from spatialsir.timing.course import course_of
@@ -45,7 +44,8 @@ class Stepper:
         self._layout = layout
         self._step = program(scheme.step(space))
         self._prepare = program(space.preparation + space.hold_boundary())
-        self._rows = space.state[: len(space.equations.rows)]
+        self._by_group = space.state.reshape(-1, space.groups, space.size)
+        self._rows = self._by_group[: len(space.equations.rows)]
         self._weighted_for: object = None
         self._budget = layout.steps_at_first
         self._cursor = np.zeros(march.CURSOR_SIZE, np.int64)
@@ -56,22 +56,24 @@ class Stepper:
         """Take a problem's numbers, and its initial state or another. Counts default to 0."""
         self._setup = setup
         space, nodes = self._space, self._layout.nodes
-        state = single_group(setup.initial.state if state is None else state)
-        self._rows[: len(state)] = state[:, nodes]
+        state = setup.initial.state if state is None else state
+        self._rows[: len(state)] = np.take(state, nodes, axis=-1)
         self._rows[len(state) :] = 0.0
         for row, key in enumerate(space.equations.fields, start=len(self._rows)):
-            space.state[row] = setup.system.fields[key][nodes]
+            self._by_group[row] = setup.system.fields[key][..., nodes]
         space.values.T[:] = setup.system.slots()
+        for load in space.on_load:
+            load(setup)
         # New weights void the factors, and they follow from the initial state alone.
         weighted_for = "nobody" if setup.inputs.mobility == "fickian" else setup.initial
         if weighted_for != self._weighted_for:
-            space.set_capacity(setup.capacity())
+            space.set_capacity(setup)
             self._weighted_for = weighted_for
         self._prepare()
 
     def state(self) -> Array:
         """The compartments and counts as they now stand, by [row, group, site]."""
-        return self._rows[:, None, self._layout.slots]
+        return np.take(self._rows, self._layout.slots, axis=-1)
 
     def advance(self, legs: Legs, output: Output) -> None:
         """Take given steps, saving frames and pausing as the output asks."""
@@ -173,5 +175,5 @@ class Stepper:
             status = loop()
             day = legs.day(int(cursor[LEG]), int(cursor[TICK]))
             paused(day)
-        wrong = (~(np.abs(self._rows) < _HUGE)).sum(axis=1)
+        wrong = (~(np.abs(self._rows) < _HUGE)).sum(axis=(1, 2))
         return not_finite(self._space.equations.rows[int(wrong.argmax())], day)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from spatialsir.arrays import Array, Integers
-from spatialsir.kernels import diffusion, sides
+from spatialsir.kernels import cells, diffusion, sides
 from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.stage import Call, Stage, aligned_zeros
 from spatialsir.models.stages import as_wholes
@@ -15,10 +16,14 @@ from spatialsir.problem.boundary import count_of_crossing
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.pde.crew import Crew, pieces
 from spatialsir.solver.pde.layout import Layout
-from spatialsir.solver.pde.program import Op
+from spatialsir.solver.program import Op
 
 _ROWS_FOR_DIFFUSING = 5  # Two for its coefficient, and three for the stages of a step.
 _ROWS_FOR_PACING = 2
+_ROWS_FOR_TRAVEL = 3
+
+
+Reading: TypeAlias = tuple[tuple[str, int], ...]  # Compartments, each with a row to read it from.
 
 
 class AtSides(NamedTuple):
@@ -39,7 +44,8 @@ def _at_sides(setup: Setup, layout: Layout, compartment: str) -> AtSides:
 class Workspace:
     """`state` has a row for each compartment, count and field, and then rows for schemes to use.
 
-    `preparation` collects the ops that need to run only when a problem's numbers change.
+    Each row is there once for every group, and `at` says where. `preparation` collects the ops that
+    need to run only when a problem's numbers change, and `on_load` what is to be told of that.
     """
 
     def __init__(self, setup: Setup, layout: Layout, lumped: bool) -> None:
@@ -51,13 +57,18 @@ class Workspace:
         self.crew = Crew(layout.parts)
         self.solver = layout.solver(self.crew)
         self.size = layout.size
-        self.free_row = len(equations.rows) + len(equations.fields)
+        self.setup = setup
+        self.groups = setup.inputs.shape[0]
+        self.on_load: list[Callable[[Setup], None]] = []
+        self.free_row = len(equations.named_rows)
         # Rows that are never touched take up no memory.
-        spare = _ROWS_FOR_DIFFUSING * len(equations.diffusion) + len(equations.transfers)
+        spare = _ROWS_FOR_DIFFUSING * len(equations.diffusion) + len(equations.actual)
+        spare += _ROWS_FOR_TRAVEL if equations.mixing else 0
+        self._totals = self.reserve(len(equations.compartments) if self.groups > 1 else 0)
         self.pacing_rows = range(self.free_row + spare, self.free_row + spare + _ROWS_FOR_PACING)
         self.sides = {each: _at_sides(setup, layout, each) for each in equations.imposed}
         self.side_rows = {each: row for row, each in enumerate(self.sides, self.pacing_rows.stop)}
-        self.state = aligned_zeros(self.pacing_rows.stop + len(self.sides), self.size)
+        self.state = aligned_zeros(self.at(self.pacing_rows.stop + len(self.sides)), self.size)
         self.values = aligned_zeros(len(setup.system.slots()), WIDTH)
         self.sums, self.ones, self.zeros = aligned_zeros(3, self.size)
         self.ones[:] = 1.0
@@ -66,26 +77,55 @@ class Workspace:
         self.weights = np.zeros(max(self.edge_count, self.size))
         self.preparation: list[Op] = []
         self._absorbing = setup.inputs.boundary == "absorbing"
-        self._capacities = aligned_zeros(2, self.size)  # For people, and for anything else.
+        # For people, by group if those keep apart, and last for anything else.
+        self._capacities = aligned_zeros(
+            1 + (self.groups if setup.groups_keep_apart else 1), self.size
+        )
         self._stamps: list[Array] = []
         self._nodes = pieces(self.size, layout.parts, WIDTH)
         self._edges = pieces(self.edge_count, layout.parts, WIDTH)
 
-    def row_of(self, compartment: str) -> int:
-        """Where a compartment is in the state."""
-        return self.equations.compartments.index(compartment)
+    def at(self, row: int, group: int = 0) -> int:
+        """Where one group's part of a row is in the state."""
+        return row * self.groups + group
+
+    def row_of(self, compartment: str, group: int = 0) -> int:
+        """The same for a compartment."""
+        return self.at(self.equations.compartments.index(compartment), group)
 
     def reserve(self, count: int) -> range:
         """Some rows for a scheme's own use."""
         self.free_row += count
         return range(self.free_row - count, self.free_row)
 
-    def pointwise(self, stage: Stage | None, at: float = 0.5, length: float = 1.0) -> list[Op]:
-        """Run a model's generated code over the nodes."""
+    def bound(self, stage: Stage, group: int = 0) -> Call:
+        """The call of a model's generated code on one group."""
+        own = self.state[group:]
+        return stage.bind(size=self.groups * self.size, state=own, values=self.values)
+
+    def pointwise(
+        self, stage: Stage | None, at: float = 0.5, length: float = 1.0, group: int = 0
+    ) -> list[Op]:
+        """Run it over the nodes."""
         if not stage:
             return []
-        call = stage.bind(size=self.size, state=self.state, values=self.values)
-        return [self.over_nodes(call)._replace(at=at, length=length)]
+        return [self.over_nodes(self.bound(stage, group))._replace(at=at, length=length)]
+
+    def added(self, row: int, target: Array) -> Op:
+        """Sum a row over the groups."""
+        source = self.state[self.at(row) :]
+        call = cells.add_groups.bind(
+            groups=self.groups, stride=self.size, source=source, target=target
+        )
+        return self.over_nodes(call)
+
+    def in_all(self, rows: Mapping[str, int], group: int) -> tuple[list[Op], Reading]:
+        """Ops that sum some compartments from their rows, and where a group's code reads those."""
+        if self.groups == 1:
+            return [], tuple(rows.items())
+        totals = {each: self._totals[self.equations.compartments.index(each)] for each in rows}
+        ops = [self.added(rows[each], self.state[self.at(totals[each], group)]) for each in rows]
+        return ops, tuple(totals.items())
 
     def over_nodes(self, call: Call) -> Op:
         """Have the crew make a call on every range of slots."""
@@ -98,7 +138,8 @@ class Workspace:
     def hold_boundary(self) -> list[Op]:
         """Empty an absorbing boundary of every diffusing compartment."""
         held = self.layout.boundary
-        rows = map(self.row_of, self.equations.diffusion if self._absorbing else ())
+        moving = self.equations.diffusion if self._absorbing else ()
+        rows = [self.row_of(each, group) for each in moving for group in range(self.groups)]
         return [
             Op(diffusion.hold_at_zero.bind(count=len(held), held=held, values=self.state[row]))
             for row in rows
@@ -121,12 +162,11 @@ class Workspace:
         """Where a side holds a compartment."""
         return self.sides[compartment].held if compartment in self.sides else np.zeros(0, np.int32)
 
-    def pin_sides(self, compartment: str) -> list[Op]:
+    def pin_sides(self, compartment: str, capacity: Array) -> list[Op]:
         """Finish the matrix of a compartment that a side holds."""
         held = self.held_slots(compartment)
         if not held.size:
             return []
-        capacity = self.capacity_for(compartment)
         call = sides.pin.bind(
             held=len(held), nodes=held, mass=self.layout.mass, capacity=capacity, sums=self.sums
         )
@@ -137,14 +177,16 @@ class Workspace:
         self._stamps.append(np.full(count, diffusion.STALE))
         return self._stamps[-1]
 
-    def capacity_for(self, compartment: str) -> Array:
+    def capacity_for(self, compartment: str, group: int = 0) -> Array:
         """Each node's weight in a compartment's mobility. Negative marks a node held at 0."""
-        return np.asarray(self._capacities[0 if compartment in self.equations.people else 1])
+        own = min(group, len(self._capacities) - 2)
+        return np.asarray(self._capacities[own if compartment in self.equations.people else -1])
 
-    def set_capacity(self, capacity: Array) -> None:
+    def set_capacity(self, setup: Setup) -> None:
         """Weight the mobility of people by node, which voids every factor."""
-        self._capacities[0] = capacity[self.layout.nodes]
-        self._capacities[1] = 1.0
+        for group, row in enumerate(self._capacities[:-1]):
+            row[:] = setup.capacity(group=group)[self.layout.nodes]
+        self._capacities[-1] = 1.0
         if self._absorbing:
             self._capacities[:, self.layout.boundary] *= -1
         for stamps in self._stamps:

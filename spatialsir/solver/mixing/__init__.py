@@ -1,0 +1,1 @@
+"""The calls by which groups meet and people travel, for any integrator."""

@@ -1,0 +1,154 @@
+"""The calls that take the districts' prevalences through travel, and back to the sites."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from spatialsir.arrays import Array, Integers
+from spatialsir.kernels import march, travel
+from spatialsir.kernels.lanes import WIDTH, padded
+from spatialsir.kernels.stage import Call, aligned_zeros
+from spatialsir.problem.mixing import AT_HOME, elsewhere_key
+from spatialsir.problem.setup import Setup
+from spatialsir.solver.program import Op, only_if, program
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from spatialsir.problem.journeys import Journeys
+
+_FEW_MEETINGS = 10_000  # So many are quick, however few the flows are.
+
+
+class _Stacked(NamedTuple):
+    """Sparse matrices one below the other."""
+
+    starts: Integers
+    columns: Integers
+    entries: Array
+
+
+def _stacked(matrices: list[csr_array]) -> _Stacked:
+    counts = np.concatenate([np.diff(each.indptr) for each in matrices])
+    return _Stacked(
+        starts=np.append(0, np.cumsum(counts)).astype(np.int64),
+        columns=np.concatenate([each.indices for each in matrices]).astype(np.int32),
+        entries=np.concatenate([each.data for each in matrices]),
+    )
+
+
+def is_confined(setup: Setup) -> bool:
+    """Whether travel is restricted in some districts more than in others."""
+    assert setup.equations.mixing and setup.equations.mixing.outline.travel
+    mobility = setup.equations.mixing.outline.travel.mobility
+    return not mobility.names.isdisjoint(setup.equations.fields)
+
+
+class Meeting:
+    """`call` takes `prevalence[district, compartment and group]` to what is met elsewhere.
+
+    It reads the three `restrictions`, of which mobility at one slot of each district, its `seat`.
+    """
+
+    def __init__(self, setup: Setup, restrictions: list[Array], seats: Integers) -> None:
+        assert setup.equations.mixing
+        self._setup = setup
+        self._travelling = setup.equations.mixing.travelling
+        self._districts = len(seats)
+        count = len(self._travelling) * setup.inputs.shape[0]
+        self.width = 1 if count == 1 else padded(count)
+        self.prevalence, self._by_day, self._elsewhere = aligned_zeros(3, len(seats), self.width)
+        self._at_home = np.zeros(len(seats))
+        self._seen = np.zeros(len(seats) + 2)
+        self._table = np.zeros(1, np.int64)
+        away, mobility, table = restrictions
+        self._watch = travel.watch.bind(
+            districts=len(seats),
+            seats=(seats * is_confined(setup)).astype(np.int32),
+            away=away,
+            table=table,
+            mobility=mobility,
+            seen=self._seen,
+        )
+        # A fit changes the gravity law's matrices, while whatever holds this call goes on.
+        self._slot = np.zeros(2, np.int64)
+        self.call = march.run_table.bind(count=1, calls=self._slot, timing=np.array([0.0, 1.0]))
+        self._journeys: Journeys | None = None
+
+    def load(self, journeys: Journeys | None) -> None:
+        """Take a problem's matrices."""
+        assert journeys
+        if journeys is not self._journeys:
+            self._journeys = journeys
+            self._program = program(self._ops(journeys))
+            self._slot[0] = self._program.address
+            self._seen[:] = np.nan
+
+    def _ops(self, journeys: Journeys) -> list[Op]:
+        if self._goes_by_daytime_place(journeys):
+            present = _stacked(list(map(journeys.present, range(len(journeys.flows)))))
+            matrix, source = _stacked(journeys.flows), self._by_day
+            products = [self._product(present, self.prevalence, source)]
+        else:
+            matrix, source, products = _stacked(journeys.meetings), self.prevalence, []
+        weights = np.zeros_like(matrix.entries)
+        weigh = travel.weigh.bind(
+            districts=self._districts,
+            seen=self._seen,
+            weights=weights,
+            at_home=self._at_home,
+            table=self._table,
+            **matrix._asdict(),
+        )
+        products.append(self._product(matrix._replace(entries=weights), source, self._elsewhere))
+        return [*only_if(Op(self._watch), [Op(weigh)]), *map(Op, products)]
+
+    def _goes_by_daytime_place(self, journeys: Journeys) -> bool:
+        """Two products cost as the flows do, where one would cost as the pairs of places that meet.
+
+        But they do not tell who meets whom, which a mesh and a restriction on some districts need.
+        """
+        if self._setup.is_on_grid or is_confined(self._setup):
+            return False
+        flows = max(each.nnz for each in journeys.flows)
+        return journeys.most_meetings > max(2 * flows, _FEW_MEETINGS)
+
+    def _product(self, matrix: _Stacked, source: Array, target: Array) -> Call:
+        return travel.multiply.bind(
+            districts=self._districts,
+            width=self.width,
+            table=self._table,
+            starts=matrix.starts,
+            columns=matrix.columns,
+            weights=matrix.entries,
+            source=source,
+            target=target,
+        )
+
+    def hand_out(self, state: Array, stride: int, of_slot: Integers) -> list[Call]:
+        """The calls that fill the rows of travel in `state[row, cell]`, for a range of slots."""
+        named = self._setup.equations.named_rows
+        by_vector = of_slot.reshape(-1, WIDTH)
+        of_vector = np.where(np.ptp(by_vector, axis=1) == 0, by_vector[:, 0], -1)
+        groups = stride * np.arange(self._setup.inputs.shape[0])
+
+        def call(keys: list[str], table: Array, width: int, step: int) -> Call:
+            rows = np.concatenate([named[key] * state.shape[1] + groups for key in keys])
+            return travel.hand_out.bind(
+                of_slot=of_slot.astype(np.int32),
+                of_vector=of_vector.astype(np.int32),
+                count=len(rows),
+                rows=rows,
+                state=state,
+                width=width,
+                step=step,
+                table=table,
+            )
+
+        elsewhere = list(map(elsewhere_key, self._travelling))
+        return [
+            call([AT_HOME], self._at_home, 1, 0),
+            call(elsewhere, self._elsewhere, self.width, 1),
+        ]

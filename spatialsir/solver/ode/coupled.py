@@ -1,0 +1,153 @@
+"""The compiled derivative of a model in groups or among places."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.codegen import reactions
+from spatialsir.kernels import cells, travel
+from spatialsir.kernels import runge_kutta as rk
+from spatialsir.kernels.lanes import WIDTH, padded
+from spatialsir.kernels.stage import Call, aligned_zeros
+from spatialsir.models.expression import name
+from spatialsir.problem.setup import Setup
+from spatialsir.solver.mixing.block import Block, rows_in_block
+from spatialsir.solver.mixing.meeting import Meeting, is_confined
+from spatialsir.solver.ode.derivative import rationing_of_cells
+from spatialsir.solver.ode.loop import Packing
+from spatialsir.timing.steps import fastest_rate
+
+_RESTRICTIONS = 3  # Rows.
+_ROOM_TO_GROW = 2.0  # Over the fastest rate that is foreseen.
+
+
+class Coupled:
+    """It serves any problem with the same equations and cells. `size` is the numbers in a frame."""
+
+    def __init__(self, setup: Setup) -> None:
+        equations = setup.equations
+        groups, self._sites = setup.inputs.shape
+        self._setup = setup
+        self._stride = padded(self._sites) if setup.sites.shape else 1
+        self._rows = len(equations.rows)
+        self._changes = rows_in_block(setup.system)  # Then any rates, and what travel needs.
+        self._for_travel = self._changes + self._rows + len(equations.actual)
+        height = self._for_travel + _RESTRICTIONS + len(equations.compartments)
+        state = aligned_zeros(height, padded(groups * self._stride))
+        self.size = self._rows * state.shape[1]
+        self._values = aligned_zeros(len(setup.system.slots()), WIDTH)
+        self._block = Block(setup.system, groups, self._stride, state, self._values)
+        self._work = aligned_zeros(rk.WORK_VECTORS, self.size // WIDTH, WIDTH)
+        # What is not people is held in equal parts, which then stay positive as their sum does.
+        others = equations.mixing.parts if equations.mixing else {}
+        self._pooled = setup.rows(others)
+        self._meeting: Meeting | None = None
+        self._derivative = self._bound_derivative()
+
+    def load(self, setup: Setup) -> None:
+        """Take a problem's numbers."""
+        self._setup = setup
+        for key in setup.equations.fields:
+            self._fill(self._block.state[self._block.row(key)], setup.system.fields[key])
+        self._values.T[:] = setup.system.slots()
+        if self._meeting:
+            self._meeting.load(setup.journeys)
+
+    def packed(self, state: Array, frames: int) -> tuple[Packing, Array]:
+        """What the loop needs to start from a state, and frames by [row, group, site, frame]."""
+        size = self._block.size
+        initial = np.zeros((self._rows, size))
+        self._fill(initial[: len(state)], state)
+        for row in self._pooled:
+            self._fill(initial[row], state[row].mean(axis=0))
+        out = np.empty((self._rows, size, frames))
+        packing = Packing(
+            derivative=self._derivative,
+            work=self._work,
+            initial=initial,
+            members=WIDTH,
+            values_size=0,
+            saved=np.arange(self.size // WIDTH),
+            out=out,
+            out_members=WIDTH,
+            unpacked=self._unpacked,
+            fastest_growth=self._fastest_growth(),
+        )
+        by_cell = self._block.by_group(out.swapaxes(1, 2))[..., : self._sites]
+        return packing, by_cell.transpose(0, 2, 3, 1)
+
+    def _unpacked(self, vectors: Array) -> Array:
+        return self._block.by_group(vectors.reshape(self._rows, -1))[..., : self._sites]
+
+    def _fill(self, rows: Array, values: Array) -> None:
+        """Spare cells get copies, so that nothing in them divides by 0."""
+        by_group = self._block.by_group(rows)
+        by_group[..., : self._sites] = values
+        if self._stride > self._sites:
+            by_group[..., self._sites :] = values[..., -1:]
+
+    def _fastest_growth(self) -> float:
+        """It is needed only where a long chain of cells can fill up from nothing."""
+        setup = self._setup
+        return _ROOM_TO_GROW * fastest_rate(setup) if self._has_chains else 0.0
+
+    @functools.cached_property
+    def _has_chains(self) -> bool:
+        inputs = self._setup.inputs
+        if inputs.groups and not np.sum(self._setup.system.contacts, axis=0).all():
+            return len(inputs.groups.names) > 2
+        return bool(inputs.travel or (inputs.groups and inputs.groups.ageing))
+
+    def _bound_derivative(self) -> Call:
+        block, equations = self._block, self._setup.equations
+        calls = [*self._travel(), *block.exchanges()]
+        calls += block.bound(reactions.changes(equations, self._changes))
+        if equations.overdrawn:
+            calls.append(rationing_of_cells(equations, block.state, self._changes))
+        calls += [block.pool(self._changes + row, self._changes + row) for row in self._pooled]
+        weights = np.zeros((self._rows, block.size))
+        block.by_group(weights)[..., : self._sites] = 1.0
+        weights[self._pooled] /= self._setup.inputs.shape[0]
+        return cells.derivative.bind(
+            values_at=0,
+            out=0,
+            trial=self._work[rk.TRIAL],
+            held=len(equations.compartments) * block.size,
+            state=block.state,
+            program=block.program(calls),
+            count=self.size,
+            changes=block.state[self._changes :],
+            weights=weights,
+        )
+
+    def _travel(self) -> list[Call]:
+        block, equations = self._block, self._setup.equations
+        mixing = equations.mixing
+        if not (mixing and mixing.outline.travel and mixing.travelling):
+            return []
+        first = self._for_travel
+        restrictions = list(block.state[first : first + _RESTRICTIONS])
+        meeting = self._meeting = Meeting(self._setup, restrictions, np.arange(self._sites))
+        restrict = block.bound(reactions.written(equations, first, mixing.outline.travel))
+        trees = tuple(name(each) / mixing.heads for each in mixing.travelling)
+        starts = (first + _RESTRICTIONS + np.arange(len(trees))[:, None]) * block.size
+        rows = (starts + self._stride * np.arange(self._setup.inputs.shape[0])).ravel()
+        tabulate = travel.tabulate.bind(
+            places=self._sites,
+            count=len(rows),
+            rows=rows,
+            state=block.state,
+            width=meeting.width,
+            table=meeting.prevalence,
+        )
+        of_slot = np.minimum(np.arange(self._stride), self._sites - 1)
+        return [
+            block.program(restrict, self._stride if is_confined(self._setup) else WIDTH),
+            *block.bound(reactions.written(equations, first + _RESTRICTIONS, trees)),
+            tabulate,
+            meeting.call,
+            block.program(meeting.hand_out(block.state, self._stride, of_slot), self._stride),
+        ]
