@@ -21,6 +21,7 @@ __all__ = [
     "Fit",
     "Flow",
     "Goodness",
+    "Groups",
     "Indicators",
     "InputError",
     "Intervention",
@@ -31,6 +32,7 @@ __all__ = [
     "Origin",
     "Outbreak",
     "Peak",
+    "Places",
     "Problem",
     "Rule",
     "Run",
@@ -40,6 +42,7 @@ __all__ = [
     "SolverError",
     "SpatialsirWarning",
     "Stats",
+    "Travel",
     "Wave",
     "active_cases",
     "assimilate",
@@ -101,8 +104,10 @@ if TYPE_CHECKING:
     from spatialsir.models.flow import Flow
     from spatialsir.models.model import Model
     from spatialsir.models.schedule import Intervention, Schedule
+    from spatialsir.problem.groups import Groups
     from spatialsir.problem.outbreak import Outbreak
     from spatialsir.problem.problem import Problem
+    from spatialsir.problem.travel import Travel
     from spatialsir.results.error import ErrorEstimate
     from spatialsir.results.opening import open_run
     from spatialsir.results.run import Curves, Run, Stats
@@ -112,12 +117,16 @@ if TYPE_CHECKING:
     from spatialsir.solver.sweep import sweep
     from spatialsir.space.line import Line
     from spatialsir.space.mesh import Mesh
+    from spatialsir.space.places import Places
 else:
     _HOMES = {
         "errors": ["InputError", "SolverError", "SpatialsirWarning"],
         "models.flow": ["Flow"],
         "models.model": ["Model"],
         "models.event": ["Event"],
+        "space.places": ["Places"],
+        "problem.travel": ["Travel"],
+        "problem.groups": ["Groups"],
         "models.schedule": ["Intervention", "Schedule"],
         "space.line": ["Line"],
         "space.mesh": ["Mesh"],

@@ -14,16 +14,19 @@ from spatialsir.arrays import Array
 from spatialsir.io.netcdf import Variable
 from spatialsir.problem.description import Data, describe, list_of
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.state import over_groups
 from spatialsir.results import restart, spells
 from spatialsir.results.domains import StoredDomain, stored_form
 from spatialsir.results.frames import Frames
 from spatialsir.results.layout import Layout
+from spatialsir.space.places import Places
 
 if TYPE_CHECKING:
     import xarray as xr
 
-RUN_VERSION = 3
-ENSEMBLE_VERSION = 2
+RUN_VERSION = 4
+ENSEMBLE_VERSION = 3
 # From version 3 on, the variables for the two rows of a run's effort.
 EFFORT = {
     "solver_steps": {"long_name": "steps taken since day 0", "units": "1"},
@@ -91,17 +94,33 @@ def problem_header(problem: Problem, domain: StoredDomain | None = None) -> Head
     variables = dict(domain.variables)
     for index, (key, values) in enumerate(arrays.items()):
         # QGIS lists a variable under its long name, and shows only one of each name.
-        variables[key] = Variable(("node",), values, {"long_name": f"input {index} of the problem"})
+        axes = ("node",) if values.ndim == 1 else (f"{key}_trip", "input_trip_column")
+        variables[key] = Variable(axes, values, {"long_name": f"input {index} of the problem"})
+    if problem.groups and len(names := problem.groups.names) > 1:
+        about = {"long_name": "index into group_names", "group_names": json.dumps(names)}
+        variables["group"] = Variable(("group",), np.arange(len(names)), about)
     return Header({"problem": description, "domain": domain.description}, variables)
 
 
 def run_header(problem: Problem, layout: Layout) -> Header:
     """The same, with an empty variable for each series, and room for a state to resume from."""
     setup = setup_of(problem)
-    slots = {} if layout.is_exact else restart.variables(layout.names, setup.sites.size)
+    slots = (
+        restart.variables(layout.names, *setup.inputs.shape) if needs_slots(setup, layout) else {}
+    )
     slots |= spells.variables(setup)
     domain = stored_form(problem.domain)
     return _with_series(problem, domain, layout, domain.frame_dimension, slots)
+
+
+def needs_slots(setup: Setup, layout: Layout) -> bool:
+    """Whether a run goes on from a state that its frames lack. Only one on a grid goes on."""
+    return setup.is_on_grid and not layout.is_exact
+
+
+def by_group_key(key: str) -> str:
+    """The variable that has another's values for each group."""
+    return f"{key}_by_group"
 
 
 def _with_series(
@@ -120,15 +139,30 @@ def _with_series(
     if on_sites:
         variables |= {key: _by_frame(about, dimension) for key, about in EFFORT.items()}
     dimensions = {each for variable in variables.values() for each in variable.dimensions}
-    keys = variable_names(layout.names, taken={*variables, *dimensions})
+    of_groups = map(by_group_key, layout.names if layout.groups > 1 else ())
+    keys = variable_names(layout.names, taken={*variables, *dimensions, *of_groups})
     blank = np.zeros((0, setup.sites.size), np.float32 if layout.single else np.float64)
     for name, key in zip(layout.names, keys, strict=True):
         label = f"{name}, counted from day 0" if name in setup.equations.counters else name
         if on_sites and name in layout.kept:
             about = _about_field(label, dimension, on_sites)
             variables[key] = Variable((dimension, "node"), blank, about)
-        variables[f"total_{key}" if on_sites else key] = _total(label, dimension)
+            if layout.groups_in_fields > 1:
+                variables[by_group_key(key)] = _by_group(variables[key], layout.groups)
+        total = f"total_{key}" if on_sites else key
+        variables[total] = _total(label, dimension)
+        if layout.groups > 1:
+            variables[by_group_key(total)] = _by_group(variables[total], layout.groups)
     return Header({**contents, **layout.stored(), "variables": keys}, variables)
+
+
+def _by_group(summed: Variable, groups: int) -> Variable:
+    """It is not marked as lying on a mesh, since GIS programs expect no further axis there."""
+    (frame, *sites), blank, about = summed
+    attributes = {"long_name": f"{about['long_name']}, by group", "units": about["units"]}
+    shape = (0, groups, *blank.shape[1:])
+    room = np.zeros(shape, np.float32 if blank.itemsize == 4 else np.float64)
+    return Variable((frame, "group", *sites), room, attributes)
 
 
 def curves_header(names: Sequence[str]) -> Header:
@@ -182,14 +216,21 @@ def records(
     fields: Mapping[int, Array] | None = None,
     effort: Array | None = None,
 ) -> dict[str, Array]:
-    """Values for the series in `keys`, from `totals[row, frame]` and any fields by their rows."""
+    """Values for the series in `keys`, from `totals[row, group, frame]` and any fields by row.
+
+    A field is by [group, frame, site], and may be of all the groups as one.
+    """
     # A file that lacks one of these variables may have a series of its name, so the series go last.
     values = {"t": t, "date": t, "time": t}
     if effort is not None:
         values.update(zip(EFFORT, effort, strict=True))
     by_row = dict(enumerate(totals)) if fields is None else fields
-    values.update({keys[row]: series for row, series in by_row.items()})
-    values.update(zip([f"total_{key}" for key in keys], totals, strict=True))
+    series = {keys[row]: each for row, each in by_row.items()}
+    series.update(zip([f"total_{key}" for key in keys], totals, strict=True))
+    for key, each in series.items():
+        values[key] = over_groups(each, axis=0)
+        if len(each) > 1:
+            values[by_group_key(key)] = each.swapaxes(0, 1)
     return values
 
 
@@ -197,17 +238,22 @@ def as_dataset(problem: Problem, frames: Frames) -> xr.Dataset:
     """What xarray would read of a run's frames in its file, but along `t` on every domain."""
     import xarray as xr
 
-    layout = Layout(frames.names, frames.kept)
+    layout = Layout(frames.names, frames.kept, False, frames.by_group.shape[1], frames.has_groups)
     in_force = spells.variables(setup_of(problem), frames.spells)
     header = _with_series(problem, stored_form(problem.domain), layout, "t", in_force)
     fields = None
     if problem.domain:
-        fields = {frames.row(name): frames.field(name, slice(None)) for name in frames.kept}
+        fields = {frames.row(name): frames.stored(name, slice(None)) for name in frames.kept}
     keys = series_variables(header.contents)
-    series = records(keys, frames.t, frames.totals, fields, frames.effort)
+    series = records(keys, frames.t, frames.by_group, fields, frames.effort)
     data = {
         key: (each.dimensions, series[key] if each.is_record else each.values, each.attributes)
         for key, each in header.variables.items()
         if key in series or not each.is_record
     }
-    return xr.decode_cf(xr.Dataset(data, attrs=header.attributes), decode_timedelta=False)
+    dataset = xr.decode_cf(xr.Dataset(data, attrs=header.attributes), decode_timedelta=False)
+    if problem.groups and "group" in header.variables:
+        dataset = dataset.assign_coords(group=list(problem.groups.names))
+    if isinstance(problem.domain, Places):
+        dataset = dataset.assign_coords(node=list(problem.domain.districts))
+    return dataset

@@ -12,9 +12,10 @@ from spatialsir.arrays import Array
 from spatialsir.io.netcdf import NetCDF, Variable
 from spatialsir.problem.description import Data, build, list_of, table_of
 from spatialsir.results.grid_mapping import grid_mapping
-from spatialsir.space.domain import Domain, grid_of
+from spatialsir.space.domain import Domain, sites_of
 from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
+from spatialsir.space.places import Places
 
 
 @dataclass(frozen=True)
@@ -72,11 +73,41 @@ def _mesh(mesh: Mesh) -> StoredDomain:
     return StoredDomain(description, variables, {"units": "km-2"} | on_mesh, frame_dimension="time")
 
 
-def _nodes(domain: Domain, unit: str, on_map: dict[str, str]) -> dict[str, Variable]:
+@stored_form.register
+def _places(places: Places) -> StoredDomain:
+    labels = {
+        "long_name": "index into district_names",
+        "district_names": json.dumps(places.districts),
+    }
+    variables = {"district": Variable(("node",), places.district_of, labels)}
+    variables |= _positions(places, {}) | _borders(places)
+    if places.population is not None:
+        about = {"long_name": "population", "units": "1"}
+        variables["node_population"] = Variable(("node",), places.population, about)
+    return StoredDomain({"places": places.districts, "crs": places.crs}, variables, {"units": "1"})
+
+
+def _places_from(table: dict[str, object], file: NetCDF) -> Places:
+    names = [str(name) for name in list_of(table.pop("places"), "the stored places")]
+    columns = {
+        key: file.read(f"node_{key}")
+        for key in ("x", "y", "population")
+        if f"node_{key}" in file.variables
+    }
+    borders = _borders_from(file, names)
+    return build(Places, table, "the stored places", names=names, borders=borders, **columns)
+
+
+def _positions(domain: Domain, on_map: dict[str, str]) -> dict[str, Variable]:
     variables = {}
-    for axis, values in grid_of(domain).coordinates.items():
+    for axis, values in sites_of(domain).coordinates.items():
         attributes = {"standard_name": f"projection_{axis}_coordinate", "units": "km"}
         variables[f"node_{axis}"] = Variable(("node",), values, attributes | on_map)
+    return variables
+
+
+def _nodes(domain: Domain, unit: str, on_map: dict[str, str]) -> dict[str, Variable]:
+    variables = _positions(domain, on_map)
     share = {"long_name": "the part of the domain that a node stands for", "units": unit}
     return variables | {"node_weight": Variable(("node",), domain.mass, share)}
 
@@ -96,7 +127,7 @@ def _topology(mesh: Mesh) -> dict[str, Variable]:
     }
 
 
-def _borders(mesh: Mesh) -> dict[str, Variable]:
+def _borders(mesh: Mesh | Places) -> dict[str, Variable]:
     """The corners of all rings in a row, with the size and the district of each ring."""
     rings = [ring for own in mesh.borders.values() for ring in own]
     if not rings:
@@ -142,6 +173,8 @@ def domain_from(description: object, file: NetCDF) -> Domain | None:
     if description is None:
         return None
     table = table_of(description, "the stored domain")
+    if "places" in table:
+        return _places_from(table, file)
     if "spacing" in table:
         return build(Line, table, "the stored line")
     names = [str(name) for name in list_of(table.pop("districts"), "the stored districts")]

@@ -16,10 +16,9 @@ from spatialsir.io import rasters, vtu
 from spatialsir.io.files import replacing
 from spatialsir.io.writing import write_csv
 from spatialsir.problem.problem import setup_of
-from spatialsir.problem.state import over_groups
 from spatialsir.remedies import option
 from spatialsir.results.conventions import variable_names
-from spatialsir.results.run import Run, frames_of
+from spatialsir.results.run import Run, frames_of, is_of_people
 from spatialsir.space import projection
 from spatialsir.space.mesh import Mesh, mesh_grid
 from spatialsir.space.sampling import interpolation
@@ -51,8 +50,7 @@ def to_paraview(run: Run, path: Path) -> None:
     collection = ElementTree.SubElement(root, "Collection")
     for frame, t in enumerate(run.t.tolist()):
         name = frame_file(frame)
-        state = over_groups(frames_of(run).state(frame, kept))
-        values = {keys[each]: field for each, field in zip(kept, state, strict=True)}
+        values = {keys[each]: frames_of(run).field(each, frame) for each in kept}
         series.write(path.parent / name, values)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(t), part="0", file=name)
     with replacing(path) as draft:
@@ -105,4 +103,15 @@ def to_district_table(run: Run, path: Path) -> None:
     level = "district name" if "district" in totals else "district"
     districts = setup_of(run.problem).sites.district_names
     index = pd.MultiIndex.from_product([run.t, districts], names=["t", level])
+    write_csv(pd.DataFrame(totals, index), path)
+
+
+def to_group_table(run: Run, path: Path) -> None:
+    """A row for each saved time and group, with a column for each total of people."""
+    setup = setup_of(run.problem)
+    names = [name for name in run.names if is_of_people(setup, name)]
+    totals = {name: run.total(name, by="group").ravel() for name in names}
+    assert run.problem.groups, "`total` has seen to it"
+    level = "group name" if "group" in totals else "group"
+    index = pd.MultiIndex.from_product([run.t, run.problem.groups.names], names=["t", level])
     write_csv(pd.DataFrame(totals, index), path)

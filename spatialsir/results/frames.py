@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import functools
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -39,7 +40,8 @@ def checked_keep(keep: str | Iterable[str] | None, names: tuple[str, ...]) -> tu
 class Frames:
     """`by_group[row, group, frame]` holds the totals, and `fields` the state at the sites.
 
-    Only the names that are `kept` have fields, in that order. Without `fields` there is one site,
+    Only the names that are `kept` have fields, in that order, and those may be of all the groups
+    together. Without `fields` there is one site,
     whose state is the totals. On a domain, `effort[:, frame]` is the number of steps since day 0,
     and the longest of them. `spells` are those of the triggers, and may pass the last frame.
     """
@@ -90,26 +92,45 @@ class Frames:
                 f"Run it again with {option('keep', enough, section='solve')}."
             )
 
-    def field(self, name: str, frames: int | Slice) -> Array:
-        """The values of all the groups together, by [frame, site] or for one frame by site."""
+    def field(self, name: str, frames: int | Slice, group: int | None = None) -> Array:
+        """The values of a group or of them all, by [frame, site] or for one frame by site."""
         self.require([name])
-        return over_groups(self._read(name, frames), axis=0)
+        if group is None:
+            return over_groups(self.stored(name, frames), axis=0)
+        return np.asarray(self.by_groups(name, frames)[group])
+
+    @functools.cached_property
+    def has_groups(self) -> bool:
+        """Whether any fields tell the groups apart, as they do if there is just one."""
+        groups = self.by_group.shape[1]
+        return groups == 1 or not self.kept or len(self.stored(self.kept[0], 0)) == groups
+
+    def by_groups(self, name: str, frames: int | Slice) -> Array:
+        """The same for each group, along a first axis."""
+        self.require([name])
+        if not self.has_groups:
+            raise InputError(
+                "This needs each group's values at the nodes, and the run has kept only their sum. "
+                f"Run it again with {option('keep_groups', True, section='solve')}."
+            )
+        return self.stored(name, frames)
 
     def state(self, frame: int, names: Sequence[str] | None = None) -> Array:
         """The compartments and counts of one frame, or some of them, by [row, group, site]."""
         names = self.names if names is None else names
         self.require(names)
-        return np.array([self._read(name, frame) for name in names])
+        return np.array([self.by_groups(name, frame) for name in names])
 
-    def pieces(self, names: Sequence[str], sites: int) -> Iterator[Array]:
+    def pieces(self, names: Sequence[str], sites: int, group: int | None = None) -> Iterator[Array]:
         """The sum of some fields, by [frame, site] and in order, a few megabytes at a time."""
         self.require(names)
-        count = 1 + _NUMBERS_IN_A_PIECE // sites
+        count = 1 + _NUMBERS_IN_A_PIECE // (sites * self.by_group.shape[1])
         for first in range(0, len(self.t), count):
-            fields = [self.field(name, slice(first, first + count)) for name in names]
+            fields = [self.field(name, slice(first, first + count), group) for name in names]
             yield fields[0] if len(fields) == 1 else np.sum(fields, axis=0)
 
-    def _read(self, name: str, frames: int | Slice) -> Array:
+    def stored(self, name: str, frames: int | Slice) -> Array:
+        """A kept field as it is held, by [group, frame, site], whether or not by every group."""
         fields = self._fields
         place = self.kept.index(name)
         return fields(place, frames) if callable(fields) else fields[place, :, frames]

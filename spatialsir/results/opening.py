@@ -133,12 +133,15 @@ def stored_frames(file: NetCDF, contents: Mapping[str, object], problem: Problem
     has_fields = bool(contents.get("domain"))
     of_totals = [f"total_{key}" if has_fields else key for key in keys]
     of_fields = [keys[row] for row in layout.kept_rows]
-    _check_series(file, of_fields, setup_of(problem).sites.shape if problem else ())
-    _check_series(file, ["t", *of_totals], ())
-    totals = np.array([file.read(key) for key in of_totals]).reshape(len(names), file.frames)
+    sites = setup_of(problem).sites.shape if problem else ()
+    if problem and setup_of(problem).inputs.shape[0] != layout.groups:
+        raise ValueError("its groups do not match its problem")
+    of_fields = _by_group(file, of_fields, layout.groups_in_fields, sites)
+    of_totals = _by_group(file, of_totals, layout.groups, ())
+    _check_series(file, ["t"], ())
+    totals = np.array([file.read(key) for key in of_totals])
+    by_group = totals.reshape(len(names), file.frames, layout.groups).swapaxes(1, 2)
     t = _stored_times(file, contents)
-    # The format holds one group, and has no axis for it.
-    by_group = totals[:, None]
     if problem is None:
         return Frames(t, names, by_group)
     in_force = spells.stored(file, setup_of(problem))
@@ -151,6 +154,14 @@ def stored_frames(file: NetCDF, contents: Mapping[str, object], problem: Problem
     return Frames(
         t, names, by_group, fields, problem.start, kept=layout.kept, effort=effort, spells=in_force
     )
+
+
+def _by_group(file: NetCDF, keys: list[str], groups: int, shape: tuple[int, ...]) -> list[str]:
+    """The variables that hold some series for so many groups. One group has no axis."""
+    if groups > 1:
+        keys, shape = list(map(conventions.by_group_key, keys)), (groups, *shape)
+    _check_series(file, keys, shape)
+    return keys
 
 
 def stored_effort(file: NetCDF) -> Array | None:
@@ -182,7 +193,9 @@ def _stored_times(file: NetCDF, contents: Mapping[str, object]) -> Array:
 
 
 def _read_field(file: NetCDF, keys: list[str], place: int, frames: int | Slice) -> Array:
-    return file.read(keys[place], frames)[None]
+    values = file.read(keys[place], frames)
+    has_groups = "group" in file.variables[keys[place]].dimensions
+    return np.moveaxis(values, -2, 0) if has_groups else values[None]
 
 
 def _stored_stats(problem: Problem, frames: Frames, method: Method) -> Stats:

@@ -32,14 +32,15 @@ def _key(row: int) -> str:
     return f"restart_{row}"
 
 
-def variables(names: tuple[str, ...], sites: int) -> dict[str, Variable]:
+def variables(names: tuple[str, ...], groups: int, sites: int) -> dict[str, Variable]:
     """The slots, empty."""
     about_days = {"long_name": "time of the state to resume from, or -1", "units": "day"}
     slots = {_DAYS: Variable(("restart_slot",), np.full(_SLOTS, _EMPTY), about_days)}
-    blank = np.broadcast_to(0.0, (_SLOTS, sites))
+    blank = np.broadcast_to(0.0, (_SLOTS, groups, sites) if groups > 1 else (_SLOTS, sites))
+    axes = ("restart_slot", "group", "node") if groups > 1 else ("restart_slot", "node")
     for row, name in enumerate(names):
         about = {"long_name": f"{name}, to resume from"}
-        slots[_key(row)] = Variable(("restart_slot", "node"), blank, about)
+        slots[_key(row)] = Variable(axes, blank, about)
     return slots
 
 
@@ -58,22 +59,21 @@ def writes(count: int, ends_run: bool) -> list[range]:
 
 
 def save(file: NetCDF, frame: int, day: float, state: Array) -> None:
-    """Put `state[row, site]` in its frame's slot, which is marked as empty meanwhile."""
+    """Put `state[row, group, site]` in its frame's slot, which is marked as empty meanwhile."""
     slot = frame % _SLOTS
     file.overwrite(slot, {_DAYS: _EMPTY})
     file.overwrite(slot, {_key(row): values for row, values in enumerate(state)})
     file.overwrite(slot, {_DAYS: day})
 
 
-def latest(file: NetCDF, t: Array, shape: tuple[int, int]) -> Restart | None:
-    """The last of the frames at some days that has its state, of rows by sites, in a slot."""
-    rows, sites = shape
+def latest(file: NetCDF, t: Array, shape: tuple[int, int, int]) -> Restart | None:
+    """The last of the frames at some days that has its state, of some shape, in a slot."""
     days = file.read(_DAYS).reshape(_SLOTS)
     frames = np.flatnonzero(t == days[np.arange(len(t)) % _SLOTS])
     if not frames.size:
         return None
     frame = int(frames[-1])
-    state = np.empty((rows, 1, sites))
-    for row in range(rows):
-        state[row] = file.read(_key(row)).reshape(_SLOTS, sites)[frame % _SLOTS]
+    state = np.empty(shape)
+    for row in range(len(state)):
+        state[row] = file.read(_key(row)).reshape(_SLOTS, *shape[1:])[frame % _SLOTS]
     return Restart(frame, state)

@@ -21,7 +21,7 @@ from spatialsir.results.opening import stored_problem
 
 # A mesh's labels change no number, unless something is placed by them.
 _LABELS = ("districts", "towns", "sides")
-_PLURALS = {"events": "list of events"}
+_PLURALS = {"events": "list of events", "groups": "set of groups"}
 _SHAPING = ("node_x", "node_y", "face_nodes", "input_")
 
 
@@ -36,6 +36,8 @@ def differences(
         differing += [key for key, value in wanted[part].items() if earlier.get(key) != value]
         if part == "problem":
             differing += [key for key in earlier if key not in wanted[part]]
+    if not differing and _group_names(stored) != _group_names(wanted):
+        differing = ["order of groups"]
     if differing:
         return [_PLURALS.get(key, key) for key in differing]
     same_arrays = all(
@@ -47,6 +49,11 @@ def differences(
     if same_labels or _placed_alike(stored_problem(file, stored), problem):
         return []
     return ["town or district for an outbreak or intervention"]
+
+
+def _group_names(contents: Mapping[str, object]) -> list[str]:
+    groups = table_of(contents["problem"], "the stored problem").get("groups", {"sizes": {}})
+    return list(table_of(table_of(groups, "the stored groups")["sizes"], "the stored groups"))
 
 
 def other_tolerance(path: Path, accuracy: Accuracy | None) -> InputError:

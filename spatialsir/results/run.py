@@ -14,7 +14,10 @@ from spatialsir import limits
 from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError, one_of
 from spatialsir.models.calendar import When
+from spatialsir.models.stages import in_parts
+from spatialsir.problem.groups import indices_of
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.problem.setup import Setup
 from spatialsir.results import spells
 from spatialsir.results.conventions import as_dataset
 from spatialsir.results.error import ErrorEstimate
@@ -111,7 +114,8 @@ class Curves:
 class Run(Curves):
     """A solved problem. `run["I"]` is shaped (times,), or (times, nodes) on a domain.
 
-    Every name has its total. Values by node or by district need the name to have been kept.
+    That is the sum over any groups. Every name has its totals, in all and by group. Values by node
+    or by district need the name to have been kept.
 
     Attributes:
         problem: what was solved.
@@ -143,37 +147,43 @@ class Run(Curves):
             return self.total(name)
         return self._frames.field(name, slice(None))
 
-    def at(self, name: str, day: When) -> Number:
+    def at(self, name: str, day: When, *, group: str | None = None) -> Number:
         """A compartment or count at one time.
 
         Args:
             name: a compartment or a named flow.
             day: a day or date. The nearest saved time is taken.
+            group: the name of one, for its people alone.
 
         Returns:
             A number of people, or on a domain the density at each node.
         """
-        return self._sites.for_users(self._frames.field(name, self._frames.frame_at(day)))
+        own = None if group is None else group_of(self, name, group)
+        return self._sites.for_users(self._frames.field(name, self._frames.frame_at(day), own))
 
-    def total(self, name: str, *, by: str | None = None) -> Array:
+    def total(self, name: str, *, by: str | None = None, group: str | None = None) -> Array:
         """The people in a compartment or count, over time.
 
         Args:
             name: a compartment or a named flow.
-            by: "district", for the people in each.
+            by: "district" or "group", for the people in each. Places are districts.
+            group: the name of one, for its people alone.
 
         Returns:
-            An array shaped (times,), or (times, districts).
+            An array shaped (times,), (times, districts) or (times, groups).
         """
+        row, sites = self._frames.row(name), self._sites
+        own = None if group is None else group_of(self, name, group)
         if by is None:
-            return super().total(name)
-        one_of("`by`", by, ["district"])
-        sites = self._sites
+            return super().total(name) if own is None else np.array(self._frames.by_group[row, own])
+        if one_of("`by`", by, ["district", "group"] if own is None else ["district"]) == "group":
+            _check_has_groups(self, name)
+            return np.array(self._frames.by_group[row].T)
         if not sites.shape:
             raise InputError(
                 "Totals by district need a run on a domain, and this one is well mixed."
             )
-        pieces = self._frames.pieces([name], sites.size)
+        pieces = self._frames.pieces([name], sites.size, own)
         return np.concatenate([sites.integrate_by_district(piece) for piece in pieces])
 
     def cumulative(self, name: str, *, by: str | None = None) -> Array:
@@ -181,14 +191,15 @@ class Run(Curves):
 
         Args:
             name: a named flow.
-            by: "district" for a column each, or "node" for a density.
+            by: "district" or "group" for a column each, or "node" for a density.
 
         Returns:
-            An array shaped (times,), (times, districts) or (times, nodes).
+            An array shaped (times,), (times, districts), (times, groups) or (times, nodes).
         """
         one_of("flow", name, setup_of(self.problem).equations.counters)
-        if by is not None and one_of("`by`", by, ["node", "district"]) == "node":
-            self._sites.as_grid("A count by node")
+        if by is not None and one_of("`by`", by, ["node", "district", "group"]) == "node":
+            if not self._sites.shape:
+                self._sites.as_grid("A count by node")
             return self[name]
         return self.total(name, by=by)
 
@@ -268,9 +279,30 @@ def frames_of(curves: Curves) -> Frames:
     return curves._frames  # noqa: SLF001
 
 
-def infections_of(run: Run) -> Iterator[Array]:
+def group_of(run: Run, name: str, group: str) -> int:
+    """Where a group is among those of a run's compartment or count."""
+    _check_has_groups(run, name)
+    return indices_of(run.problem.groups, str(group))[0]
+
+
+def is_of_people(setup: Setup, name: str) -> bool:
+    """Whether a compartment holds people, or a count is of them."""
+    model = setup.model
+    ends = [(each.source, each.target) for each in model.flows if name in each.names]
+    held = {end for pair in ends for end in pair} or set(in_parts([name], model.stages))
+    return not held.isdisjoint(model.people) or held.isdisjoint(model.compartments)
+
+
+def _check_has_groups(run: Run, name: str) -> None:
+    if not run.problem.groups:
+        raise InputError("The problem has no groups. Give it `groups`, or ask for its totals.")
+    if not is_of_people(setup_of(run.problem), name):
+        raise InputError(f"{name} is not of people, and only they have groups. Ask for its total.")
+
+
+def infections_of(run: Run, group: int | None = None) -> Iterator[Array]:
     """The count of all infections of people by [frame, site], in pieces."""
     setup = setup_of(run.problem)
     if not setup.network.infection_counts:
         raise InputError("The model has no flow of new infections. List its `infected`.")
-    return frames_of(run).pieces(setup.network.infection_counts, setup.sites.size)
+    return frames_of(run).pieces(setup.network.infection_counts, setup.sites.size, group)

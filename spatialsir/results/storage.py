@@ -15,7 +15,6 @@ from spatialsir.errors import InputError, SolverError, listed
 from spatialsir.io.files import FileHeldError, check_not_held, is_taken, located
 from spatialsir.io.netcdf import NetCDF, create
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.problem.state import single_group
 from spatialsir.problem.triggers import Spell
 from spatialsir.remedies import option
 from spatialsir.results import conventions, restart, spells
@@ -142,6 +141,9 @@ class ResultFile:
 
     def begin(self) -> restart.Restart | None:
         """Get ready to append. Return the frame to go on from, if there is one."""
+        if not self._setup.is_on_grid:  # Places are solved again, and their file is made anew.
+            self._file = None
+            return None
         with self._writing():
             self._file = self._file or self._create({})
             with understanding(self.path):
@@ -162,7 +164,7 @@ class ResultFile:
             return None
         if self._layout.is_exact:
             return restart.Restart(len(t) - 1, self.frames().state(len(t) - 1))
-        return restart.latest(file, t, (len(self._keys), self._setup.sites.size))
+        return restart.latest(file, t, (len(self._keys), *self._setup.inputs.shape))
 
     def append(
         self, totals: Array, fields: Array, effort: Array, in_force: Sequence[Spell]
@@ -172,11 +174,10 @@ class ResultFile:
         That is `totals[row, group, frame]`, `fields[row, group, frame, site]`, and the effort since
         the frame that `begin` gave, or NaN if the integrator does not count it.
         """
-        assert self._file
         new = slice(min(self._repeated, totals.shape[-1]), None)
         self._repeated -= new.start
         totals, fields, effort = totals[..., new], fields[:, :, new], effort[:, new]
-        first = self._file.frames
+        first = self._file.frames if self._file else 0
         t = self._times[first:][: totals.shape[-1]]
         if not len(t):
             return
@@ -184,16 +185,18 @@ class ResultFile:
             effort = self._planned_effort[:, first:][:, : len(t)]
         else:
             effort = continued(self._effort_before, effort)
-        fields = single_group(fields)
         kept = {row: fields[row] for row in self._layout.kept_rows}
+        if not self._layout.by_group:
+            kept = {row: field.sum(axis=0, keepdims=True) for row, field in kept.items()}
         self._check_range(t, kept)
-        records = conventions.records(self._keys, t, single_group(totals), kept, effort)
+        records = conventions.records(self._keys, t, totals, kept, effort)
         with self._writing():
+            self._file = self._file or self._create({})
             spells.save(self._file, self._setup, in_force)
-            if self._layout.is_exact:
-                self._file.append(records)
-            else:
+            if conventions.needs_slots(self._setup, self._layout):
                 self._append_with_state(self._file, records, fields)
+            else:
+                self._file.append(records)
 
     @functools.cached_property
     def _planned_effort(self) -> Array:
@@ -203,7 +206,8 @@ class ResultFile:
         if not self._layout.single:
             return
         for row, field in fields.items():
-            beyond = np.maximum(field.max(axis=1), -field.min(axis=1)) > _LARGEST_SINGLE
+            largest = np.maximum(field.max(axis=2), -field.min(axis=2)).sum(axis=0)
+            beyond = largest > _LARGEST_SINGLE
             if beyond.any():
                 raise BeyondSingleError(
                     f"{self._layout.names[row]} passes {_LARGEST_SINGLE:.2g} by day "
@@ -216,7 +220,7 @@ class ResultFile:
         t = records["t"]
         for part in restart.writes(len(t), ends_run=first + len(t) == len(self._times)):
             last = part[-1]
-            restart.save(file, first + last, t[last], fields[:, last])
+            restart.save(file, first + last, t[last], fields[:, :, last])
             file.append({key: values[part.start : part.stop] for key, values in records.items()})
 
     def widen(self) -> bool:
@@ -232,7 +236,7 @@ class ResultFile:
         """Write a whole run of one site at once."""
         self._header.variables.update(spells.variables(self._setup, frames.spells))
         with self._writing():
-            self._create(conventions.records(self._keys, frames.t, frames.totals))
+            self._create(conventions.records(self._keys, frames.t, frames.by_group))
 
     def frames(self) -> Frames:
         """What the file now holds."""
@@ -263,5 +267,5 @@ def write_curves(path: Path, curves: Curves) -> None:
     """Write a result file that holds totals only."""
     header = conventions.curves_header(curves.names)
     keys = conventions.series_variables(header.contents)
-    records = conventions.records(keys, curves.t, frames_of(curves).totals)
+    records = conventions.records(keys, curves.t, frames_of(curves).by_group)
     create(path, header.attributes, header.variables, records)
