@@ -24,6 +24,12 @@ _TOLERATED = 0.01  # Of the largest value.
 _VALUE_ERROR, _SLOPE_ERROR = 0.03, 0.06
 
 
+def can_go_on(run: Run) -> bool:
+    """Whether it is adaptive, and its frames hold the whole state."""
+    frames = frames_of(run)
+    return run.stats.rtol is not None and frames.kept == frames.names and frames.has_groups
+
+
 def solved_again(run: Run, frame: int, times: Array) -> Run:
     """An adaptive run at other times, going on from one of its frames."""
     assert run.stats.rtol
@@ -43,7 +49,7 @@ def solved_again(run: Run, frame: int, times: Array) -> Run:
 def with_every_day(run: Run) -> Run:
     """The run with a frame on each day too, where it lacks them and solving again is cheap."""
     sparse = np.diff(run.t).max(initial=0) > 1 + 1e-9
-    if not sparse or run.stats.rtol is None or run.t[-1] > limits.FRAMES:
+    if not sparse or run.stats.rtol is None or run.problem.domain or run.t[-1] > limits.FRAMES:
         return run
     days = np.arange(np.ceil(run.t[-1] - 1e-6))
     times = np.append(days, run.t[-1])

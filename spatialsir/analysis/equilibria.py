@@ -78,6 +78,11 @@ def disease_free(setup: Setup) -> Array:
     It takes ever longer implicit steps. Newton's method alone would fail on a continuum of
     equilibria, whose Jacobian is singular, and could leave the one that the population reaches.
     """
+    if setup.inputs.groups:
+        raise InputError(
+            "Equilibria are not worked out for groups, whose sizes can change each other's flows. "
+            "Solve the problem until it settles, or use state='susceptible' or 'initial'."
+        )
     system = setup.system
     state = _evened_out(setup)
     healthy = [row for row in range(len(state)) if row not in setup.infected_rows]

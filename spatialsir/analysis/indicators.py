@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.analysis.between_frames import (
+    can_go_on,
     frames_before_jumps,
     interpolated,
     rising_spline,
@@ -23,6 +24,7 @@ from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError, finite, one_of, positive, shown
 from spatialsir.models.calendar import When, as_day, date_of
 from spatialsir.names import matching
+from spatialsir.problem.groups import indices_of
 from spatialsir.problem.problem import setup_of
 from spatialsir.problem.triggers import INCIDENCE_DAYS, INCIDENCE_PER
 from spatialsir.results.run import Curves, Run, infections_of
@@ -30,6 +32,7 @@ from spatialsir.results.run import Curves, Run, infections_of
 Series: TypeAlias = "str | pd.Series | None"
 _FINE = 2001  # Points at which a stretch between saved times is looked at again.
 _JUMPS_TRIED = 8
+_ARRIVED = 0.01  # The share of the people who have been infected.
 _POINTS_A_FRAME = 16  # For an area, whose integrand has a kink where it meets the capacity.
 
 
@@ -61,7 +64,7 @@ def vertex(t: Array, values: Array) -> Peak:
 
 
 class Indicators:
-    """Indicators of a run, or of one of its districts.
+    """Indicators of a run, or of one of its districts or groups.
 
     Wherever a `name` is asked for, an expression of totals such as "E + I" will do. It defaults to
     the infected. So will a series from here, such as `daily()`, which has values on its own days
@@ -73,6 +76,7 @@ class Indicators:
     Args:
         run: the result of any simulation.
         district: the name of one district, for its figures alone.
+        group: the same for a group.
 
     Example:
         >>> run = ss.solve(ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10}), until=200)
@@ -81,10 +85,15 @@ class Indicators:
         (304, 0.93)
     """
 
-    def __init__(self, run: Curves, district: str | None = None) -> None:
+    def __init__(
+        self, run: Curves, district: str | None = None, *, group: str | None = None
+    ) -> None:
         if not isinstance(run, Curves):
             raise InputError(f"{shown(run)} is not a run. Give what `solve` returns.")
         self._totals = Totals(run)
+        if group is not None:
+            indices_of(self._totals.solved.problem.groups, group)
+            self._totals = self._totals.in_group(group)
         if district is not None:
             names = self._districts("A district")
             index = names.index(matching("district", district, names))
@@ -179,7 +188,7 @@ class Indicators:
         run = totals.solved
         known = run.problem.model.flow_names
         names = [one_of("flow", flow, known)] if flow else totals.infection_names()
-        rates = flow_rates(run, names, totals.district)
+        rates = flow_rates(run, names, totals.district, totals.group_index)
         return pd.Series(rates, pd.Index(run.t, name="t"), name=flow or "infections")
 
     def first_day_above(
@@ -246,7 +255,7 @@ class Indicators:
             t, values = fine, interpolated(totals.solved, slice(None), values, fine)
         return float(np.trapezoid(np.maximum(values - finite("The capacity", capacity), 0), t))
 
-    def arrival(self, share: float = 0.01) -> Number:
+    def arrival(self, share: float = _ARRIVED) -> Number:
         """When the epidemic arrives.
 
         Args:
@@ -262,8 +271,14 @@ class Indicators:
         counts = " + ".join(totals.infection_names())
         if run.problem.domain and totals.district is None:
             _curve(totals, counts, "the days of arrival")
-            frames = (frame for piece in infections_of(run) for frame in piece)
-            return _crossing_days(run.t, frames, share * setup_of(run.problem).people())
+            group = totals.group_index
+            frames = (frame for piece in infections_of(run, group) for frame in piece)
+            return _crossing_days(run.t, frames, share * setup_of(run.problem).people(group))
+        return self._arrival_in_all(share)
+
+    def _arrival_in_all(self, share: float) -> float:
+        totals = self._totals
+        counts = " + ".join(totals.infection_names())
         totals.require_for_shares(totals.infection_names())
         people = totals.people()[0]
         day = self.first_day_above(counts, share * people) if people else None
@@ -279,9 +294,29 @@ class Indicators:
             A row for each, with its people, peak, attack rate, arrival and highest incidence.
         """
         names = self._districts("A table by district")
+        parts = map(self._totals.in_district, range(len(names)))
+        return self._table(parts, pd.Index(names, name="district"), capacity)
+
+    def by_group(self, capacity: float | None = None) -> pd.DataFrame:
+        """The main indicators of every group.
+
+        Args:
+            capacity: a level, to add each group's area above it.
+
+        Returns:
+            A table as for `by_district`.
+        """
+        groups = self._totals.solved.problem.groups
+        if groups is None:
+            raise InputError("A table by group needs a problem with `groups`. Give it some.")
+        parts = map(self._totals.in_group, groups.names)
+        return self._table(parts, pd.Index(groups.names, name="group"), capacity)
+
+    def _table(
+        self, parts: Iterable[Totals], index: pd.Index, capacity: float | None
+    ) -> pd.DataFrame:
         rows = []
-        for index in range(len(names)):
-            totals = self._totals.in_district(index)
+        for totals in parts:
             own = copy.copy(self)
             vars(own)["_totals"] = totals
             totals.require_for_shares(totals.infection_names())
@@ -291,17 +326,17 @@ class Indicators:
                 "peak": peak.value,
                 "peak_day": peak.day,
                 "attack_rate": own.attack_rate(),
-                "arrival_day": own.arrival(),
+                "arrival_day": own._arrival_in_all(_ARRIVED),  # noqa: SLF001
                 "highest_incidence": own.incidence().max(),
             }
             if capacity is not None:
                 row["area_above_capacity"] = own.area_above(capacity)
             rows.append(row)
-        return pd.DataFrame(rows, pd.Index(names, name="district"))
+        return pd.DataFrame(rows, index)
 
     def _districts(self, purpose: str) -> tuple[str, ...]:
-        grid = setup_of(self._totals.solved.problem).sites.as_grid(purpose)
-        return grid.districts.names
+        sites = setup_of(self._totals.solved.problem).sites
+        return (sites if sites.shape else sites.as_grid(purpose)).districts.names
 
 
 def _series(totals: Totals, name: Series) -> pd.Series:
@@ -329,11 +364,11 @@ def _closely(totals: Totals, name: str | None, first: int, last: int) -> tuple[A
     """A series between frames: solved again where that is cheap, or else a spline."""
     run = totals.solved
     t = np.linspace(run.t[first], run.t[last], _FINE)
-    if run.stats.rtol is None:
+    if totals.district is not None or not can_go_on(run):
         reach = 4 if setup_of(run.problem).moves else 2  # A jump leaves frames on one side only.
         near = slice(max(first - reach, 0), last + reach + 1)
         return t, interpolated(run, near, totals.evaluated(name), t)
-    return t, Totals(solved_again(run, first, t)).evaluated(name)
+    return t, Totals(solved_again(run, first, t), group=totals.group).evaluated(name)
 
 
 def _over_window(totals: Totals, flow: str | None, window: float) -> pd.Series:

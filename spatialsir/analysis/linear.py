@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from spatialsir.analysis.secants import secant
 from spatialsir.arrays import Array, Mask, Number
 from spatialsir.errors import InputError
-from spatialsir.models.expression import sum_of, terms_of
+from spatialsir.models.expression import Node, sum_of, terms_of
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.system import Selection
 
@@ -75,14 +75,11 @@ class Linearised(NamedTuple):
 def linearised(setup: Setup, state: Array, t: Number = 0.0, sites: Selection = ...) -> Linearised:
     """Each flow for each infected person, about one group's `state[row, site]`. See `secants`."""
     rows = setup.infected_rows
-    if not rows:
-        raise InputError("The model lists no compartment as infected. Give it `infected=[...]`.")
-    traced = np.array(state)
-    traced[rows] = np.maximum(traced[rows], _TRACE)
-    values = setup.system.values(t, traced, sites)
-    slopes, drains = _secant_slopes(setup, values, state.shape[1:])
+    values = setup.system.values(t, with_trace(setup, state), sites)
+    rates, infected = setup.equations.rates, setup.model.infected
+    slopes, drains = secant_slopes(setup, rates, infected, values, state.shape[1:])
     effects = setup.system.stoichiometry()[rows]
-    infects = _new_infections(setup)
+    infects = new_infections(setup)
 
     def summed(flows: Mask) -> Array:
         return np.asarray(np.einsum("cf,fj...->...cj", flows, slopes))
@@ -99,7 +96,17 @@ def linearised(setup: Setup, state: Array, t: Number = 0.0, sites: Selection = .
     )
 
 
-def _new_infections(setup: Setup) -> Mask:
+def with_trace(setup: Setup, state: Array) -> Array:
+    """A state with at least a trace in each infected compartment."""
+    rows = setup.infected_rows
+    if not rows:
+        raise InputError("The model lists no compartment as infected. Give it `infected=[...]`.")
+    traced = np.array(state)
+    traced[rows] = np.maximum(traced[rows], _TRACE)
+    return traced
+
+
+def new_infections(setup: Setup) -> Mask:
     """Which flows they are. In a model without susceptibles, they are those from outside."""
     infects = setup.equations.infections
     from_outside = [flow.source is None for flow in setup.model.flows]
@@ -119,19 +126,23 @@ def _returning(setup: Setup, values: Mapping[str, Number], shape: tuple[int, ...
     return result
 
 
-def _secant_slopes(
-    setup: Setup, values: Mapping[str, Number], shape: tuple[int, ...]
+def secant_slopes(
+    setup: Setup,
+    rates: Sequence[Node],
+    variables: Sequence[str],
+    values: Mapping[str, Number],
+    shape: tuple[int, ...],
 ) -> tuple[Array, tuple[str, ...]]:
-    """By flow and infected compartment; and the flows that drain one at a fixed rate."""
+    """By flow and variable, the infected first; and the flows that drain those at a fixed rate."""
     infected, flows = setup.model.infected, setup.model.flows
-    slopes = np.zeros((len(flows), len(infected), *shape))
+    slopes = np.zeros((len(flows), len(variables), *shape))
     drains = []
-    for own, flow, rate in zip(slopes, flows, setup.equations.rates, strict=True):
+    for own, flow, rate in zip(slopes, flows, rates, strict=True):
         if flow.source not in infected and flow.target not in infected:
             continue
-        line = secant(rate, infected, values)
+        line = secant(rate, variables, values)
         for name, slope in line.slopes.items():
-            own[infected.index(name)] = slope
+            own[variables.index(name)] = slope
         if flow.source and flow.source in infected:
             # Whatever else leaves an infected compartment still comes out of the few who are in it.
             row = infected.index(flow.source)

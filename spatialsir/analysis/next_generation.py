@@ -47,7 +47,7 @@ def reproduction(setup: Setup, state: Array, local: Linearised) -> float:
     if np.isinf(local.reproduction()).all() and not leaks:
         return np.inf
     born, lost, vector = _operators(setup, state, local)
-    generation = _inverse(lost + 1e-30 * sparse.eye_array(len(vector)))
+    generation = inverse(lost + 1e-30 * sparse.eye_array(len(vector)))
     for _ in range(3):
         previous = vector / vector.max()
         vector = generation(born @ previous)
@@ -56,8 +56,8 @@ def reproduction(setup: Setup, state: Array, local: Linearised) -> float:
     # By Collatz and Wielandt, the largest ratio is an upper bound.
     reached = previous > 1e-200
     bound = 1.001 * (vector[reached] / previous[reached]).max()
-    shifted = _inverse(lost - born / bound)
-    largest = _dominant(lambda x: shifted(born @ x), vector)
+    shifted = inverse(lost - born / bound)
+    largest = dominant(lambda x: shifted(born @ x), vector)
     return float(largest / (1 + largest / bound))
 
 
@@ -68,20 +68,20 @@ def growth(setup: Setup, state: Array, local: Linearised) -> float:
     born, lost, even = _operators(setup, state, local)
     margin = 1e-3 * (np.abs(local.jacobian).max() or 1.0)
     bound = ((born - lost) @ even / even).max() + margin
-    shifted = _inverse(lost - born + bound * sparse.eye_array(len(even)))
-    return float(bound - 1 / _dominant(shifted, even))
+    shifted = inverse(lost - born + bound * sparse.eye_array(len(even)))
+    return float(bound - 1 / dominant(shifted, even))
 
 
 def _operators(setup: Setup, state: Array, local: Linearised) -> _Operators:
     grid = setup.sites.as_grid("Diffusion")
     infected = setup.model.infected
-    spreading = sparse.block_diag([_spreading(setup, each, state) for each in infected])
+    moving = sparse.block_diag([spreading(setup, each, state) for each in infected])
     free = np.ones((len(infected), grid.size), bool)
     for row, compartment in enumerate(infected):
         free[row, setup.held(compartment)] = False
     keep = np.flatnonzero(free)
     born = _by_node(local.infections)
-    lost = (_by_node(local.transitions) + spreading).tocsr()
+    lost = (_by_node(local.transitions) + moving).tocsr()
     even = np.concatenate([setup.capacity(each) for each in infected])
     return _Operators(born[keep][:, keep], lost[keep][:, keep], even[keep])
 
@@ -93,13 +93,13 @@ def _by_node(matrices: Array) -> sparse.csr_array:
     return sparse.block_array(blocks).tocsr()
 
 
-def _spreading(setup: Setup, compartment: str, state: Array) -> sparse.sparray:
-    """M⁻¹K for one compartment, as the default scheme has it."""
+def spreading(setup: Setup, compartment: str, state: Array, group: int = 0) -> sparse.sparray:
+    """M⁻¹K for one compartment of one group, as the default scheme has it."""
     grid, equations = setup.graph, setup.equations
     if compartment not in equations.diffusion:
         return sparse.coo_array((grid.size, grid.size))
-    values = setup.system.values(0.0, state)
-    capacity = setup.capacity(compartment)
+    values = setup.system.of_group(group).values(0.0, state)
+    capacity = setup.capacity(compartment, group)
     profile, rest = equations.separated(equations.diffusion[compartment])
     edges = grid.repaired.edges
     # SuperLU subtracts, so the ends of a ring are joined less tightly here than in a run.
@@ -119,8 +119,9 @@ def _spreading(setup: Setup, compartment: str, state: Array) -> sparse.sparray:
     return sparse.diags_array(1 / grid.mass) @ stiffness @ sparse.diags_array(1 / capacity)
 
 
-def _inverse(matrix: sparse.sparray) -> Operator:
-    # An M-matrix needs no pivoting, so an ordering for its symmetric pattern keeps the fill low.
+def inverse(matrix: sparse.sparray) -> Operator:
+    """The solve with an M-matrix."""
+    # It needs no pivoting, so an ordering for its symmetric pattern keeps the fill low.
     factors = linalg.splu(
         matrix.tocsc(),
         permc_spec="MMD_AT_PLUS_A",
@@ -131,7 +132,7 @@ def _inverse(matrix: sparse.sparray) -> Operator:
     return solve
 
 
-def _dominant(apply: Operator, start: Array) -> float:
+def dominant(apply: Operator, start: Array) -> float:
     """The largest eigenvalue of a positive operator."""
     size = len(start)
     if size < _MOST_FOR_DENSE:

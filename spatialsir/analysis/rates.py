@@ -7,30 +7,32 @@ from collections.abc import Collection
 import numpy as np
 
 from spatialsir.arrays import Array
+from spatialsir.problem.exchanges import true_rates
 from spatialsir.problem.problem import setup_of
-from spatialsir.problem.state import single_group
 from spatialsir.problem.system import System
 from spatialsir.results.run import Run, frames_of
 
 _PASSES = 1000  # As in `kernels.rationing`, which does the same during a run.
 
 
-def flow_rates(run: Run, names: Collection[str], district: int | None) -> Array:
-    """The rate of the flows with some names at each saved time, in all or in one district."""
+def flow_rates(run: Run, names: Collection[str], district: int | None, group: int | None) -> Array:
+    """The rate of the flows with some names at each saved time, in any district or group."""
     setup, frames = setup_of(run.problem), frames_of(run)
     chosen = [any(name in flow.names for name in names) for flow in setup.model.flows]
     counted = 1.0 if district is None else setup.sites.district_of == district
     rates = []
     for frame, t in enumerate(run.t):
-        state = single_group(frames.state(frame, setup.model.compartments))
-        local = _actual_rates(setup.during(frames.spells, t).system, t, state)
-        rates.append(setup.sites.integrate(local[chosen].sum(axis=0) * counted))
+        state = frames.state(frame, setup.model.compartments)
+        asked = true_rates(setup.during(frames.spells, t), t, state)
+        cells = _met(setup.system, asked.reshape(len(asked), -1), state.reshape(len(state), -1))
+        by_group = cells.reshape(asked.shape)[chosen].sum(axis=0)
+        local = by_group.sum(axis=0) if group is None else by_group[group]
+        rates.append(setup.sites.integrate(local * counted))
     return np.array(rates)
 
 
-def _actual_rates(system: System, t: float, state: Array) -> Array:
+def _met(system: System, asked: Array, state: Array) -> Array:
     """Each flow's rate, where an empty compartment passes on only what it receives."""
-    asked = system.rates(t, state)
     if not system.equations.overdrawn:
         return asked
     moves = system.stoichiometry()[:, :, None] * asked

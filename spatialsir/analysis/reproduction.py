@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from spatialsir.analysis import next_generation
+from spatialsir.analysis import mixed_spectrum, next_generation
 from spatialsir.analysis.equilibria import disease_free
-from spatialsir.analysis.linear import Linearised, linearised
+from spatialsir.analysis.linear import linearised
+from spatialsir.analysis.mixed import Mixed, at_each_site
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, shown, warn
 from spatialsir.models.links import reached
@@ -22,7 +23,7 @@ def r0(problem: Problem, *, state: str = "susceptible") -> float:
     """The basic reproduction number on day 0: the spectral radius of the next-generation matrix.
 
     Args:
-        problem: any problem. On a domain, diffusion is included.
+        problem: any problem. Groups, travel and diffusion are included.
         state: "susceptible" undoes all infection and vaccination, with everyone in their own group.
             "initial" takes the population as it is. "equilibrium" takes the disease-free
             equilibrium, which is the threshold where vaccination or quarantine drains the
@@ -37,15 +38,14 @@ def r0(problem: Problem, *, state: str = "susceptible") -> float:
         (2.0, 1.2)
     """
     setup = setup_of(problem)
-    start = _state(setup, state)
-    return next_generation.reproduction(setup, start, _about(setup, start))
+    return _reproduction(setup, _state(setup, state), warns=True)
 
 
 def growth_rate(problem: Problem, *, state: str = "susceptible") -> float:
     """How fast a small outbreak grows on day 0.
 
     Args:
-        problem: any problem. On a domain, diffusion is included.
+        problem: any problem. Groups, travel and diffusion are included.
         state: as for `r0`.
 
     Returns:
@@ -57,7 +57,13 @@ def growth_rate(problem: Problem, *, state: str = "susceptible") -> float:
     """
     setup = setup_of(problem)
     start = _state(setup, state)
-    return next_generation.growth(setup, start, _about(setup, start))
+    if setup.equations.mixing:
+        mixed = Mixed(setup, start)
+        _warn_of(mixed.drains)
+        return mixed_spectrum.growth(mixed)
+    local = linearised(setup, single_group(start))
+    _warn_of(local.drains)
+    return next_generation.growth(setup, single_group(start), local)
 
 
 def herd_immunity(problem: Problem) -> float:
@@ -81,12 +87,12 @@ def herd_immunity(problem: Problem) -> float:
     setup = setup_of(problem)
     state = _state(setup, "susceptible")
     susceptible.warn_of_strays(setup, "the share that is made immune")
-    basic = next_generation.reproduction(setup, state, _about(setup, state))
+    basic = _reproduction(setup, state, warns=True)
     if basic <= 1:
         return 0.0
 
     def excess(share: float) -> float:
-        return next_generation.reproduction(setup, *_immunised(setup, state, share)) - 1
+        return _reproduction(setup, *_immunised(setup, state, share)) - 1
 
     # The usual answer costs one check, and on a large mesh a search would cost ten.
     if np.isfinite(basic) and abs(excess(1 - 1 / basic)) < 1e-9:
@@ -108,7 +114,7 @@ def reproduction_number(run: Run) -> Array:
 
     Returns:
         The number at each saved time. On a domain it is the mean of the local one, weighted by
-        where the infected people are.
+        where the infected people are, with the groups of each place and without its travel.
 
     Example:
         >>> run = ss.solve(ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10}), until=60)
@@ -120,14 +126,14 @@ def reproduction_number(run: Run) -> Array:
     setup, frames = setup_of(run.problem), frames_of(run)
     count = len(setup.model.compartments)
     # The frames of one site can go side by side, as sites otherwise do.
-    if setup.sites.size == 1 and not setup.triggers:
+    if setup.sites.size == 1 and not (setup.triggers or setup.equations.mixing):
         return linearised(setup, single_group(frames.by_group)[:count], run.t).reproduction()
     rows = setup.rows(setup.network.infected_people)
     numbers = []
     for frame, t in enumerate(run.t):
-        state = single_group(frames.state(frame, setup.model.compartments))
-        local = linearised(setup.during(frames.spells, t), state, t).reproduction()
-        weights = state[rows].sum(axis=0) * setup.sites.mass
+        state = frames.state(frame, setup.model.compartments)
+        local = at_each_site(setup.during(frames.spells, t), state, t).reproduction()
+        weights = state[rows].sum(axis=(0, 1)) * setup.sites.mass
         occupied = weights > 0
         if occupied.any():
             numbers.append(np.average(local[occupied], weights=weights[occupied]))
@@ -139,38 +145,49 @@ def reproduction_number(run: Run) -> Array:
 def _state(setup: Setup, state: str) -> Array:
     if one_of("state", state, ("susceptible", "initial", "equilibrium")) == "initial":
         susceptible.warn_if_strays_move_the_run(setup)
-        return single_group(setup.initial.state)
+        return setup.initial.state
     if state == "equilibrium":
-        return disease_free(setup)
+        return disease_free(setup)[:, None]
     susceptible.check_settled(setup)
-    return single_group(susceptible.all_susceptible(setup))
+    return susceptible.all_susceptible(setup)
 
 
-def _about(setup: Setup, state: Array) -> Linearised:
-    local = linearised(setup, state)
-    for drain in local.drains:
+def _reproduction(
+    setup: Setup, state: Array, succeeding: float = 1.0, *, warns: bool = False
+) -> float:
+    """The number about a state, if only a share of the infections of people succeed."""
+    if setup.equations.mixing:
+        mixed = Mixed(setup, state, succeeding=succeeding)
+        _warn_of(mixed.drains if warns else ())
+        return mixed_spectrum.reproduction(mixed)
+    local = linearised(setup, single_group(state))
+    _warn_of(local.drains if warns else ())
+    shares = np.where(np.isin(setup.model.infected, setup.model.people), succeeding, 1.0)
+    local = local._replace(infections=local.infections * shares[:, None])
+    return next_generation.reproduction(setup, single_group(state), local)
+
+
+def _warn_of(drains: tuple[str, ...]) -> None:
+    for drain in drains:
         warn(
             f"The flow {drain} does not slow as its source empties, so it ends any outbreak that "
             "is small enough, though a larger one may grow. To limit a rate per head instead, "
             "write it as in min(0.5 * I, 20)."
         )
-    return local
 
 
-def _immunised(setup: Setup, state: Array, share: float) -> tuple[Array, Linearised]:
-    """A wholly susceptible state with a share of the people immune, and its linearisation."""
+def _immunised(setup: Setup, state: Array, share: float) -> tuple[Array, float]:
+    """A wholly susceptible state with a share of the people immune, and who can be infected."""
     homes = susceptible.susceptible_people(setup)
     refuges = [refuge for home in homes if (refuge := _refuge(setup, home))]
     if not homes or len(refuges) < len(homes):
         # With nowhere to keep the immune, that share of the infections of people fails instead.
-        local = linearised(setup, state)
-        succeeding = 1 - share * np.isin(setup.model.infected, setup.model.people)
-        return state, local._replace(infections=local.infections * succeeding[:, None])
+        return state, 1 - share
     state = state.copy()
     for source, target in zip(setup.rows(homes), setup.rows(refuges), strict=True):
         state[target] += share * state[source]
         state[source] *= 1 - share
-    return state, linearised(setup, state)
+    return state, 1.0
 
 
 def _refuge(setup: Setup, home: str) -> str | None:

@@ -30,6 +30,8 @@ def outcomes(results: xr.Dataset) -> pd.DataFrame:
         )
     roles = json.loads(results.attrs["roles"])
     t = results["t"].to_numpy()
+    if "group" in results.dims:
+        results = results.sum("group", skipna=False)
 
     of_peak = ["I"] if "I" in roles["compartments"] else roles["infected"]
     of_people = roles.get("people", roles["compartments"])

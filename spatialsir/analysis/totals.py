@@ -13,6 +13,7 @@ from spatialsir.errors import InputError
 from spatialsir.models.expression import evaluate
 from spatialsir.models.parser import parse_using
 from spatialsir.models.stages import as_wholes
+from spatialsir.problem.groups import indices_of
 from spatialsir.problem.problem import setup_of
 from spatialsir.problem.susceptible import warn_of_strays
 from spatialsir.results.run import Curves, Run, frames_of
@@ -31,18 +32,32 @@ def main_series(run: Curves) -> str:
 
 
 class Totals:
-    """The people at each saved time, in all or in the district with an index."""
+    """The people at each saved time, in all or in the district with an index, and of any group."""
 
     def __init__(
-        self, run: Curves, district: int | None = None, tables: dict[str, Array] | None = None
+        self,
+        run: Curves,
+        district: int | None = None,
+        tables: dict[str, Array] | None = None,
+        group: str | None = None,
     ) -> None:
         self.run = run
         self.district = district
+        self.group = group
         self._tables = {} if tables is None else tables  # Each sum by district reads a whole field.
 
     def in_district(self, district: int) -> Totals:
         """The totals of one district of the same run."""
-        return Totals(self.run, district, self._tables)
+        return Totals(self.run, district, self._tables, self.group)
+
+    def in_group(self, group: str) -> Totals:
+        """The same for one group."""
+        return Totals(self.run, self.district, None, group)
+
+    @property
+    def group_index(self) -> int | None:
+        """Where its group is among them all."""
+        return None if self.group is None else indices_of(self.solved.problem.groups, self.group)[0]
 
     @property
     def solved(self) -> Run:
@@ -55,14 +70,16 @@ class Totals:
     def daily(self) -> Totals:
         """The same with a frame on each day, if that can be had."""
         run = with_every_day(self.run) if isinstance(self.run, Run) else self.run
-        return Totals(run, self.district, self._tables)
+        return Totals(run, self.district, self._tables, self.group)
 
     def of(self, name: str) -> Array:
         """A compartment or a count."""
-        if self.district is None:
+        if self.district is None and self.group is None:
             return self.run.total(name)
+        if self.district is None:
+            return self.solved.total(name, group=self.group)
         if name not in self._tables:
-            self._tables[name] = self.solved.total(name, by="district")
+            self._tables[name] = self.solved.total(name, by="district", group=self.group)
         return self._tables[name][:, self.district]
 
     def require(self, names: Collection[str]) -> None:
@@ -97,7 +114,8 @@ class Totals:
             return np.asarray(sum(map(self.of, HEADS)))
         setup = setup_of(self.run.problem)
         self.require(self._head_count_names())
-        if any(self.of(each).any() for each in setup.roles.strays | setup.roles.vectors):
+        whole = Totals(self.run) if self.group else self
+        if any(whole.of(each).any() for each in setup.roles.strays | setup.roles.vectors):
             warn_of_strays(setup, "attack rates and incidence")
         return np.asarray(sum(map(self.of, setup.model.people)))
 

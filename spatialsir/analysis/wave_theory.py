@@ -10,12 +10,13 @@ import numpy as np
 
 from spatialsir.analysis.equilibria import disease_free
 from spatialsir.analysis.linear import Linearised, linearised
+from spatialsir.analysis.mixed import at_each_site
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, positive, warn
 from spatialsir.problem.outbreak import Outbreak, distances_from
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
-from spatialsir.problem.state import single_group
+from spatialsir.problem.state import over_groups
 from spatialsir.problem.susceptible import susceptible_people, warn_if_strays_move_the_run
 from spatialsir.space.line import Line
 
@@ -31,9 +32,10 @@ class Front(NamedTuple):
 
 
 class Ground(NamedTuple):
-    """The state that a wave runs into, at one node."""
+    """The state that a wave runs into, at one node, and the infected linearised about it."""
 
     state: Array
+    edge: Linearised
     node: int
 
 
@@ -81,7 +83,7 @@ def wave_speed(
     if any(each is not None for each in (x, y, lon, lat, place)):
         position = Outbreak(people=0, x=x, y=y, lon=lon, lat=lat, place=place)
     ground = ground_ahead(setup, position, state)
-    edge = linearised(setup, ground.state, 0.0, ground.node)
+    edge = ground.edge
     speed = front_of(edge).speed
     warn_if_strays_move_the_run(setup)
     if pushing(setup, ground, edge):
@@ -93,8 +95,11 @@ def wave_speed(
     if scheme is None and dt is None:
         return speed
     one_of("scheme with a known speed", scheme, ["semi-implicit"])
-    if not isinstance(problem.domain, Line):
-        raise InputError("The scheme's own speed is known on a Line only. Leave out `scheme`.")
+    if not isinstance(problem.domain, Line) or problem.groups:
+        raise InputError(
+            "The scheme's own speed is known on a Line only, and without groups. "
+            "Leave out `scheme`."
+        )
     return _semi_implicit_speed(setup, edge, positive("`dt`", dt), problem.domain.spacing)
 
 
@@ -105,8 +110,15 @@ def ground_ahead(setup: Setup, position: Outbreak | None = None, about: str = "i
         raise InputError(
             "A wave needs a problem on a domain, with diffusion. Give it a Line or a Mesh."
         )
+    setup.sites.as_grid("A wave")
+    if setup.inputs.travel:
+        raise InputError(
+            "With travel there is no front: cases leap to every district at once, so the epidemic "
+            "has no one speed. Use Indicators.arrival, or the problem with `travel=None`."
+        )
     settled = one_of("state", about, ("initial", "equilibrium")) == "equilibrium"
-    state = disease_free(setup) if settled else _uninfected(setup)
+    by_group = disease_free(setup)[:, None] if settled else _uninfected(setup)
+    state = over_groups(by_group)
     density = state[setup.rows(susceptible_people(setup))].sum(axis=0)
     if position:
         node = int(distances_from(position, domain, density, _OFF_THE_COAST).argmin())
@@ -114,13 +126,17 @@ def ground_ahead(setup: Setup, position: Outbreak | None = None, about: str = "i
         inhabited = np.flatnonzero(density > 0) if density.any() else np.arange(domain.size)
         by_density = inhabited[np.argsort(density[inhabited], kind="stable")]
         node = int(by_density[len(inhabited) // 2])
-    return Ground(state[:, node], node)
+    if not setup.inputs.groups:
+        return Ground(state[:, node], linearised(setup, state[:, node], 0.0, node), node)
+    local = at_each_site(setup, by_group)
+    born, arriving, leaving, moving = (each[node] for each in local[:4])
+    return Ground(state[:, node], Linearised(born, arriving, leaving, moving), node)
 
 
 def _uninfected(setup: Setup) -> Array:
     if setup.inputs.outbreaks:
         setup = Setup(dataclasses.replace(setup.inputs, outbreaks=()))
-    state = single_group(setup.initial.state).copy()
+    state = setup.initial.state.copy()
     state[setup.infected_rows] = 0.0
     return state
 
@@ -160,8 +176,10 @@ def _slowest(local: Linearised, growth: Callable[[float], float]) -> Front:
 def pushing(setup: Setup, ground: Ground, edge: Linearised) -> Linearised | None:
     """The state within the front that spreads fastest, if it outruns the leading edge.
 
-    Only then can the bulk push the front beyond its linear speed.
+    Only then can the bulk push the front beyond its linear speed. With groups it is not sought.
     """
+    if setup.inputs.groups:
+        return None
     states = (_partly_infected(setup, ground.state, edge, share) for share in _SHARES_WITHIN)
     within = [linearised(setup, state, 0.0, ground.node) for state in states]
     rising = [

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialsir.analysis.closed_forms import escape_fraction
-from spatialsir.analysis.linear import Linearised, linearised
+from spatialsir.analysis.linear import Linearised
 from spatialsir.analysis.wave_theory import front_of, ground_ahead, pushing
 from spatialsir.arrays import Array, Mask
 from spatialsir.errors import InputError, shown
@@ -97,7 +97,7 @@ def measure_wave(run: Run) -> Wave:
 
 def _driving_state(setup: Setup) -> Linearised:
     ground = ground_ahead(setup)
-    edge = linearised(setup, ground.state, 0.0, ground.node)
+    edge = ground.edge
     if front_of(edge).speed:
         return edge
     return pushing(setup, ground, edge) or edge  # A front with D = I has no edge to pull it.
