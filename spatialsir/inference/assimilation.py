@@ -21,7 +21,7 @@ from spatialsir.problem.description import describe
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.solver.batch import Batch
 from spatialsir.solver.integrators import checked_method, settled
-from spatialsir.space.sites import Sites
+from spatialsir.space.sites import Grid, Sites
 
 _PATCHES_WITHOUT_DISTRICTS = 50
 
@@ -73,7 +73,7 @@ def assimilate(
     """
     setup = setup_of(problem)
     earlier = None if resume is None else _checked_resume(problem, resume)
-    seen = earlier.history.series(setup.sites.district_names) if earlier else None
+    seen = earlier.history.series(setup) if earlier else None
     observations = Observations(setup, observed, seen)
     tuning = Tuning(
         errors=_error_trees(observations, error),
@@ -123,6 +123,9 @@ def _length(sites: Sites, localisation: float | None) -> float:
         return positive("`localisation`", localisation)
     if not sites.coordinates:
         return 1.0
+    if not isinstance(sites, Grid):  # Places are taken to share out the square that they span.
+        extent = max(float(np.ptp(each)) for each in sites.coordinates.values())
+        return 2 * extent / sites.size**0.5 or 1.0
     patch = sites.mass.sum() / (len(sites.district_names) or _PATCHES_WITHOUT_DISTRICTS)
     return float(2 * patch ** (1 / len(sites.coordinates)))
 
@@ -162,7 +165,7 @@ def _resumed(earlier: FilterState, observations: Observations) -> tuple[FilterSt
     matter, the filter starts again from the same members.
     """
     ensemble, history = earlier.ensemble.copy(), earlier.history.copy()
-    shape = ensemble.totals(observations.by_district).shape
+    shape = ensemble.totals(observations.breakdown).shape
     if ensemble.day not in ensemble.moved or ensemble.moved[ensemble.day].shape != shape:
         ensemble.moved = {ensemble.day: np.zeros(shape)}
     straddling = (observations.since < ensemble.day) & (observations.days > ensemble.day)

@@ -11,7 +11,6 @@ from spatialsir.inference.ensemble import Draw, Ensemble, kept_positive
 from spatialsir.inference.quantities import constants_among
 from spatialsir.models.stages import first_part
 from spatialsir.problem.setup import Setup
-from spatialsir.problem.state import single_group
 from spatialsir.space.sites import Sites
 
 _WAVES = 24  # A sum of so many cosines is close to a Gaussian field.
@@ -40,9 +39,7 @@ def drawn(setup: Setup, draw: Draw) -> Ensemble:
         state[: len(compartments)] = member.initial.state
     ensemble = Ensemble(setup, 0.0, states.copy(), learnt, values, draw)
     asked = {
-        name: _disturb(
-            setup, single_group(states, axis=2), name, offsets[name], draw.length, random
-        )
+        name: _disturb(setup, states, name, offsets[name], draw.length, random)
         for name in draw.spread
         if name in compartments
     }
@@ -80,11 +77,11 @@ def _disturb(
     for state, offset in zip(states, offsets, strict=True):
         old = state[row].copy()
         supply = state[sources].sum(axis=0)
-        totals.append(abs(sites.integrate(old) + offset))
+        totals.append(abs(sites.integrate(old).sum() + offset))
         shape = next(each for each in (old, supply, np.ones_like(old)) if each.any())
         if name in setup.model.infected:
             shape = shape * _patchiness(sites, length, random)
-        state[row] = shape / sites.integrate(shape) * totals[-1]
+        state[row] = shape / sites.integrate(shape).sum() * totals[-1]
         parts = np.divide(state[sources], supply, np.zeros_like(state[sources]), where=supply != 0)
         state[sources] -= (state[row] - old) * parts
     return float(np.std(totals, ddof=1))

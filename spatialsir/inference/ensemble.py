@@ -11,15 +11,16 @@ import numpy as np
 
 from spatialsir.arrays import Array, Mask
 from spatialsir.errors import SolverError
+from spatialsir.inference.parts import Breakdown
 from spatialsir.models.stages import as_wholes
 from spatialsir.problem.memory import Memory
 from spatialsir.problem.setup import Setup
-from spatialsir.problem.state import over_groups
 from spatialsir.solver.batch import Batch
 
 # Of its value before, what an update leaves of a quantity that must stay positive. At 0 a member
 # could never be infected again.
 _LEAST_SHARE = 0.02
+_IN_ALL = Breakdown()
 
 
 class Draw(NamedTuple):
@@ -68,14 +69,15 @@ class Ensemble:
             memories=[each.copy() for each in self.memories],
         )
 
-    def totals(self, by_district: bool = False) -> Array:
-        """People by [row, member], with districts last on request."""
+    def totals(self, breakdown: Breakdown = _IN_ALL) -> Array:
+        """People by [row, member], with groups and then districts last on request."""
         sites = self.setup.sites
-        integrate = sites.integrate_by_district if by_district else sites.integrate
-        return np.array(integrate(over_groups(self.states, axis=2)).swapaxes(0, 1))
+        integrate = sites.integrate_by_district if breakdown.by_district else sites.integrate
+        return np.array(breakdown.of(np.moveaxis(integrate(self.states), 0, 2)))
 
-    def advance(self, batch: Batch, times: Array, by_district: bool = False) -> Array:
+    def advance(self, batch: Batch, times: Array, breakdown: Breakdown = _IN_ALL) -> Array:
         """Run every member from today through the times. Return totals by [row, member, frame]."""
+        by_district = breakdown.by_district
         if self.setup.triggers and not self.memories:
             self.memories = [Memory() for _ in self.states]
         totals, errors = batch.run(
@@ -87,7 +89,7 @@ class Ensemble:
                 f"Member {first} of the ensemble failed: {errors[first]} Try a smaller spread."
             )
         self.day = float(times[-1])
-        return over_groups(totals)
+        return breakdown.of(totals)
 
     def accept(self, states: Array, values: Array) -> None:
         """Take updated members, with nothing negative and each site's head counts as they were.

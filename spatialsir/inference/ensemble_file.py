@@ -20,7 +20,7 @@ from spatialsir.results import conventions, opening
 
 
 def write_ensemble(path: Path, problem: Problem, state: FilterState) -> None:
-    """Write the file. The format holds one group, and has no axis for it."""
+    """Write the file. One group has no axis in it."""
     ensemble = state.ensemble
     header = conventions.problem_header(problem)
     header.contents["ensemble"] = {
@@ -36,12 +36,14 @@ def write_ensemble(path: Path, problem: Problem, state: FilterState) -> None:
     header.contents["solve"] = state.method.stored()
     header.contents["history"] = vars(state.history)
     rows = {"rows": json.dumps(ensemble.setup.equations.rows)}
-    members = single_group(ensemble.states, axis=2)
+    has_groups = ensemble.states.shape[2] > 1
+    members = ensemble.states if has_groups else single_group(ensemble.states, axis=2)
+    axes = ("member", "row", "group", "node") if has_groups else ("member", "row", "node")
     label = {"long_name": "each member's compartments and counts"}
-    header.variables["state"] = Variable(("member", "row", "node"), members, label | rows)
+    header.variables["state"] = Variable(axes, members, label | rows)
     if ensemble.moved:
         moved = np.array(list(ensemble.moved.values()))
-        dimensions = ("moved_by", "row", "member", "moved_in")[: moved.ndim]
+        dimensions = ("moved_by", "row", "member", "moved_in", "moved_within")[: moved.ndim]
         label = {"long_name": "each member's counts on the days from which they still run"}
         header.variables["moved"] = Variable(dimensions, moved, label | rows)
     create(path, header.attributes, header.variables, {})
@@ -67,12 +69,13 @@ def read_ensemble(path: Path) -> tuple[Problem, FilterState]:
 
 def _ensemble(file: NetCDF, own: dict[str, object], setup: Setup) -> Ensemble:
     states = file.read("state")
-    if states.shape[1:] != (len(setup.equations.rows), setup.sites.size):
+    states = states[:, :, None] if states.ndim == 3 else states
+    if states.shape[1:] != (len(setup.equations.rows), *setup.inputs.shape):
         raise ValueError("its states do not match its problem")
     learnt = [str(name) for name in list_of(own["learnt"], "the stored parameters")]
     values = np.array(own["values"], float).reshape(len(states), len(learnt))
     day = finite("The stored day", own["day"])
-    ensemble = Ensemble(setup, day, states[:, :, None], learnt, values)
+    ensemble = Ensemble(setup, day, states, learnt, values)
     # Release 1 stored neither of these.
     if own.get("draw"):
         ensemble.draw = build(Draw, own["draw"], "the stored draw")

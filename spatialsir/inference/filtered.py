@@ -11,11 +11,13 @@ from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, positive, share, shown
 from spatialsir.inference.ensemble_file import read_ensemble, write_ensemble
 from spatialsir.inference.history import FilterState
+from spatialsir.inference.parts import Breakdown
 from spatialsir.io.files import PathLike, located
 from spatialsir.models.calendar import When, as_day
 from spatialsir.problem.problem import Problem
 from spatialsir.problem.state import over_groups
 from spatialsir.results.opening import understanding
+from spatialsir.results.run import is_of_people
 from spatialsir.solver.batch import Batch
 from spatialsir.timing.timeline import saved_times
 
@@ -72,11 +74,11 @@ class Assimilation:
             until: the last day or date.
             every: the days between rows.
             quantiles: the levels to give beside the mean.
-            by: "district", for the figures of each.
+            by: "district" or "group", for the figures of each.
 
         Returns:
             A table whose columns are (name, "mean"), (name, "5%") and so on, or by district
-            (name, statistic, district).
+            (name, statistic, district), and likewise by group.
         """
         last = as_day("`until`", until, self.problem.start)
         if last <= self.day:
@@ -90,10 +92,14 @@ class Assimilation:
         times = self.day + saved_times(last - self.day, positive("`every`", every))
         labels = [setup.names, ("mean", *(f"{100 * each:g}%" for each in levels))]
         if by is not None:
-            one_of("`by`", by, ["district"] if setup.sites.district_names else [])
-            labels.append(setup.sites.district_names)
-        totals = ensemble.advance(Batch(setup, self._state.method, self._threads), times, bool(by))
-        totals = totals[list(map(setup.equations.rows.index, setup.names))]
+            groups = self.problem.groups.names if self.problem.groups else ()
+            parts = {"district": setup.sites.district_names, "group": groups}
+            labels.append(parts[one_of("`by`", by, [key for key in parts if parts[key]])])
+        if by == "group":
+            labels[0] = tuple(name for name in setup.names if is_of_people(setup, name))
+        batch = Batch(setup, self._state.method, self._threads)
+        totals = ensemble.advance(batch, times, Breakdown(by == "district", by == "group"))
+        totals = totals[list(map(setup.equations.rows.index, labels[0]))]
         statistics = np.stack([totals.mean(axis=1), *np.quantile(totals, levels, axis=1)], axis=1)
         by_time = np.moveaxis(statistics, 2, 0).reshape(len(times), -1)
         return pd.DataFrame(by_time, self._index(times), pd.MultiIndex.from_product(labels))

@@ -43,12 +43,13 @@ class Filter:
         self._batch = batch
         self._observations = observations
         self._tuning = tuning
-        self._tapers = _tapers(ensemble.setup, tuning.length) if observations.by_district else None
+        is_local = observations.breakdown.by_district
+        self._tapers = _tapers(ensemble.setup, tuning.length) if is_local else None
 
     def run(self, history: History) -> None:
         """Go to the last observation, and add each analysis to the history."""
         ensemble, observations = self._ensemble, self._observations
-        nothing = np.zeros_like(ensemble.totals(observations.by_district))
+        nothing = np.zeros_like(ensemble.totals(observations.breakdown))
         ensemble.moved.setdefault(ensemble.day, nothing)
         times = observations.times(ensemble.day)
         for day in times[1:] if history.days else times:  # A resumed filter has seen its own day.
@@ -68,13 +69,13 @@ class Filter:
         ensemble, before = self._ensemble, self._ensemble.day
         if day > before:
             times = np.array([before, day])
-            totals = ensemble.advance(self._batch, times, self._observations.by_district)
+            totals = ensemble.advance(self._batch, times, self._observations.breakdown)
             ensemble.moved[day] = ensemble.moved[before] + totals[:, :, 1] - totals[:, :, 0]
 
     def _predicted(self, chosen: Integers) -> Array:
         """What each member would observe today, by [member, observation]."""
         ensemble, observations = self._ensemble, self._observations
-        totals = ensemble.totals(observations.by_district)
+        totals = ensemble.totals(observations.breakdown)
         now = observations.gather(totals[:, :, None], np.zeros_like(chosen), chosen)
         starts, frames = np.unique(observations.since[chosen], return_inverse=True)
         moved = [ensemble.moved[ensemble.day] - ensemble.moved[start] for start in starts]
@@ -122,14 +123,18 @@ class Filter:
 def _tapers(setup: Setup, length: float) -> _Tapers:
     from scipy.spatial.distance import cdist
 
-    grid = setup.sites.as_grid("Counts by district")
-    people = setup.capacity()
-    moments = grid.integrate_by_district(grid.points.T * people)
-    centres = (moments / grid.integrate_by_district(people)).T
-    to_nodes = gaspari_cohn(cdist(centres, grid.points) / length)
-    among = gaspari_cohn(cdist(centres, centres) / length)
+    sites = setup.sites
+    if sites.coordinates:
+        points = np.column_stack(list(sites.coordinates.values()))
+        people = setup.capacity()
+        moments = sites.integrate_by_district(points.T * people)
+        centres = (moments / sites.integrate_by_district(people)).T
+        to_nodes = gaspari_cohn(cdist(centres, points) / length)
+        among = gaspari_cohn(cdist(centres, centres) / length)
+    else:  # Nothing says which places are near, so a count corrects its own.
+        to_nodes = among = np.eye(sites.size)
     # A total is taken to be independent of the districts' counts, which keeps the taper a
     # correlation.
     among = np.pad(among, (0, 1))
     among[-1, -1] = 1.0
-    return _Tapers(np.vstack([to_nodes, np.ones(grid.size)]), among)
+    return _Tapers(np.vstack([to_nodes, np.ones(sites.size)]), among)

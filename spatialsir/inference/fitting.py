@@ -47,8 +47,8 @@ def fit(
     Args:
         problem: any problem.
         observed: by expression of totals, a series indexed by day or date, or a table with a column
-            for each district. In the expression, `new(infection)` is that flow's count since the
-            row before.
+            for each district, each group, or on two levels both. In the expression,
+            `new(infection)` is that flow's count since the row before.
         estimate: the lower and upper bound of each parameter to estimate.
         likelihood: "least-squares", or for counts "poisson" or "negative-binomial".
         error: for least squares, how noisy each series is beside the others. The default is 1.
@@ -173,7 +173,7 @@ def _starts(first: Array, bounds: Array, count: int, seed: int | None) -> list[A
 def _best_of(predictor: Predictor, noise: Noise, starts: list[Array]) -> Array:
     linearise = functools.partial(predictor.linearised, noise)
     # Each trial on a domain is dear, and its step leaves a larger error than this anyway.
-    tolerance = 1e-9 if predictor.batch.setup.sites.size == 1 else 1e-7
+    tolerance = 1e-7 if predictor.batch.setup.is_on_grid else 1e-9
     with np.errstate(all="ignore"):
         usable = (start for start in starts if np.isfinite(predictor(start).mean).all())
         found = [minimise(linearise, start, predictor.bounds, tolerance) for start in usable]

@@ -108,7 +108,9 @@ def misfit(
 def _series_of(observations: Observations) -> Integers:
     """A number for each row's series. Those of one series stand together, in order."""
     keys = observations.keys
-    districts = observations.districts
+    districts = np.unique(
+        [observations.districts, observations.groups], axis=1, return_inverse=True
+    )[1]
     starts_anew = (keys[1:] != keys[:-1]) | (districts[1:] != districts[:-1])
     return np.append(0, np.cumsum(starts_anew))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, NotRequired, TypedDict
 
@@ -10,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.inference.ensemble import Ensemble
-from spatialsir.inference.observations import WHOLE, Earlier
+from spatialsir.inference.observations import Earlier
+from spatialsir.inference.parts import WHOLE, Part
+from spatialsir.problem.setup import Setup
 from spatialsir.timing.method import Method
 
 
@@ -19,6 +20,7 @@ class Seen(TypedDict):
 
     quantity: str
     district: NotRequired[str]
+    group: NotRequired[str]
     t: float
     observed: float
     predicted: float
@@ -51,12 +53,14 @@ class History:
         self.deviations.append(columns.std(axis=1, ddof=1).tolist())
         self.predictions += predictions.to_dict("records")
 
-    def series(self, districts: Sequence[str]) -> Earlier:
+    def series(self, setup: Setup) -> Earlier:
         """What has been observed so far."""
-        index = {name: number for number, name in enumerate(districts)}
-        found = {(key, WHOLE): dict.fromkeys(days, np.nan) for key, days in self.rows.items()}
+        names = setup.sites.district_names, setup.inputs.groups.names if setup.inputs.groups else ()
+        districts, groups = ({name: index for index, name in enumerate(own)} for own in names)
+        found = {(key, Part()): dict.fromkeys(days, np.nan) for key, days in self.rows.items()}
         for row in self.predictions:
-            key = row["quantity"], index.get(row.get("district", ""), WHOLE)
+            district = districts.get(row.get("district", ""), WHOLE)
+            key = row["quantity"], Part(district, groups.get(row.get("group", ""), WHOLE))
             if key not in found:
                 found[key] = dict.fromkeys(self.rows.get(row["quantity"], ()), np.nan)
             found[key][row["t"]] = row["observed"]

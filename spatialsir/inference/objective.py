@@ -10,7 +10,6 @@ from spatialsir.arrays import Array
 from spatialsir.errors import InputError
 from spatialsir.inference.likelihood import Noise
 from spatialsir.inference.observations import Observations
-from spatialsir.problem.state import over_groups
 from spatialsir.solver.batch import Batch
 
 _STEP = 1e-7  # About the root of the solver's round-off, which is best for a forward difference.
@@ -78,9 +77,10 @@ class Predictor:
         """The predictions by [observation, member], for parameters by [member, parameter]."""
         observations = self.observations
         values = dict(zip(self.names, points.T, strict=True))
-        results = self.batch.run(values, len(points), self.times, None, observations.by_district)
+        breakdown = observations.breakdown
+        results = self.batch.run(values, len(points), self.times, None, breakdown.by_district)
         self.failure = next(iter(results.errors.values()), "")
-        totals = over_groups(results.totals)
+        totals = breakdown.of(results.totals)
         rows = np.arange(len(observations.values))
         now = observations.gather(totals, self._ends, rows)
         before = observations.gather(totals, self._starts, rows)

@@ -13,25 +13,25 @@ import pandas as pd
 from spatialsir.arrays import Array, Integers, Mask, Objects
 from spatialsir.errors import InputError, listed, shown
 from spatialsir.inference import counting
-from spatialsir.inference.district_columns import district_columns
+from spatialsir.inference.parts import WHOLE, Breakdown, Part, parts_in
 from spatialsir.inference.quantities import Quantity
 from spatialsir.models.calendar import as_day
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.system import System
 from spatialsir.timing.timeline import saved_times
 
-WHOLE = -1  # The district of a series that counts everybody.
 ByTime: TypeAlias = (
     "pd.Series | Mapping[int, float] | Mapping[float, float] | Mapping[str, float] "
     "| Mapping[datetime.date, float]"
 )
 Observed: TypeAlias = "Mapping[str, ByTime | pd.DataFrame]"
-Earlier: TypeAlias = Mapping[tuple[str, int], pd.Series]  # By quantity and district, with gaps.
+Earlier: TypeAlias = Mapping[tuple[str, Part], pd.Series]  # By quantity and part, with gaps.
 
 
 class _Rows(NamedTuple):
     keys: Objects
     districts: Integers
+    groups: Integers
     days: Array
     since: Array
     values: Array
@@ -52,14 +52,19 @@ class Observations:
         self.dated = False
         self._start = setup.inputs.start
         self._district_names = setup.sites.district_names
+        self._group_names = setup.inputs.groups.names if setup.inputs.groups else ()
+        self._setup = setup
         self._earlier = earlier or {}
         parts = [part for key, data in observed.items() for part in self._rows(key, data)]
         if not sum(len(part.values) for part in parts):
             raise InputError(
                 f"There are no observations in {listed(observed)}, only gaps. Give some numbers."
             )
-        self.keys, self.districts, self.days, self.since, self.values = _joined(parts)
-        self.by_district = bool((self.districts != WHOLE).any())
+        self.keys, self.districts, self.groups, self.days, self.since, self.values = _joined(parts)
+        self.breakdown = Breakdown(
+            by_district=bool((self.districts != WHOLE).any()),
+            by_group=bool((self.groups != WHOLE).any()),
+        )
 
     @property
     def count_days(self) -> dict[str, Array]:
@@ -83,11 +88,12 @@ class Observations:
         return result
 
     def gather(self, totals: Array, frames: Integers, chosen: Integers) -> Array:
-        """The chosen rows' own districts of `totals[row, member, frame(, district)]`."""
-        if not self.by_district:
-            return totals[:, :, frames].swapaxes(1, 2)
-        with_whole = np.concatenate([totals, totals.sum(axis=3, keepdims=True)], axis=3)
-        return with_whole[:, :, frames, self.districts[chosen]].swapaxes(1, 2)
+        """The chosen rows' own parts of `totals[row, member, frame(, group)(, district)]`."""
+        by_district, by_group = self.breakdown
+        parts = [self.groups[chosen]] * by_group + [self.districts[chosen]] * by_district
+        for axis in range(3, totals.ndim):  # The whole goes last, where its index finds it.
+            totals = np.concatenate([totals, totals.sum(axis=axis, keepdims=True)], axis=axis)
+        return np.asarray(totals[(slice(None), slice(None), frames, *parts)].swapaxes(1, 2))
 
     def without(self, unwanted: Mask) -> Observations:
         """The observations less some rows."""
@@ -95,6 +101,7 @@ class Observations:
         rows = _Rows(
             self.keys[kept],
             self.districts[kept],
+            self.groups[kept],
             self.days[kept],
             self.since[kept],
             self.values[kept],
@@ -107,13 +114,14 @@ class Observations:
         By default a count keeps step with its own rows, and anything else is daily.
         """
         parts = []
-        for key, district in dict.fromkeys(zip(self.keys, self.districts.tolist(), strict=True)):
+        own = map(Part, self.districts.tolist(), self.groups.tolist())
+        for key, part in dict.fromkeys(zip(self.keys, own, strict=True)):
             days = since = saved_times(until, every or min(1.0, self.days.max()))
             if self.quantities[key].is_count and every:
                 days, since = counting.evenly(days, every)
             elif self.quantities[key].is_count:
                 days, since = counting.extended(self.row_days[key], until, self._start)
-            parts.append(_labelled(key, district, days, since, np.zeros(len(days))))
+            parts.append(_labelled(key, part, days, since, np.zeros(len(days))))
         rows = _joined(parts)
         if not len(rows.days):
             raise InputError(
@@ -125,29 +133,25 @@ class Observations:
     def table(self) -> pd.DataFrame:
         """The rows, for people to read."""
         table = pd.DataFrame({"quantity": self.keys, "t": self.days, "observed": self.values})
-        if self.by_district:
+        if self.breakdown.by_group:
+            table.insert(1, "group", np.array([*self._group_names, ""])[self.groups])
+        if self.breakdown.by_district:
             table.insert(1, "district", np.array([*self._district_names, ""])[self.districts])
         return table
 
     def _with_rows(self, rows: _Rows) -> Observations:
         other = copy.copy(self)
-        other.keys, other.districts, other.days, other.since, other.values = rows
+        other.keys, other.districts, other.groups, other.days, other.since, other.values = rows
         return other
 
     def _rows(self, key: str, data: ByTime | pd.DataFrame) -> Iterator[_Rows]:
-        names = self._district_names
         if not isinstance(data, pd.DataFrame):
-            yield self._series_rows(key, WHOLE, data)
-        elif names:
-            for place, column in district_columns(key, data, names).items():
-                yield self._series_rows(key, place, data.iloc[:, column])
-        elif data.shape[1] == 1:
-            yield self._series_rows(key, WHOLE, data.iloc[:, 0])
-        else:
-            raise InputError(
-                f"The table for {key!r} has the columns {listed(data)}, but the problem has no "
-                "districts. Pick one column."
-            )
+            yield self._series_rows(key, Part(), data)
+            return
+        for part, column in parts_in(key, data, self._district_names, self._group_names).items():
+            if part.group != WHOLE:
+                self.quantities[key].check_is_of_people(key, self._setup)
+            yield self._series_rows(key, part, data.iloc[:, column])
 
     def _by_last_day(self, key: str, data: pd.Series, *, is_resumed: bool) -> pd.Series:
         """A series by period as one by date. Each count covers its own period, and no other."""
@@ -157,8 +161,8 @@ class Observations:
             data = data.reindex(counting.covering(data.index, None if is_resumed else self._start))
         return data.set_axis(counting.last_days(data.index))
 
-    def _series_rows(self, key: str, district: int, data: ByTime) -> _Rows:
-        earlier = self._earlier.get((key, district))
+    def _series_rows(self, key: str, part: Part, data: ByTime) -> _Rows:
+        earlier = self._earlier.get((key, part))
         if isinstance(data, pd.Series) and isinstance(data.index, pd.PeriodIndex):
             data = self._by_last_day(key, data, is_resumed=earlier is not None)
         days, values = _by_day(key, data, self._start)
@@ -177,11 +181,12 @@ class Observations:
             if keep[0] and not whole[0] and values[0]:
                 counting.warn_of_early_row(key, days[0], since[0] if days[0] else 0.0)
             keep &= whole
-        return _labelled(key, district, days[keep], since[keep], values[keep])
+        return _labelled(key, part, days[keep], since[keep], values[keep])
 
 
-def _labelled(key: str, district: int, days: Array, since: Array, values: Array) -> _Rows:
-    return _Rows(np.full(len(days), key, object), np.full(len(days), district), days, since, values)
+def _labelled(key: str, part: Part, days: Array, since: Array, values: Array) -> _Rows:
+    districts, groups = (np.full(len(days), index) for index in part)
+    return _Rows(np.full(len(days), key, object), districts, groups, days, since, values)
 
 
 def _joined(parts: list[_Rows]) -> _Rows:

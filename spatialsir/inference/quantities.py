@@ -15,6 +15,7 @@ from spatialsir.models.parser import parse_using
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.system import System
 from spatialsir.remedies import in_python, option
+from spatialsir.results.run import is_of_people
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,16 @@ class Quantity:
     def is_count(self) -> bool:
         """Whether it is counted over an interval."""
         return any(name.startswith("new(") for name in self.tree.names)
+
+    def check_is_of_people(self, key: str, setup: Setup) -> None:
+        """Refuse to take it by group if it has anything but people in it."""
+        rows = setup.equations.rows
+        used = [row for row in rows if not self.tree.names.isdisjoint([row, f"new({row})"])]
+        if others := [row for row in used if not is_of_people(setup, row)]:
+            raise InputError(
+                f"{key!r} is observed by group, but {listed(others)} is not of people, and only "
+                "they have groups. Give one series for it."
+            )
 
     def predicted(self, system: System, days: Array, now: Array, new: Array) -> Array:
         """The value by [point, member], from totals and their increases by [row, point, member]."""
