@@ -173,9 +173,10 @@ def _fitted(row: list[str], width: int) -> list[str]:
     return row if len(row) == width else (row + [""] * width)[:width]
 
 
-def header_and_body(rows: Rows, where: str) -> tuple[list[str], Rows]:
-    """The columns' names, and rows that are all as long."""
-    index = _header_index(rows)
+def header_and_body(rows: Rows, where: str, index: int | None = None) -> tuple[list[str], Rows]:
+    """The columns' names, and rows that are all as long. A caller may know the header's `index`."""
+    if index is None:
+        index = _header_index(rows)
     if index is None and (dates := _list_of_dates(rows)):
         return dates[0], dates[1:]
     if index is None:

@@ -23,6 +23,7 @@ from spatialsir.io.files import PathLike, existing
 from spatialsir.io.frames import frame_columns
 from spatialsir.io.headers import header_and_body
 from spatialsir.io.rows import read_rows
+from spatialsir.io.workbooks import Rows
 from spatialsir.names import matching, plain
 from spatialsir.remedies import option
 
@@ -53,6 +54,18 @@ class Table:
             header, body = header_and_body(rows, self.where)
             columns = list(zip(*body, strict=True))
         self._hold(header, columns)
+
+    @classmethod
+    def of_rows(
+        cls, header: Sequence[str], body: Rows, where: str, decimal: str | None = None
+    ) -> Table:
+        """The table of rows that are all as long as their header."""
+        table = object.__new__(cls)
+        table.where = where
+        table._decimal = decimal and one_of("decimal mark", decimal, (".", ","))
+        table.from_1904 = False
+        table._hold(header, list(zip(*body, strict=True)))
+        return table
 
     def _hold(self, header: Sequence[str], columns: Sequence[Sequence[str]]) -> None:
         # What is found out about whole columns is shared with the tables picked from this one.

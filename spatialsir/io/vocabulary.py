@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import re
+from typing import Literal, TypeAlias
 
 from spatialsir.names import plain
+
+End: TypeAlias = Literal["origin", "destination"]  # Of a trip.
 
 
 def _set(words: str) -> frozenset[str]:
@@ -87,6 +90,20 @@ _UNKNOWN = re.compile(
     r"desconocid[oa]s?|desconegut|sin (?:asignar|fecha|datos?|especificar)|no consta|"
     r"ignorad[oa]s?|em branco|inconnue?s?|non renseignee?|unbekannt|onbekend|sconosciut[oa]|"
     r"in fase di definizione|fuori regione)\b"
+)
+_POOLED = re.compile(
+    r"(?:all )?(?:others?|otr[oa]s?|outr[oa]s?|altr[aeio]|altres|autres?|sonstige|ubrige|overige?|"
+    r"rest of|resto|resta de|reste d[eu]|remainder|elsewhere|outside|abroad|extranjero|estero|"
+    r"etranger|ausland|no fixed)\b|rest$"
+)
+_HOME_WORDS = _set(
+    "origin origins orig from source src home residence resident live lives usual start departure "
+    "origen origem origine residencia residenza partenza depart domicile wohnort quelle von "
+    "herkunft o h"
+)
+_DAYTIME_WORDS = _set(
+    "destination destinations dest dst to target work workplace end arrival destino desti "
+    "destinazione trabajo treball travail lavoro arrivo arrivee arbeitsort ziel nach d w"
 )
 _MOST_WORDS = 5  # Of a label. A longer cell is a remark.
 _LONGEST_LABEL = 80  # Bounds the patterns' work on a cell of prose.
@@ -185,3 +202,15 @@ def says_all(cell: str) -> bool:
 def says_unknown(cell: str) -> bool:
     """Whether a label stands in for a date or a place that is not known."""
     return bool(_UNKNOWN.search(plain(cell[:_LONGEST_LABEL]).replace("_", " ")))
+
+
+def says_pooled(cell: str) -> bool:
+    """Whether a label, such as "Other origins", stands for several places that it does not name."""
+    return says_unknown(cell) or bool(_POOLED.match(plain(cell[:_LONGEST_LABEL]).replace("_", " ")))
+
+
+def ends_named(name: str) -> list[End]:
+    """The ends of a trip that a heading speaks of, in its order."""
+    words = [word for word in words_in(name) if word in _HOME_WORDS | _DAYTIME_WORDS]
+    ends: list[End] = ["origin" if word in _HOME_WORDS else "destination" for word in words]
+    return list(dict.fromkeys(ends))

@@ -1,0 +1,137 @@
+"""`read_contacts`: contact matrices as their authors publish them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, listed
+from spatialsir.io.blocks import block_in
+from spatialsir.io.files import PathLike, existing
+from spatialsir.io.headers import header_and_body
+from spatialsir.io.rows import read_rows
+from spatialsir.io.tables import Table, Where
+from spatialsir.io.vocabulary import says_all, words_in
+from spatialsir.io.workbooks import Rows
+from spatialsir.models.ages import band_of
+from spatialsir.names import plain
+from spatialsir.remedies import option
+
+_PERSON = frozenset(["contactor", "participant", "part", "respondent", "ego", "from"])
+# "Cotactee" is as Prem and others spell it.
+_CONTACT = frozenset(["contactee", "cotactee", "contact", "cnt", "alter", "to"])
+_FIRST_ROWS = 20  # In which a long table's header is looked for.
+
+
+def read_contacts(
+    path: PathLike,
+    *,
+    sheet: str | None = None,
+    where: Where | None = None,
+    encoding: str | None = None,
+) -> Array:
+    """Read a contact matrix, in which a row is the person and a column the contact.
+
+    It may have labels or none, or be a long table with a row for each pair of groups. Groups that
+    are labelled with their ages are put in order, from the youngest.
+
+    Args:
+        path: a CSV, text or Excel file.
+        sheet: the sheet of a workbook that has several, as for each country.
+        where: picks the rows of a long table, as in {"iso3c": "ESP", "location_contact": "home"}.
+        encoding: that of the text, such as "cp1251", if it is not Unicode or Western European.
+
+    Returns:
+        The contacts a day, as a square array for `Groups`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("contacts.csv").write_text("7.5,2\\n1.5,4\\n")
+        >>> ss.read_contacts("contacts.csv").tolist()
+        [[7.5, 2.0], [1.5, 4.0]]
+    """
+    rows = read_rows(existing(path), encoding, sheet).rows
+    if any(map(_pair_columns, rows[:_FIRST_ROWS])):
+        matrix = _of_pairs(Table.of_rows(*header_and_body(rows, str(path)), str(path)), where)
+    elif where:
+        raise InputError(
+            f"{path} is one matrix, with no rows to pick. Leave out {option('where')}."
+        )
+    else:
+        matrix = _of_block(rows, str(path))
+    return _checked(_in_order(matrix), str(path))
+
+
+def _pair_columns(header: Sequence[str]) -> tuple[str, str] | None:
+    """The headings of the person's group and the contact's."""
+    persons = [name for name in header if _PERSON.intersection(words_in(name))]
+    contacts = [name for name in header if _CONTACT.intersection(words_in(name))]
+    contacts = [name for name in contacts if name not in persons]
+    if len(contacts) > 1:
+        contacts = [name for name in contacts if {"age", "group"}.intersection(words_in(name))]
+    return (persons[0], contacts[0]) if len(persons) == len(contacts) == 1 else None
+
+
+def _of_pairs(table: Table, where: Where | None) -> pd.DataFrame:
+    table = table.matching(where)
+    groups = _pair_columns(table.names) or ()
+    others = [name for name in table.names if name not in groups]
+    pairs = pd.MultiIndex.from_arrays([table.text(name) for name in groups])
+    values = [name for name in others if table.is_numeric(name)][-1:]
+    if not groups or not values:
+        raise InputError(f"{table.where} has no column of contacts beside the two groups. Add one.")
+    if pairs.has_duplicates:
+        varying = [name for name in others if len(table.distinct(name)[0]) > 1]
+        example = {name: table.text(name)[0] for name in varying if not table.is_numeric(name)}
+        raise InputError(
+            f"{table.where} has several rows for one pair of groups. Pick one matrix, as with "
+            f"{option('where', example or ...)}."
+        )
+    matrix = pd.Series(table.complete_numbers(values[0], fractional=True), pairs).unstack()
+    return matrix.loc[pairs.unique(0), pairs.unique(1)]
+
+
+def _of_block(rows: Rows, where: str) -> pd.DataFrame:
+    table, labels, headings, corner = block_in(rows, where)
+    columns = [table.complete_numbers(name, fractional=True) for name in table.names]
+    matrix = pd.DataFrame(np.transpose(columns), labels, headings)
+    matrix = matrix.loc[
+        [not says_all(str(label)) for label in matrix.index],
+        [not says_all(str(label)) for label in matrix.columns],
+    ]
+    # The corner names the rows, and then perhaps the columns.
+    words = [word for word in words_in(corner) if word in _PERSON | _CONTACT]
+    return matrix.T if words and words[0] in _CONTACT else matrix
+
+
+def _in_order(matrix: pd.DataFrame) -> pd.DataFrame:
+    """Sorted as text, as many programs write them, "10-14" comes before "5-9"."""
+    rows, columns = ([band_of(each) or plain(each) for each in axis] for axis in matrix.axes)
+    if len(set(rows)) == len(columns) and set(rows) == set(columns):
+        matrix = matrix.iloc[:, list(map(columns.index, rows))]
+    labels = matrix.index if isinstance(matrix.index[0], str) else matrix.columns
+    bands = [band for label in labels if (band := band_of(label))]
+    if not len(bands) == len(matrix) == matrix.shape[1]:
+        return matrix
+    order = sorted(range(len(bands)), key=bands.__getitem__)
+    return matrix.iloc[order, order]
+
+
+def _checked(matrix: pd.DataFrame, where: str) -> Array:
+    values = np.array(matrix, float)
+    rows, columns = values.shape
+    if rows != columns:
+        raise InputError(
+            f"{where} has {rows} rows and {columns} columns of numbers, so it is not square. Give "
+            "a row and a column for each group."
+        )
+    if not (values >= 0).all():
+        row, column = np.argwhere(~(values >= 0))[0]
+        raise InputError(
+            f"{where} has {values[row, column]:g} in row and column {listed([row + 1, column + 1])}"
+            ". Contacts cannot be negative or missing: give 0 or more."
+        )
+    return values

@@ -1,0 +1,159 @@
+"""`read_pyramid`: how many people there are of each age."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.errors import InputError, listed, shown, warn
+from spatialsir.io.blocks import whole_numbers
+from spatialsir.io.files import PathLike, existing
+from spatialsir.io.headers import header_and_body
+from spatialsir.io.rows import read_rows
+from spatialsir.io.tables import Table, Where
+from spatialsir.io.vocabulary import names_a_label, says_all, says_unknown, words_in
+from spatialsir.io.workbooks import Rows
+from spatialsir.models.ages import Band, band_of, bands_of, coarser
+from spatialsir.remedies import option
+
+_AGE = "age"
+_PEOPLE = "people"
+_AGE_WORDS = frozenset(["age", "ages", "edad", "edat", "eta", "idade", "alter", "altersgruppe"])
+_SEXES = (
+    ("m", "male", "males", "men", "hombres", "homes", "hommes", "maschi", "manner", "homens"),
+    ("f", "female", "females", "women", "mujeres", "dones", "femmes", "femmine", "frauen"),
+)
+_EVERYONE = ("total", "both", "both sexes", "ambos sexos", "population", _PEOPLE, "obs_value")
+_FIVE_YEAR_BANDS = range(15, 22)  # So many reach from birth to between 70 and 100.
+
+
+def read_pyramid(
+    path: PathLike,
+    *,
+    column: str | None = None,
+    ages: Sequence[int] | None = None,
+    where: Where | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> dict[str, float]:
+    """Read the people of each age, from a table with the ages down a column or along its header.
+
+    Men and women in two columns are added up. A file with no header, whose 15 to 21 rows are
+    numbered from 0, has bands of five years.
+
+    Args:
+        path: a CSV, text or Excel file.
+        column: the column of people, if there are several.
+        ages: the first age of each band that is wanted, such as those of a contact matrix. The
+            last band has all who are older.
+        where: picks rows, as in {"sex": "T", "year": 2019}.
+        sheet: the sheet of a workbook that has several.
+        encoding: that of the text, such as "cp1251", if it is not Unicode or Western European.
+        decimal: "." or ",", if the file leaves 1.234 in doubt.
+
+    Returns:
+        The people by band of ages, from the youngest, as `Groups` takes them.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("ages.csv").write_text("age,M,F\\n0-19,10,9\\n20-64,30,31\\n65+,8,12\\n")
+        >>> ss.read_pyramid("ages.csv", ages=[0, 65])
+        {'0-64': 80.0, '65+': 20.0}
+    """
+    rows = read_rows(existing(path), encoding, sheet).rows
+    table = _table_of(rows, str(path), decimal).matching(where)
+    table, by = _with_ages_in_a_column(table)
+    table = _without_totals(table, by)
+    bands = _bands(table, by)
+    people = _people(table, by, column)
+    order = sorted(range(len(bands)), key=bands.__getitem__)
+    labels = [str(bands[index]) for index in order]
+    bands = bands_of(labels, f"Give {path} one row for each age, or pick with {option('where')}.")
+    joined = coarser(bands, [band.first for band in bands] if ages is None else ages)
+    return {label: float(people[order][own].sum()) for label, own in joined.items()}
+
+
+def _table_of(rows: Rows, where: str, decimal: str | None) -> Table:
+    cells = (list(filter(None, row)) for row in rows)
+    filled = [[*row, ""][: max(len(row), 2)] for row in cells if row[1:] or any(map(band_of, row))]
+    if not filled or not _is_an_age_and_its_people(filled[0]):
+        return Table.of_rows(*header_and_body(rows, where), where, decimal)
+    if wrong := [row for row in filled if len(row) != 2]:
+        raise InputError(f"{where} has the row {shown(wrong[0])}. Give an age and its people.")
+    labels, people = ([row[column] for row in filled] for column in range(2))
+    if len(labels) in _FIVE_YEAR_BANDS and whole_numbers(labels) == list(range(len(labels))):
+        labels = [str(5 * index) for index in range(len(labels))]
+    body = [list(row) for row in zip(labels, people, strict=True)]
+    return Table.of_rows([_AGE, _PEOPLE], body, where, decimal)
+
+
+def _is_an_age_and_its_people(row: Sequence[str]) -> bool:
+    return len(row) == 2 and bool(band_of(row[0])) and (row[1].isdigit() or not band_of(row[1]))
+
+
+def _with_ages_in_a_column(table: Table) -> tuple[Table, str]:
+    headings = {name: name for name in table.names if band_of(name)}
+    if len(headings) > 1:
+        return table.melted(headings, (_AGE, _PEOPLE)), _AGE
+    named = [name for name in table.names if _AGE_WORDS.intersection(words_in(name))]
+    for name in [*named, *table.names]:
+        cells, _ = table.distinct(name)
+        could_be_counts = name not in named and whole_numbers(cells) and "0" not in cells
+        if 2 * sum(map(bool, map(band_of, cells))) > len(cells) > 1 and not could_be_counts:
+            return table, name
+    raise InputError(
+        f"None of the columns {listed(table.names, 10)} of {table.where} holds ages. Give one "
+        "with labels such as 0-4 and 85+."
+    )
+
+
+def _without_totals(table: Table, by: str) -> Table:
+    is_unknown = table.rows_where(by, says_unknown)
+    if is_unknown.any():
+        warn(f"In {table.where}, the people of unknown age are left out.")
+    return table.picked(~is_unknown & ~table.rows_where(by, says_all))
+
+
+def _bands(table: Table, by: str) -> list[Band]:
+    labels = table.text(by)
+    if len(set(labels)) < len(labels):
+        varying = [name for name in table.names if len(table.distinct(name)[0]) > 1]
+        others = [name for name in varying if names_a_label(name) or not table.is_numeric(name)]
+        example = {name: table.text(name)[0] for name in others if name != by}
+        raise InputError(
+            f"{table.where} has several rows for one age. Pick one for each, as with "
+            f"{option('where', example or ...)}."
+        )
+    if firsts := whole_numbers(labels):  # Each number is where a band begins.
+        ends = dict(itertools.pairwise([*sorted(firsts), math.inf]))
+        return [Band(first, ends[first]) for first in firsts]
+    remedy = f"Correct it in {table.where}."
+    return [bands_of([label], remedy)[0] for label in labels]
+
+
+def _people(table: Table, by: str, column: str | None) -> Array:
+    people = np.sum([table.complete_numbers(name) for name in _columns(table, by, column)], axis=0)
+    if people.min() < 0:
+        raise InputError(f"{table.where} has {people.min():g} people of one age. Give 0 or more.")
+    return np.asarray(people)
+
+
+def _columns(table: Table, by: str, column: str | None) -> list[str]:
+    if named := table.name(column) if column else table.find(_EVERYONE):
+        return [named]
+    sexes = [name for aliases in _SEXES if (name := table.find(aliases))]
+    if len(sexes) == len(_SEXES):
+        return sexes
+    others = [name for name in table.names if name != by and table.is_numeric(name)]
+    others = [name for name in others if not names_a_label(name)] or others
+    if len(others) != 1:
+        raise InputError(
+            f"Cannot tell which of the columns {listed(table.names, 20)} of {table.where} "
+            f"counts the people. Name it with {option('column', others[0] if others else ...)}."
+        )
+    return others
