@@ -63,10 +63,14 @@ __all__ = [
     "plot",
     "r0",
     "read_cases",
+    "read_contacts",
     "read_mesh",
+    "read_places",
     "read_population",
+    "read_pyramid",
     "read_scenario",
     "read_schedule",
+    "read_travel",
     "reproduction_number",
     "solve",
     "sweep",
@@ -89,6 +93,7 @@ if TYPE_CHECKING:
     from spatialsir.errors import InputError, SolverError, SpatialsirWarning
     from spatialsir.geo.districts import with_districts
     from spatialsir.geo.meshing import mesh_outline
+    from spatialsir.geo.place_tables import read_places
     from spatialsir.geo.population import read_population, with_towns
     from spatialsir.inference.assimilation import assimilate
     from spatialsir.inference.empirical import EmpiricalRates, empirical_rates
@@ -99,7 +104,10 @@ if TYPE_CHECKING:
     from spatialsir.inference.kalman import denkf
     from spatialsir.inference.series import active_cases, daily_counts
     from spatialsir.io.cases import read_cases, read_schedule
+    from spatialsir.io.contacts import read_contacts
     from spatialsir.io.meshes import read_mesh, write_mesh
+    from spatialsir.io.pyramids import read_pyramid
+    from spatialsir.io.travel import read_travel
     from spatialsir.models.event import Event
     from spatialsir.models.flow import Flow
     from spatialsir.models.model import Model
@@ -132,6 +140,10 @@ else:
         "space.mesh": ["Mesh"],
         "io.meshes": ["read_mesh", "write_mesh"],
         "io.cases": ["read_cases", "read_schedule"],
+        "io.contacts": ["read_contacts"],
+        "io.pyramids": ["read_pyramid"],
+        "io.travel": ["read_travel"],
+        "geo.place_tables": ["read_places"],
         "geo.districts": ["with_districts"],
         "geo.meshing": ["mesh_outline"],
         "geo.population": ["read_population", "with_towns"],

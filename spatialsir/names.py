@@ -114,6 +114,26 @@ class Gazetteer:
         )
 
 
+def districts_named(labels: Iterable[object], districts: Sequence[str]) -> list[int | None]:
+    """The district that each label means, if there is just one.
+
+    "Provincia di Lodi" is Lodi, unless another label spells that district's own name.
+    """
+    gazetteer = Gazetteer(districts)
+    texts = [str(label) for label in labels]
+    spelt = [_only(gazetteer.spellings(text)) for text in texts]
+    taken = set(spelt)
+    loosely = (_only(gazetteer.candidates(text)) for text in texts)
+    return [
+        loose if exact is None and loose not in taken else exact
+        for exact, loose in zip(spelt, loosely, strict=True)
+    ]
+
+
+def _only(indices: list[int]) -> int | None:
+    return indices[0] if len(indices) == 1 else None
+
+
 def _words(text: str) -> list[str]:
     """A spreadsheet drops the zeros in front of a code."""
     words = re.findall(r"[^\W_]+", plain(text).translate(_STROKED))

@@ -114,11 +114,11 @@ def read_census(
             f"{table.where} is a table, and {option('density', True)} is for rasters. Leave it "
             "out, and give head counts."
         )
-    column = _people_column(table, column)
+    column = people_column(table, column)
     table = _without_blank_rows(table, column)
     by = table.name(by) if by else None
     if not table.find(["grd_id"]) and not position_columns(table):
-        return Census(Totals(table, _head_counts(table, column), column, by), table.where)
+        return Census(Totals(table, head_counts(table, column), column, by), table.where)
     width = None if cell is None else positive(option("cell"), cell)
     people = _cells_or_places(table, column, by, crs, width, anchor)
     return Census(people, table.where, isinstance(found, Path) and _is_bundled(found))
@@ -127,7 +127,7 @@ def read_census(
 def places_in(table: Table, crs: CRSLike | None, column: str | None, name: str | None) -> Places:
     """A table's named places, which need no head counts."""
     columns = position_columns(table)
-    names = table.name(name) if name else _names_column(table, columns or ())
+    names = table.name(name) if name else names_column(table, columns or ())
     if not columns or not names:
         lacking = "lon and lat, or x and y" if names else "a column of names"
         remedy = "Add them" if names else f"Add one, or give {option('name')}"
@@ -180,7 +180,7 @@ def _is_bundled(path: Path) -> bool:
     return any(path == _file_of(island) for island in ISLANDS)
 
 
-def _people_column(table: Table, column: str | None) -> str:
+def people_column(table: Table, column: str | None) -> str:
     if named := table.name(column) if column else table.find(_PEOPLE):
         return named
     positions = position_columns(table) or ()
@@ -207,7 +207,7 @@ def _without_blank_rows(table: Table, column: str) -> Table:
     return table if blank.all() else table.picked(~blank)
 
 
-def _head_counts(table: Table, column: str) -> Array:
+def head_counts(table: Table, column: str) -> Array:
     people = table.complete_numbers(column)
     if people.min() < 0 or people.max() > MOST_PEOPLE:
         wrong = people.min() if people.min() < 0 else people.max()
@@ -217,7 +217,7 @@ def _head_counts(table: Table, column: str) -> Array:
     return people
 
 
-def _names_column(table: Table, positions: tuple[str, ...]) -> str | None:
+def names_column(table: Table, positions: tuple[str, ...]) -> str | None:
     """The column that is headed as names, or else the first whose texts mostly differ."""
     if named := table.find(_NAMES):
         return named
@@ -244,7 +244,7 @@ def _cells_or_places(
     assert columns
     table, people = _each_once(table, column, list(columns), table.find(_NAMES))
     positions = positions_in(table, columns, crs)
-    names = _names_column(table, columns)
+    names = names_column(table, columns)
     # Towns may happen to lie on a grid, but its cells have no names of their own.
     if cell or anchor or not _are_proper_names(table, names):
         lattice = lattice_of_positions(positions.points, cell, anchor, table.where)
@@ -258,7 +258,7 @@ def _allocated(table: Table, ids: str, column: str) -> Table:
     unallocated = np.array([cell.lower().endswith("unallocated") for cell in table.text(ids)])
     if unallocated.all() or not unallocated.any():
         return table
-    if people := _head_counts(table.picked(unallocated), column).sum():
+    if people := head_counts(table.picked(unallocated), column).sum():
         warn(f"{people:,.0f} people in {table.where} are allocated to no cell, and are left out.")
     return table.picked(~unallocated)
 
@@ -275,7 +275,7 @@ def _each_once(
     table = table.picked(~_total_rows(table, column, positions[0], names))
     if not len(table.rows):
         raise InputError(f"{table.where} has only rows of totals. Give a row for each place.")
-    people = _head_counts(table, column) if column else np.zeros(len(table.rows))
+    people = head_counts(table, column) if column else np.zeros(len(table.rows))
     keys = [*positions, names] if names else positions
     groups = codes_of(table, keys)
     others = [name for name in table.names if name not in (*keys, column)]

@@ -2,33 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
 from spatialsir.errors import InputError, listed, shown, unknown, warn
 from spatialsir.io.vocabulary import says_all, says_unknown
-from spatialsir.names import Gazetteer
+from spatialsir.names import districts_named
 from spatialsir.remedies import option
-
-
-def districts_named(labels: Iterable[object], districts: Sequence[str]) -> list[int | None]:
-    """The district that each label means, if there is just one.
-
-    "Provincia di Lodi" is Lodi, unless another label spells that district's own name.
-    """
-    gazetteer = Gazetteer(districts)
-    texts = [str(label) for label in labels]
-    spelt = [_only(gazetteer.spellings(text)) for text in texts]
-    loosely = (_only(gazetteer.candidates(text)) for text in texts)
-    return [
-        loose if exact is None and loose not in spelt else exact
-        for exact, loose in zip(spelt, loosely, strict=True)
-    ]
-
-
-def _only(indices: list[int]) -> int | None:
-    return indices[0] if len(indices) == 1 else None
 
 
 def district_columns(key: str, table: pd.DataFrame, districts: Sequence[str]) -> dict[int, int]:

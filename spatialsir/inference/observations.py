@@ -93,7 +93,8 @@ class Observations:
         parts = [self.groups[chosen]] * by_group + [self.districts[chosen]] * by_district
         for axis in range(3, totals.ndim):  # The whole goes last, where its index finds it.
             totals = np.concatenate([totals, totals.sum(axis=axis, keepdims=True)], axis=axis)
-        return np.asarray(totals[(slice(None), slice(None), frames, *parts)].swapaxes(1, 2))
+        chosen_first = np.moveaxis(totals, (0, 1), (-2, -1))[(frames, *parts)]
+        return np.asarray(chosen_first.swapaxes(0, 1))
 
     def without(self, unwanted: Mask) -> Observations:
         """The observations less some rows."""

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.errors import InputError, listed
-from spatialsir.inference.district_columns import districts_named
 from spatialsir.io import tables, vocabulary
 from spatialsir.io.counts import holds_numbers, is_empty, is_label
+from spatialsir.names import districts_named
 from spatialsir.remedies import as_keys_of, option
 from spatialsir.scenarios.case_file import CaseFile
 from spatialsir.scenarios.library import Table, path_in
