@@ -3,6 +3,7 @@
 from spatialsir.plot.animation import movie
 from spatialsir.plot.charts import curves, phase_plane, sweep, wave_theory
 from spatialsir.plot.diagrams import diagram
+from spatialsir.plot.flows import travel
 from spatialsir.plot.inferred import assimilation, fit
 from spatialsir.plot.lines import profiles, space_time
 from spatialsir.plot.regions import arrival, attack_rate, maps, mesh
@@ -22,6 +23,7 @@ __all__ = [
     "profiles",
     "space_time",
     "sweep",
+    "travel",
     "view",
     "wave_theory",
 ]

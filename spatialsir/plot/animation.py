@@ -16,14 +16,16 @@ from spatialsir.analysis.totals import HEADS
 from spatialsir.discrete.discs import DiscRuns, Discs
 from spatialsir.errors import InputError, positive, whole
 from spatialsir.io.files import PathLike
-from spatialsir.plot.cartography import add_density_bar, entitle, log_scale, on_scale, shade
+from spatialsir.plot.cartography import add_density_bar, entitle, log_scale, on_scale
 from spatialsir.plot.charts import curves
 from spatialsir.plot.film import Picture, check_movie_file, write_film
 from spatialsir.plot.reading import density_label, domain_of, field, frame_title, spread_frames
+from spatialsir.plot.regions import shade_run
 from spatialsir.plot.style import COLOURS, finish, styles
 from spatialsir.results.run import Curves, Run
 from spatialsir.space.domain import Domain
 from spatialsir.space.mesh import Mesh
+from spatialsir.space.places import Places
 
 Painter = Callable[[int], None]  # Changes a panel to show a frame.
 _DOTS_PER_INCH = 90
@@ -35,7 +37,7 @@ def movie(
     """Film a run beside its curves. It needs no screen.
 
     Args:
-        run: a run on a line or a mesh, or discs that kept their tracks.
+        run: a run on any domain, or discs that kept their tracks.
         path: a GIF file, or an MP4 if ffmpeg is on the PATH.
         name: a compartment or an expression of them. By default it is the infected, or if their
             field was not kept, one that was. Discs ignore it.
@@ -94,14 +96,14 @@ def _painter(ax: Axes, run: Curves, name: str | None, frames: list[int]) -> Pain
             "A movie needs a run on a line or a mesh, or discs. Draw its curves instead."
         )
     largest = max(field(run, name, frame).max() for frame in frames)  # One scale serves them all.
-    if isinstance(run.problem.domain, Mesh):
+    if isinstance(run.problem.domain, Mesh | Places):
         return _map_painter(ax, run, name, largest)
     return _profile_painter(ax, run, name, largest)
 
 
 def _map_painter(ax: Axes, run: Run, name: str | None, largest: float) -> Painter:
     scale = log_scale(largest)
-    image = shade(ax, domain_of(run, Mesh), field(run, name, 0), scale)
+    image = shade_run(ax, run, field(run, name, 0), scale)
     add_density_bar(image, ax, density_label(run, name), height=0.8)
     return lambda frame: image.set_array(on_scale(field(run, name, frame), scale))
 

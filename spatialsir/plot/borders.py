@@ -62,6 +62,11 @@ def district_paths(region: Mesh) -> list[Path]:
     return [_path(shape) for shape in shapely.intersection(_shapes(region), _land(region))]
 
 
+def path_within(rings: Sequence[Array]) -> Path:
+    """The land inside some rings, with its holes."""
+    return _path(_enclosed(rings))
+
+
 def district_of_triangles(region: Mesh) -> Integers:
     """That of most of a triangle's corners, or of its first if all three differ."""
     first, second, third = region.district_of[region.triangles].T

@@ -1,4 +1,4 @@
-"""A fit to counts by district, with a panel for each."""
+"""A fit to counts by district or by group, with a panel for each."""
 
 from __future__ import annotations
 
@@ -7,33 +7,33 @@ import math
 from spatialsir.arrays import Objects
 from spatialsir.inference.fitted import Fit
 from spatialsir.models.calendar import When
-from spatialsir.plot.style import COLOURS, Inches, days_label, finish, hide, literal, new_panels
+from spatialsir.plot.inferred import draw_prediction
+from spatialsir.plot.style import Inches, days_label, finish, hide, literal, new_panels
 
 _MOST_PANELS = 24
 _COLUMNS = 4
 
 
-def fit_by_district(result: Fit, until: When | None = None) -> Objects:
-    """The first quantity that is observed by district, in the districts that have most of it."""
-    observed = result.residuals[result.residuals["district"] != ""]
+def fit_by_part(result: Fit, by: str, until: When | None = None) -> Objects:
+    """The first quantity that is observed `by` "district" or "group", in those with most of it."""
+    observed = result.residuals[result.residuals[by] != ""]
     quantity = observed["quantity"].iloc[0]
     observed = observed[observed["quantity"] == quantity]
     predicted = result.predict(until)
     predicted = predicted[predicted["quantity"] == quantity]
-    districts = observed.groupby("district")["observed"].sum().nlargest(_MOST_PANELS).index
-    columns = min(_COLUMNS, len(districts))
-    panels = new_panels(None, math.ceil(len(districts) / columns), columns, Inches(3.2, 2.4))
-    for index, district in enumerate(districts):
+    parts = observed.groupby(by)["observed"].sum().nlargest(_MOST_PANELS).index
+    if by == "group":
+        parts = [name for name in observed[by].unique() if name in parts]
+    columns = min(_COLUMNS, len(parts))
+    panels = new_panels(None, math.ceil(len(parts) / columns), columns, Inches(3.2, 2.4))
+    for index, part in enumerate(parts):
         ax = panels[index]
-        data = observed[observed["district"] == district]
-        curve = predicted[predicted["district"] == district]
-        colour = COLOURS[0]
-        ax.fill_between(curve["t"], curve["low"], curve["high"], color=colour, alpha=0.2, lw=0)
-        ax.plot(curve["t"], curve["fitted"], color=colour)
-        ax.plot(data["t"], data["observed"], ".", color="black", markersize=3)
-        ax.set_title(literal(district))
-        is_lowest = index >= len(districts) - columns
+        draw_prediction(ax, predicted[predicted[by] == part])
+        data = observed[observed[by] == part].groupby("t")["observed"].sum()
+        ax.plot(data, ".", color="black", markersize=3)
+        ax.set_title(literal(part))
+        is_lowest = index >= len(parts) - columns
         below = days_label(result.problem.start) if is_lowest else ""
         finish(ax, below, "" if index % columns else quantity)
-    hide(panels[len(districts) :])
-    return panels[: len(districts)]
+    hide(panels[len(parts) :])
+    return panels[: len(parts)]

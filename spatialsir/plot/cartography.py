@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
 
 import matplotlib
 import numpy as np
@@ -26,6 +27,8 @@ from spatialsir.plot.borders import (
 from spatialsir.plot.style import COLOURS, DENSITY_COLOURS, Inches, literal
 from spatialsir.space.mesh import Mesh
 
+Towns: TypeAlias = Mapping[str, tuple[float, float]]
+
 BAR_HEIGHT = 0.7  # Of a colour bar, as a share of the map's.
 _DECADES = 5
 _SMALLEST_PLAIN = 1e-4  # Beyond these, the format "g" writes an exponent.
@@ -47,10 +50,10 @@ _ON_FILL = Pen("white", 0.5)
 ON_TRIANGLES = Pen(COLOURS[1], 0.8)  # Any grey would be lost among their edges.
 
 
-def panel_size(region: Mesh, width: float) -> Inches:
-    """For one map, in the region's proportions unless those are extreme."""
-    across, up = np.ptp(region.points, axis=0)
-    aspect = np.clip(0.85 * up / across, 0.3, 1.2)
+def panel_size(points: Array, width: float) -> Inches:
+    """For one map, in the proportions of some points unless those are extreme."""
+    across, up = np.ptp(points, axis=0)
+    aspect = np.clip(0.85 * up / across, 0.3, 1.2) if across else 1.0
     return Inches(width, float(width * aspect + 0.5))
 
 
@@ -160,8 +163,13 @@ def decorate(ax: Axes, region: Mesh, borders: Pen = _ON_SHADING) -> None:
     if has_borders(region):
         _draw_borders(ax, border_lines(region), borders)
     ax.add_collection(LineCollection(coast_lines(region), colors="0.2", linewidths=0.7, zorder=3))
-    west, south = region.points.min(axis=0)
-    east, north = region.points.max(axis=0)
+    frame(ax, region.points, region.towns)
+
+
+def frame(ax: Axes, points: Array, towns: Towns) -> None:
+    """Fit a map around some points, with a scale bar and the names of the first towns."""
+    west, south = points.min(axis=0)
+    east, north = points.max(axis=0)
     span = max(east - west, north - south)
     ax.set(
         aspect="equal",
@@ -170,7 +178,7 @@ def decorate(ax: Axes, region: Mesh, borders: Pen = _ON_SHADING) -> None:
     )
     ax.set_axis_off()
     _draw_scale_bar(ax, west, south - 0.05 * span, longest=span / 4)
-    _name_towns(ax, region, span)
+    _name_towns(ax, towns, span)
 
 
 def _draw_scale_bar(ax: Axes, x: float, y: float, longest: float) -> None:
@@ -189,12 +197,12 @@ def _draw_scale_bar(ax: Axes, x: float, y: float, longest: float) -> None:
     )
 
 
-def _name_towns(ax: Axes, region: Mesh, span: float) -> None:
+def _name_towns(ax: Axes, towns: Towns, span: float) -> None:
     """Name the first few towns whose labels keep clear of each other."""
     label_width = span / 4
     label_height = span / 12
     drawn: list[tuple[float, float]] = []
-    for name, (x, y) in region.towns.items():
+    for name, (x, y) in towns.items():
         if len(drawn) == _MOST_TOWNS:
             return
         is_clear = all(

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
+from matplotlib.colors import to_hex
 
 from spatialsir.analysis.closed_forms import escape_fraction
 from spatialsir.analysis.indicators import Indicators
@@ -16,6 +20,7 @@ from spatialsir.analysis.totals import HEADS, main_series
 from spatialsir.analysis.waves import Wave
 from spatialsir.arrays import Objects
 from spatialsir.discrete.discs import DiscRuns
+from spatialsir.errors import InputError, one_of
 from spatialsir.models.stages import as_wholes
 from spatialsir.plot.reading import by_label, time_label
 from spatialsir.plot.style import (
@@ -40,6 +45,8 @@ if TYPE_CHECKING:
 
 _LARGEST_SHARE = 1 + 1e-9  # With round-off. Totals that never pass it are taken to be shares.
 _SHADES = ("0.35", "#CC79A7", "#E69F00")
+_MOST_DISTRICTS = 14
+_MOST_IN_A_LEGEND = 10  # A longer one goes beside the chart.
 _MOST_JOINED = 30  # More lines than this would hide a sweep's dots.
 
 
@@ -49,6 +56,7 @@ def curves(
     *,
     capacity: float | None = None,
     ax: Axes | None = None,
+    by: str | None = None,
 ) -> Axes:
     """Draw totals over time. Those of discs lie in a band that holds 90% of the replicates.
 
@@ -60,6 +68,8 @@ def curves(
             one run, or the infected of several.
         capacity: a level to mark, such as the number of beds.
         ax: where to draw, by default in a new figure.
+        by: "group" or "district", for a curve of each, by default of its infected. Of many
+            districts, the most populous are drawn.
 
     Returns:
         The axes.
@@ -76,9 +86,11 @@ def curves(
     if isinstance(names, str):
         names = [names]
     if not names:
-        names = [main_series(first)] if is_comparison else _usual_curves(first)
+        names = [main_series(first)] if is_comparison or by else _usual_curves(first)
     ax = new_axes(ax)
-    if is_comparison:
+    if by is not None:
+        _draw_parts(ax, labelled, names, by)
+    elif is_comparison:
         _draw_comparison(ax, labelled, names)
     else:
         style_of = styles(names)
@@ -92,6 +104,9 @@ def curves(
     unit = "people" if frames_of(first).totals.max() > _LARGEST_SHARE else "share"
     quantity = f"{names[0]} ({unit})" if len(names) == 1 else unit
     finish(ax, time_label(first), quantity, legend=True)
+    if by and len(ax.lines) > _MOST_IN_A_LEGEND:
+        columns = math.ceil(len(ax.lines) / (2 * _MOST_IN_A_LEGEND))
+        ax.legend(frameon=False, fontsize=8, ncols=columns, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -117,6 +132,35 @@ def _usual_curves(run: Curves) -> Sequence[str]:
     if isinstance(run, Run):
         return as_wholes(run.problem.model.people, run.problem.model.stages)
     return [name for name in HEADS if name in run.names] or run.names
+
+
+def _draw_parts(ax: Axes, labelled: Mapping[str, Curves], names: Sequence[str], by: str) -> None:
+    """A colour for each part, and dashes for each run and name."""
+    for dash, (label, name) in enumerate(itertools.product(labelled, names)):
+        run = labelled[label]
+        parts = _parts_of(run, by)
+        for index, (part, indicators) in enumerate(parts.items()):
+            style = line_style(index, dash)
+            if by == "group" and len(parts) > len(
+                COLOURS
+            ):  # So many are ages, which have an order.
+                shade = matplotlib.colormaps["viridis"](0.95 * index / (len(parts) - 1))
+                style = line_style(0, dash) | {"color": to_hex(shade)}
+            text = ", ".join(filter(None, [name * (len(names) > 1), part, label]))
+            ax.plot(run.t, indicators.series(name), label=literal(text), **style)
+
+
+def _parts_of(run: Curves, by: str) -> dict[str, Indicators]:
+    one_of("`by`", by, ["group", "district"])
+    if not isinstance(run, Run):
+        raise InputError(f"A discrete model has no curves by {by}. Leave out `by`.")
+    run.total(run.problem.model.people[0], by=by)  # It says why, if the run has no such parts.
+    setup = setup_of(run.problem)
+    if run.problem.groups and by == "group":
+        return {name: Indicators(run, group=name) for name in run.problem.groups.names}
+    largest = np.argsort(-setup.sites.integrate_by_district(setup.people()), kind="stable")
+    names = [setup.sites.district_names[index] for index in largest[:_MOST_DISTRICTS]]
+    return {name: Indicators(run, name) for name in names}
 
 
 def _draw_comparison(ax: Axes, labelled: Mapping[str, Curves], names: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""Pictures of a fit and of an assimilation. Counts by district are drawn as their sum."""
+"""Pictures of a fit and of an assimilation. Counts by district or group are drawn as their sum."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def fit(result: Fit, until: When | None = None, *, axes: Panels | None = None) -
     for column, quantity in enumerate(quantities):
         data = _summed(_rows_of(observed, quantity))
         upper = panels[column]
-        _draw_prediction(upper, _rows_of(predicted, quantity))
+        draw_prediction(upper, _rows_of(predicted, quantity))
         _draw_observed(upper, data["observed"])
         finish(upper, "", quantity, legend=True)
 
@@ -57,7 +57,8 @@ def fit(result: Fit, until: When | None = None, *, axes: Panels | None = None) -
     return panels
 
 
-def _draw_prediction(ax: Axes, rows: pd.DataFrame) -> None:
+def draw_prediction(ax: Axes, rows: pd.DataFrame) -> None:
+    """The fitted curve of some rows' sum, in its band."""
     fitted = _summed(rows)["fitted"]
     low = fitted - _distance_to(rows, "low")
     high = fitted + _distance_to(rows, "high")

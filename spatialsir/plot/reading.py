@@ -18,6 +18,8 @@ from spatialsir.plot.style import days_label, literal
 from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.space.domain import Domain
 from spatialsir.space.line import is_per_km
+from spatialsir.space.mesh import Mesh
+from spatialsir.space.places import Places
 
 Days: TypeAlias = When | Sequence[When] | Array | Integers
 _Kind = TypeVar("_Kind", bound=Domain)
@@ -42,6 +44,13 @@ def domain_of(run: object, kind: type[_Kind]) -> _Kind:
             f"Draw its curves instead."
         )
     return domain
+
+
+def region_of(run: Run) -> Mesh | Places:
+    """The domain of a run that can be mapped."""
+    if isinstance(run, Run) and isinstance(run.problem.domain, Places):
+        return run.problem.domain
+    return domain_of(run, Mesh)
 
 
 def spread_frames(run: Curves, count: int) -> list[int]:
@@ -92,6 +101,8 @@ def density_label(run: Run, name: str | None) -> str:
     what = name or usual_density(run)
     if not name and what == main_series(run):
         what = f"infected ({what})"
+    if isinstance(run.problem.domain, Places):
+        return literal(f"{what} in each place")
     unit = "km" if is_per_km(domain_of(run, Domain)) else "km²"
     return literal(f"{what} per {unit}")
 

@@ -1,4 +1,4 @@
-"""Maps of a mesh."""
+"""Maps of a mesh, or of places."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
@@ -21,15 +23,18 @@ from spatialsir.plot.cartography import (
     fill,
     fill_districts,
     log_scale,
+    on_scale,
     panel_size,
     shade,
     triangulation,
 )
-from spatialsir.plot.reading import Days, density_label, domain_of, field, frame_title, frames_at
-from spatialsir.plot.style import Panels, hide, new_axes, new_panels
+from spatialsir.plot.places import extent, paint_places
+from spatialsir.plot.reading import Days, density_label, field, frame_title, frames_at, region_of
+from spatialsir.plot.style import DENSITY_COLOURS, Inches, Panels, hide, new_axes, new_panels
 from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Run, frames_of
 from spatialsir.space.mesh import Mesh
+from spatialsir.space.places import Places
 
 _TOO_FINE_FOR_EDGES = 200_000  # From so many nodes on, the edges would only blacken the map.
 
@@ -37,10 +42,10 @@ _TOO_FINE_FOR_EDGES = 200_000  # From so many nodes on, the edges would only bla
 def maps(
     run: Run, days: Days | None = None, name: str | None = None, *, axes: Panels | None = None
 ) -> Objects:
-    """Map a density on some days, under one logarithmic colour bar.
+    """Map a density, or the people of each place, on some days, on one logarithmic scale.
 
     Args:
-        run: a run on a mesh.
+        run: a run on a mesh or on places.
         days: days or dates, by default four that are spread over the run.
         name: a compartment or an expression of them. By default it is the infected, or if their
             field was not kept, one that was.
@@ -57,22 +62,35 @@ def maps(
         >>> [ax.get_title() for ax in axes]
         ['Day 0', 'Day 20']
     """
-    region = domain_of(run, Mesh)
+    region = region_of(run)
     frames = frames_at(run, days, 4)
     fields = [field(run, name, frame) for frame in frames]
     panels = _map_panels(axes, region, len(frames))
     scale = log_scale(max(each.max() for each in fields))
     hide(panels[len(frames) :])
     for ax, frame, values in zip(panels, frames, fields, strict=False):
-        image = shade(ax, region, values, scale)
+        image = shade_run(ax, run, values, scale)
         entitle(ax, frame_title(run, frame))
     add_density_bar(image, list(panels), density_label(run, name))
     return panels[: len(frames)]
 
 
-def _map_panels(given: Panels | None, region: Mesh, count: int) -> Objects:
+def shade_run(ax: Axes, run: Run, values: Array, scale: LogNorm) -> Collection:
+    """Paint one of a run's fields."""
+    region = region_of(run)
+    if isinstance(region, Mesh):
+        return shade(ax, region, values, scale)
+    people = setup_of(run.problem).people()
+    return paint_places(ax, region, people, on_scale(values, scale), scale, DENSITY_COLOURS)
+
+
+def _size(region: Mesh | Places, width: float) -> Inches:
+    return panel_size(region.points if isinstance(region, Mesh) else extent(region), width)
+
+
+def _map_panels(given: Panels | None, region: Mesh | Places, count: int) -> Objects:
     """New ones are three to a row, but four make a square."""
-    size = panel_size(region, 4.8)
+    size = _size(region, 4.8)
     if given is not None:
         return new_panels(given, 1, count, size)
     columns = 2 if count == 4 else min(count, 3)
@@ -95,7 +113,7 @@ def mesh(region: Mesh, density: ArrayLike | None = None, *, ax: Axes | None = No
         >>> ss.plot.mesh(square, density=[10, 100, 1000, 100]).get_title()
         '4 nodes, 4 km²'
     """
-    ax = new_axes(ax, panel_size(region, 9))
+    ax = new_axes(ax, _size(region, 9))
     if density is None:
         decorate(ax, region, ON_TRIANGLES)
     else:
@@ -118,18 +136,21 @@ def arrival(run: Run, share: float = 0.01, *, ax: Axes | None = None) -> Axes:
     """Map the day on which the epidemic arrives. Where it never does, the map is grey.
 
     Args:
-        run: a run on a mesh.
+        run: a run on a mesh or on places.
         share: how many of the people at a place must have been infected.
         ax: where to draw, by default in a new figure.
 
     Returns:
         The axes.
     """
-    region = domain_of(run, Mesh)
+    region = region_of(run)
     by_node = np.asarray(Indicators(run).arrival(share))
-    by_triangle = by_node[region.triangles].mean(axis=1)
-    ax = new_axes(ax, panel_size(region, 7))
-    image = fill(ax, region, by_triangle, "viridis")
+    ax = new_axes(ax, _size(region, 7))
+    if isinstance(region, Mesh):
+        image = fill(ax, region, by_node[region.triangles].mean(axis=1), "viridis")
+    else:
+        people = setup_of(run.problem).people()
+        image = paint_places(ax, region, people, by_node, Normalize(), "viridis")
     label = f"day when {100 * share:g}% have been infected (grey: never)"
     ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT)
     return ax
@@ -139,21 +160,23 @@ def attack_rate(run: Run, *, ax: Axes | None = None) -> Axes:
     """Map the infections for each resident, by district if there are districts.
 
     Args:
-        run: a run on a mesh.
+        run: a run on a mesh or on places.
         ax: where to draw, by default in a new figure.
 
     Returns:
         The axes.
     """
-    region = domain_of(run, Mesh)
+    region = region_of(run)
     counts = network_of(run.problem.model).infection_counts
     frames_of(run).require(counts)
-    ax = new_axes(ax, panel_size(region, 7))
+    ax = new_axes(ax, _size(region, 7))
     cases = np.zeros(region.size)
     for name in counts:
         cases += run.at(name, run.t[-1])
     people = setup_of(run.problem).people()
-    if len(region.districts) > 1:
+    if isinstance(region, Places):
+        image = paint_places(ax, region, people, _per_head(cases, people), Normalize(0), "cividis")
+    elif len(region.districts) > 1:
         cases = region.integrate(cases, by_district=True)
         people = region.integrate(people, by_district=True)
         image = fill_districts(ax, region, _per_head(cases, people), "cividis")
