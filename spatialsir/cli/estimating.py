@@ -10,6 +10,7 @@ from pathlib import Path
 
 from spatialsir.cli.console import say
 from spatialsir.errors import InputError, SolverError
+from spatialsir.problem.problem import setup_of
 from spatialsir.results.error import ErrorEstimate
 from spatialsir.results.opening import opened, stored_method
 from spatialsir.results.run import Curves, Run
@@ -55,8 +56,8 @@ def _outcome(run: Curves, path: Path, asked: bool | None, check: Check) -> _Outc
 
 
 def _node_steps(run: Run) -> int:
-    domain = run.problem.domain
-    return (domain.size if domain else 1) * (run.stats.steps + STEPS_FOR_SETTING_UP)
+    cells = setup_of(run.problem).initial.state[0].size  # Each group has its own nodes.
+    return cells * (run.stats.steps + STEPS_FOR_SETTING_UP)
 
 
 def _report(outcome: _Outcome, summary: Summary) -> None:

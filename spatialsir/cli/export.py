@@ -21,17 +21,25 @@ def command(
     force: options.Force = False,
 ) -> None:
     """Write a stored run in a format that other tools open."""
+    from spatialsir.problem.problem import setup_of
     from spatialsir.results import export
     from spatialsir.results.opening import open_run
     from spatialsir.results.run import Run
 
-    one_of("format", to, ["paraview", "geotiff", "csv"])
+    one_of("format", to, ["paraview", "geotiff", "csv", "groups"])
     run = open_run(result)
     if not isinstance(run, Run):
         raise InputError(f"{result} is of a discrete model, which has no map. Use its totals.csv.")
     name = one_of("name", name or _default_name(run), run.names)
     folder = out or outputs.folder_of(result) / "export"
-    files = {"paraview": "run.pvd", "geotiff": f"{name}.tif", "csv": "by-district.csv"}
+    files = {
+        "paraview": "run.pvd",
+        "geotiff": f"{name}.tif",
+        "csv": "by-district.csv",
+        "groups": "by-group.csv",
+    }
+    if to == "csv" and run.problem.groups and not setup_of(run.problem).sites.district_names:
+        to = "groups"
     path = folder / files[to]
     outputs.check_free(path, force)
     if to == "paraview":
@@ -40,6 +48,8 @@ def command(
         export.to_paraview(run, path)
     elif to == "geotiff":
         export.to_geotiff(run, path, name, pixel)
+    elif to == "groups":
+        export.to_group_table(run, path)
     else:
         export.to_district_table(run, path)
     say(f"Wrote {path}")

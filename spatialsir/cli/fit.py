@@ -20,7 +20,14 @@ if TYPE_CHECKING:
     from spatialsir.scenarios.definition import Definition
     from spatialsir.scenarios.folder import Folder
 
-_FILES = ("estimates.csv", "residuals.csv", "prediction.csv", "fit.png", "fit-by-district.png")
+_PARTS = ("district", "group")
+_FILES = (
+    "estimates.csv",
+    "residuals.csv",
+    "prediction.csv",
+    "fit.png",
+    *(f"fit-by-{by}.png" for by in _PARTS),
+)
 
 
 def command(
@@ -81,7 +88,7 @@ def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None
     import pandas as pd
 
     from spatialsir import plot
-    from spatialsir.plot.by_district import fit_by_district
+    from spatialsir.plot.by_district import fit_by_part
 
     estimates = pd.DataFrame(result.intervals, ["low", "high"]).T.rename_axis("parameter")
     estimates.insert(0, "estimate", result.values)
@@ -89,8 +96,9 @@ def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None
     folder.table("residuals.csv", result.residuals, index=False)
     folder.table("prediction.csv", result.predict(until), index=False)
     folder.picture("fit.png", plot.fit(result, until), scenario.title)
-    if "district" in result.residuals:
-        folder.picture("fit-by-district.png", fit_by_district(result, until), scenario.title)
+    for by in _PARTS:
+        if by in result.residuals:
+            folder.picture(f"fit-by-{by}.png", fit_by_part(result, by, until), scenario.title)
     folder.summary(
         {
             "scenario": scenario.name,

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from spatialsir.scenarios.definition import Definition
 
 
+_GRAVITY = {"share": 0.24, "distance": 10.0}  # As on Mallorca and Gran Canaria.
+
+
 def scenario_from(
     name: str,
     changes: list[str] | None = None,
@@ -37,10 +40,12 @@ def domain_section(
     size: float | None = None,
     crs: str | None = None,
     unit: str | None = None,
+    places: Path | None = None,
     folder: Path | None = None,
 ) -> Table:
     """[domain] from the options of the same names. Files are named from `folder`, if given."""
     return _given(
+        places=_file_name(places, folder),
         outline=_file_name(outline, folder),
         mesh=_file_name(mesh, folder),
         size=size,
@@ -77,6 +82,38 @@ def data_section(file: Path | None, column: str | None, folder: Path) -> Table |
         _warn_if_unused("--data", {"--data-column": column})
         return None
     return _given(file=_file_name(file, folder), column=column)
+
+
+def groups_section(
+    contacts: list[str] | None,
+    sheet: str | None,
+    pyramid: Path | None,
+    column: str | None,
+    folder: Path,
+) -> Table | None:
+    """[groups] from --contacts and --pyramid."""
+    section: Table = {}
+    if pyramid is None:
+        _warn_if_unused("--pyramid", {"--pyramid-column": column})
+    else:
+        section["sizes"] = _given(file=_file_name(pyramid, folder), column=column)
+    if not contacts:
+        _warn_if_unused("--contacts", {"--contacts-sheet": sheet})
+    elif len(contacts) == 1 and ("=" not in contacts[0] or located(contacts[0]).is_file()):
+        section["contacts"] = _given(file=_file_name(Path(contacts[0]), folder), sheet=sheet)
+    else:
+        section["contacts"] = {
+            setting: _given(file=_file_name(Path(file), folder), sheet=sheet)
+            for setting, file in by_name(contacts, "--contacts").items()
+        }
+    return section or None
+
+
+def travel_section(source: str | None, folder: Path) -> Table | None:
+    """[travel] from --travel."""
+    if source == "gravity" and not located(source).is_file():
+        return dict(_GRAVITY)
+    return None if source is None else {"file": _file_name(Path(source), folder)}
 
 
 def _warn_if_unused(needed: str, flags: dict[str, str | None]) -> None:

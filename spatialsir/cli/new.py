@@ -35,10 +35,19 @@ def command(
     data: options.DataToFit = None,
     data_column: options.DataColumn = None,
     keys: options.With = None,
+    places: options.PlacesFile = None,
+    travel: options.TravelFile = None,
+    contacts: options.Contacts = None,
+    contacts_sheet: options.ContactsSheet = None,
+    pyramid: options.Pyramid = None,
+    pyramid_column: options.PyramidColumn = None,
 ) -> None:
     """Write a commented scenario file, from a bundled one or for your own region."""
+    from spatialsir.problem.description import table_of
     from spatialsir.scenarios.definition import Definition
+    from spatialsir.scenarios.meeting_template import for_places, with_ages
     from spatialsir.scenarios.regions import Regions
+    from spatialsir.scenarios.results import check_requests
     from spatialsir.scenarios.templates import for_region
     from spatialsir.scenarios.writing import as_toml
 
@@ -47,13 +56,13 @@ def command(
         file = file.with_suffix(".toml")
     if is_taken(file) and not force:
         raise InputError(f"{file} already exists. Choose another name, or replace it with --force.")
-    _check_one_place(source, outline, mesh)
+    _check_one_place(source, places or outline, mesh)
     results = outputs.results_folder(out, file.stem, force) if run else None
     if out and not run:
         warn("--out does nothing without --run.")
     folder = file.parent
     domain = inputs.domain_section(
-        outline=outline, mesh=mesh, size=size, crs=crs, unit=unit, folder=folder
+        outline=outline, mesh=mesh, size=size, crs=crs, unit=unit, places=places, folder=folder
     )
     picking = inputs.picking(where, name, layer)
     sections = {
@@ -62,6 +71,8 @@ def command(
         "population": inputs.population_section(
             population, population_crs, population_column, folder
         ),
+        "groups": inputs.groups_section(contacts, contacts_sheet, pyramid, pyramid_column, folder),
+        "travel": inputs.travel_section(travel, folder),
         "data": inputs.data_section(data, data_column, folder),
     }
     given = {key: section for key, section in sections.items() if section}
@@ -69,14 +80,20 @@ def command(
     positions = [parsing.position(text) for text in outbreak or ()]
     _check_flags_apply(given.get("domain", {}))
     regions = Regions(located(file).parent)
-    if outline or mesh:
-        regions.folder.mkdir(parents=True, exist_ok=True)  # The sections name files from there.
+    regions.folder.mkdir(parents=True, exist_ok=True)  # The sections name files from there.
+    if outline or mesh or places:
         given = {key: section | extra.pop(key, {}) for key, section in given.items()}
-        table, notes = for_region(regions, given, positions)
+        template = for_places if places else for_region
+        table, notes = template(regions, given, positions)
     else:
         table, notes = _copy_of(source or "mallorca", given, positions), []
     table = with_keys(table, extra)
+    if "groups" in given:
+        table["groups"], about_ages = with_ages(table_of(table["groups"], "groups"), regions.folder)
+        notes += about_ages
     scenario = Definition(located(file), table, regions)  # A wrong key is found before writing.
+    if given.keys() & {"groups", "travel"}:
+        check_requests(scenario)  # So are names and sizes that do not match.
     with replacing(file) as draft:
         draft.write_text(as_toml(table), encoding="utf-8")
     for note in notes:
@@ -89,12 +106,14 @@ def command(
 def _check_one_place(source: str | None, outline: Path | None, mesh: Path | None) -> None:
     if sum(map(bool, (source, outline, mesh))) > 1:
         raise InputError(
-            "--from, --outline and --mesh each say where the scenario takes place. Give one."
+            "--from, --mesh, and --outline or --places each say where it takes place. Give one."
         )
 
 
 def _check_flags_apply(domain: Table) -> None:
     """Refuse a flag that describes a file which is not given."""
+    if "places" in domain:  # Its reader names any key that it does not have.
+        return
     for key in domain.keys() - {"outline", "mesh"}:
         if "outline" not in domain and "mesh" not in domain:
             raise InputError(f"--{key} describes your own region. Give --outline or --mesh too.")

@@ -100,6 +100,22 @@ FinerAt = Annotated[
 PopulationCrs = Annotated[str | None, Option(help="The population's CRS, if its file has none.")]
 PopulationColumn = Annotated[str | None, Option(help="The column that counts people.")]
 
+# Groups and travel.
+Contacts = Annotated[
+    list[str] | None,
+    Option(metavar="[SETTING=]FILE", help="A contact matrix by age. Repeatable, for each setting."),
+]
+ContactsSheet = Annotated[str | None, Option(help="The sheet of those files, such as Spain.")]
+Pyramid = Annotated[Path | None, Option(metavar="FILE", help="The people of each age.")]
+PyramidColumn = Annotated[str | None, Option(help="The column of that file that counts them.")]
+TravelFile = Annotated[
+    str | None,
+    Option(metavar="FILE|gravity", help="A table of trips between districts, or the gravity law."),
+]
+PlacesFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Run on this table of places and their people.")
+]
+
 # Sweeps.
 Vary = Annotated[
     list[str],
@@ -127,7 +143,8 @@ Frames = Annotated[int, Option(help="The most frames to show.")]
 Format = Annotated[
     str,
     Option(
-        metavar="paraview|geotiff|csv", help="A ParaView series, a GeoTIFF, or CSV by district."
+        metavar="paraview|geotiff|csv|groups",
+        help="A ParaView series, a GeoTIFF, or CSV by district or by group.",
     ),
 ]
 Exported = Annotated[

@@ -33,6 +33,7 @@ from spatialsir.scenarios.library import (
     with_keys,
     without,
 )
+from spatialsir.scenarios.meeting import groups_of, travel_of
 from spatialsir.scenarios.regions import Region, Regions
 from spatialsir.scenarios.sections import checked_sections
 from spatialsir.solver.solve import Progress, solve
@@ -51,6 +52,7 @@ class _SolveOptions(_Threads, total=False):
     rtol: float | None
     tolerance: float | None
     keep: str | Iterable[str] | None
+    keep_groups: bool | None
     out: PathLike | None
     precision: Precision | None
     resume: bool
@@ -148,6 +150,12 @@ class Definition:
         arguments = dict(sections.problem)
         if region.density is not None:
             arguments["initial"] = {model.susceptible: "population", **sections.initial}
+        if sections.groups:
+            arguments["groups"] = groups_of(sections.groups, self.path.parent)
+        if sections.travel:
+            arguments["travel"] = travel_of(
+                sections.travel, self.path.parent, region.domain, self._schedule_from_file
+            )
         return problem_from(arguments, model, region.domain, self._schedule_from_file)
 
     @functools.cached_property

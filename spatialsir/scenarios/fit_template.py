@@ -31,8 +31,8 @@ def rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def fitting(found: Survey, gamma: float, diffusion: float) -> Fitting:
-    """Estimate a rate of contact that changes in time, the first cases and the diffusion."""
+def fitting(found: Survey, gamma: float, diffusion: float | None) -> Fitting:
+    """Estimate a rate of contact that changes in time, the first cases and any diffusion."""
     cases = _from_first_case(found.new_cases)
     start, days = _days(cases.index)
     per_day = cases.clip(lower=0).sum(axis=1).to_numpy() / np.diff(days, prepend=0)
@@ -43,15 +43,18 @@ def fitting(found: Survey, gamma: float, diffusion: float) -> Fitting:
     }
     first_cases = rounded(max(per_day[:3].mean() / levels["beta_1"], 1))
     estimate = dict.fromkeys(levels, _BETA_BOUNDS) | {FIRST_CASES: [0, 100 * first_cases]}
-    if found.by_district:  # Totals alone can hardly tell how fast it spreads.
+    if diffusion and found.by_district:  # Totals alone can hardly tell how fast it spreads.
         estimate["D"] = [diffusion / 10, rounded(1000 * diffusion)]
     beta = {"days": knots, "values": list(levels)} if len(knots) > 1 else "beta_1"
-    parameters = {"beta": beta, **levels, "gamma": gamma, "D": diffusion}
+    parameters = {"beta": beta, **levels, "gamma": gamma}
+    solving = {"until": float(days[-1]), "every": 1}
+    if diffusion:
+        parameters["D"] = diffusion
+        solving["dt"] = 1  # It leaves an error of about 1%, which is far below that of any count.
     first = cases.index[0]
     keys: Table = {
         "parameters": parameters | {FIRST_CASES: first_cases, "reported": 1},
-        # A step of a day leaves an error of about 1%, which is far below that of any count.
-        "solve": {"until": float(days[-1]), "every": 1, "dt": 1},
+        "solve": solving,
         "data": found.section | {"first": first.date() if start else float(first)},
         "observed": [{"quantity": "reported * new(infection)", "daily": found.is_cumulative}],
         "fit": {"estimate": estimate, "likelihood": "negative-binomial"},

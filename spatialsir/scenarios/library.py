@@ -16,9 +16,10 @@ from spatialsir.io.text import decoded, read_bytes
 from spatialsir.scenarios.mistakes import explained
 
 FORMAT_VERSION = 1
+_BUNDLED = "bundled:"  # Before a file's name, so that a copy of a scenario still finds its data.
 Table: TypeAlias = dict[str, object]  # TOML whose values have not been checked.
 # Keys of the old value would make no sense beside the new: a line's spacing beside a mesh, say.
-_SWAPPED_WHOLE = ("domain", "districts", "population", "diffusion")
+_SWAPPED_WHOLE = ("domain", "districts", "population", "diffusion", "travel")
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -72,6 +73,14 @@ def without(table: Table, *keys: str) -> Table:
     return {key: value for key, value in table.items() if key not in keys}
 
 
+def flag(section: Table, key: str) -> bool:
+    """A key that is true or false, and false if it is left out."""
+    value = section.get(key, False)
+    if not isinstance(value, bool):
+        raise InputError(f"{key} is {shown(value)}. Write true or false, without quotation marks.")
+    return value
+
+
 def read_table(path: Path) -> Table:
     """A scenario file's contents, over those of the bundled scenario that it `extends`."""
     text = decoded(read_bytes(path, limits.SCENARIO_BYTES), path, has_option=False)
@@ -108,6 +117,8 @@ def path_in(folder: Path, value: object, what: str) -> Path:
             f"The {what} is {shown(value)}: in double quotation marks a backslash starts an "
             "escape. Use / in the path, or single quotation marks."
         )
+    if value.startswith(_BUNDLED):
+        return bundled("data", value.removeprefix(_BUNDLED))
     return located(folder / os.path.expanduser(value))
 
 

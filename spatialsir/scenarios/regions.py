@@ -10,14 +10,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from spatialsir.arrays import Array
-from spatialsir.errors import InputError, one_of, shown
+from spatialsir.errors import InputError, one_of
 from spatialsir.io.files import PathLike, is_island
 from spatialsir.io.meshes import read_mesh
 from spatialsir.problem.description import build
-from spatialsir.scenarios.library import Table, path_in, without
+from spatialsir.scenarios.library import Table, flag, path_in, without
 from spatialsir.space.domain import Domain
 from spatialsir.space.line import Line
 from spatialsir.space.mesh import Mesh
+from spatialsir.space.places import Places
 
 if TYPE_CHECKING:
     from spatialsir.geo.population import Census
@@ -27,7 +28,7 @@ class Region(NamedTuple):
     """Where a scenario takes place."""
 
     domain: Domain | None
-    density: Array | None  # People per km² at the nodes, if there is a [population].
+    density: Array | None  # People per km² at the nodes, or the people of each place.
 
 
 class Regions:
@@ -54,9 +55,17 @@ class Regions:
     def _region(
         self, domain: Table | None, population: Table | None, districts: Table | None
     ) -> Region:
+        if domain and "as_places" in domain:
+            region = self.region(without(domain, "as_places"), population, districts)
+            return _as_places(region) if flag(domain, "as_places") else region
         found = None if domain is None else self._domain(domain, population)
         if population is None and districts is None:
-            return Region(found, None)
+            return Region(found, found.population if isinstance(found, Places) else None)
+        if isinstance(found, Places):
+            raise InputError(
+                "Places have their people in their own table, and are the districts. Leave out "
+                "[population] and [districts]."
+            )
         if not isinstance(found, Mesh):
             needing = "A population file" if districts is None else "A file of districts"
             raise InputError(f"{needing} needs a mesh. Give [domain] a mesh or an outline.")
@@ -78,21 +87,39 @@ class Regions:
         return self._domains[key]
 
     def _read_domain(self, section: Table, population: Table | None) -> Domain:
+        if "places" in section:
+            return self._places(section)
         if "mesh" in section:
             path = self._island_or_file(section["mesh"], "mesh")
             return build(read_mesh, without(section, "mesh"), "[domain]", path=path)
         if "outline" in section:
             return self._meshed_outline(section, population)
         for key in section:
-            one_of("key", key, ["mesh", "outline", *inspect.signature(Line).parameters], "[domain]")
+            one_of(
+                "key",
+                key,
+                ["mesh", "outline", "places", *inspect.signature(Line).parameters],
+                "[domain]",
+            )
         return build(Line, section, "[domain]")
+
+    def _places(self, section: Table) -> Places:
+        options = without(section, "places")
+        if isinstance(section["places"], list):
+            return build(Places, options, "[domain]", names=section["places"])
+        from spatialsir.geo.place_tables import read_places
+
+        if "outline" in section:
+            options["outline"] = path_in(self.folder, section["outline"], "outline")
+        path = path_in(self.folder, section["places"], "file of places")
+        return build(read_places, options, "[domain]", path=path)
 
     def _meshed_outline(self, section: Table, population: Table | None) -> Mesh:
         from spatialsir.geo.meshing import mesh_outline
 
         outline = path_in(self.folder, section["outline"], "outline")
         density = None
-        if _flag(section, "finer_in_towns"):
+        if flag(section, "finer_in_towns"):
             if population is None:
                 raise InputError(
                     "finer_in_towns needs to know where the people are. Add [population]."
@@ -116,7 +143,7 @@ class Regions:
     def _density(self, mesh: Mesh, section: Table) -> Array:
         from spatialsir.geo.population import read_population
 
-        relative = _flag(section, "relative")
+        relative = flag(section, "relative")
         census = self._census(section)
         options = without(section, "file", "relative")
         density = build(read_population, options, "[population]", path=census, mesh=mesh)
@@ -136,13 +163,13 @@ class Regions:
         return str(name) if is_island(name) else path_in(self.folder, name, what)
 
 
+def _as_places(region: Region) -> Region:
+    if not isinstance(region.domain, Mesh):
+        raise InputError("as_places is for the districts of a mesh or an outline. Leave it out.")
+    places = Places.of_districts(region.domain, region.density)
+    return Region(places, places.population)
+
+
 def _key(*sections: Table | None) -> str:
     """Text that is the same for equal sections, in whatever order their keys were written."""
     return json.dumps(sections, sort_keys=True, default=repr)
-
-
-def _flag(section: Table, key: str) -> bool:
-    value = section.get(key, False)
-    if not isinstance(value, bool):
-        raise InputError(f"{key} is {shown(value)}. Write true or false, without quotation marks.")
-    return value

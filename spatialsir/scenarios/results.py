@@ -27,6 +27,7 @@ from spatialsir.scenarios.samples import check_samples, table_of_samples
 from spatialsir.scenarios.sections import Sections
 from spatialsir.scenarios.summary import Summary
 from spatialsir.space.mesh import Mesh
+from spatialsir.space.places import Places
 
 _LONGEST_SLUG = 40
 _COMPARED = ("peak", "peak_day", "attack_rate", "area_above_capacity", "r0")
@@ -58,6 +59,7 @@ def _files_of_one_run(scenario: Definition, movie: str | None) -> list[str]:
     if scenario.sections.kind == "model":
         files += _files_in_space(scenario.problem, kept_fields(scenario))
         files += ["in-force.csv"] if setup_of(scenario.problem).triggers else []
+        files += ["groups.csv", "groups.png"] if scenario.problem.groups else []
     if scenario.sections.report.samples:
         files.append("samples.csv")
     if movie:
@@ -76,9 +78,11 @@ def kept_fields(scenario: Definition) -> tuple[str, ...]:
 def _files_in_space(problem: Problem, kept: Collection[str]) -> list[str]:
     """The pictures and tables of a domain that can be made from some fields."""
     domain = problem.domain
-    if not isinstance(domain, Mesh):
+    if not isinstance(domain, Mesh | Places):
         return ["profiles.png", "space-time.png"] if domain and kept else []
-    files = ["mesh.png", "maps.png"] if kept else ["mesh.png"]
+    files = ["mesh.png"] if isinstance(domain, Mesh) else []
+    files += ["travel.png"] if problem.travel else []
+    files += ["maps.png"] if kept else []
     setup = setup_of(problem)
     counts = set(setup.network.infection_counts)
     if not counts or not counts.issubset(kept):
@@ -138,8 +142,21 @@ def write_run(folder: Folder, prefix: str, sections: Sections, run: Curves, titl
         folder.picture(f"{prefix}phase-plane.png", plot.phase_plane(run), title)
     if isinstance(run, Run) and setup_of(run.problem).triggers:
         folder.table(f"{prefix}in-force.csv", run.in_force(), index=False)
+    if isinstance(run, Run) and run.problem.groups:
+        folder.table(f"{prefix}groups.csv", _by_group(run, sections.report.capacity))
+        folder.picture(f"{prefix}groups.png", plot.curves(run, by="group"), title)
     if isinstance(run, Run) and run.problem.domain:
         _write_in_space(folder, prefix, sections, run, title)
+
+
+def _by_group(run: Run, capacity: float | None) -> pd.DataFrame:
+    """The indicators of each group, or for a model without infections how it ends."""
+    assert run.problem.groups
+    if setup_of(run.problem).network.infection_counts:
+        return Indicators(run).by_group(capacity)
+    people = [name for name in run.problem.model.people if name in run.names]
+    final = {name: run.total(name, by="group")[-1] for name in people}
+    return pd.DataFrame(final, pd.Index(run.problem.groups.names, name="group"))
 
 
 def _write_in_space(folder: Folder, prefix: str, sections: Sections, run: Run, title: str) -> None:
@@ -151,6 +168,7 @@ def _write_in_space(folder: Folder, prefix: str, sections: Sections, run: Run, t
     pictures: dict[str, Callable[[], Panels]] = {
         "profiles.png": lambda: plot.profiles(run, days),
         "space-time.png": lambda: plot.space_time(run),
+        "travel.png": lambda: plot.travel(run.problem),
         "maps.png": lambda: plot.maps(run, days),
         "arrival.png": lambda: plot.arrival(run),
         "attack-rate.png": lambda: plot.attack_rate(run),

@@ -19,9 +19,11 @@ KEYS = {
     "boundary": '"no-flux", "absorbing", "periodic", or by side, as { left = { I = 0.1 } }.',
     "model": "A catalogue model by name, or your own compartments, infected and flows.",
     "parameters": "Per day. Each is a number, an expression or {days = [...], values = [...]}.",
-    "domain": "A line (start, stop, spacing), a mesh, or an outline with a size, in km.",
+    "domain": "A line (start, stop, spacing), a mesh, an outline with a size in km, or places.",
     "districts": "An outline file whose features become the districts of the mesh.",
     "population": "A table of places, cells or districts, or a GeoTIFF, relative to this file.",
+    "groups": "The sizes of ages or other groups, and their contacts: as tables, or from files.",
+    "travel": "Daily trips: from a file, as flows, or by the gravity law's share and distance.",
     "initial": "People on day 0, or on a domain their density. Other compartments start empty.",
     "vaccinated": "The share of the susceptible moved into each compartment before day 0.",
     "outbreaks": "First cases: at a place, lon and lat, or x and y, within about `radius` km.",
@@ -64,7 +66,17 @@ _KEYS_BY_KIND: dict[Kind, list[str]] = {
     "discs": [*_FIRST_KEYS, "discs", *_LAST_KEYS],
 }
 SOLVE_KEYS: dict[Kind, tuple[str, ...]] = {
-    "model": ("until", "every", "scheme", "dt", "rtol", "tolerance", "keep", "precision"),
+    "model": (
+        "until",
+        "every",
+        "scheme",
+        "dt",
+        "rtol",
+        "tolerance",
+        "keep",
+        "keep_groups",
+        "precision",
+    ),
     "markov": ("until",),
     "discs": ("until", "every", "runs", "seed"),
 }

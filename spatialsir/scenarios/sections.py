@@ -74,6 +74,8 @@ class Sections:
     domain: Table | None
     districts: Table | None
     population: Table | None
+    groups: Table | None
+    travel: Table | None
     initial: Table
     problem: Table  # The keys that are arguments of `Problem`, among them `initial`.
     rules: list[Table]
@@ -117,6 +119,8 @@ def checked_sections(table: Table, where: str) -> Sections:
         domain=optional("domain"),
         districts=optional("districts"),
         population=optional("population"),
+        groups=optional("groups"),
+        travel=optional("travel"),
         initial=section("initial"),
         problem={key: table[key] for key in PROBLEM_KEYS if key in table},
         rules=repeated("rules"),

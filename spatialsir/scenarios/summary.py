@@ -13,11 +13,13 @@ from spatialsir.analysis.wave_theory import wave_speed
 from spatialsir.analysis.waves import measure_wave
 from spatialsir.errors import InputError
 from spatialsir.models.calendar import date_of
+from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Curves, Run
 from spatialsir.scenarios.sections import Report, Threshold
 from spatialsir.space.line import Line
 
-_MOST_NODES_FOR_R0 = 300_000  # Beyond this, SciPy's factorisation costs more than the run.
+# Nodes times groups. Beyond this, SciPy's factorisation costs more than the run.
+_MOST_CELLS_FOR_R0 = 300_000
 
 
 class Crossing(TypedDict):
@@ -96,7 +98,7 @@ def _crossing(
 def _add_theory(summary: Summary, run: Run) -> None:
     problem = run.problem
     with contextlib.suppress(InputError):  # A model need have neither an r0 nor a wave.
-        if not problem.domain or problem.domain.size <= _MOST_NODES_FOR_R0:
+        if setup_of(problem).initial.state[0].size <= _MOST_CELLS_FOR_R0:
             summary["r0"] = r0(problem)
         if isinstance(problem.domain, Line):
             wave = measure_wave(run)

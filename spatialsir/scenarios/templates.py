@@ -16,7 +16,7 @@ from spatialsir.scenarios.fit_template import FIRST_CASES, fitting, rounded
 from spatialsir.scenarios.library import FORMAT_VERSION, Table
 from spatialsir.scenarios.regions import Regions
 from spatialsir.scenarios.survey import survey
-from spatialsir.space.domain import grid_of
+from spatialsir.space.domain import Domain, grid_of
 from spatialsir.space.mesh import Mesh
 
 _NODES = 10_000
@@ -55,12 +55,9 @@ def for_region(regions: Regions, given: dict[str, Table], positions: list[Table]
     distances = [_distances(each, mesh, density) for each in places]
     name = Path(str(domain.get("outline") or domain["mesh"])).stem
     name = name.removesuffix(".topo").removesuffix(".geo")
-    table: Table = {
-        "version": FORMAT_VERSION,
-        "title": f"An SIR epidemic in {_region_name(domain) or name}",
+    table = sir_in(_region_name(domain) or name) | {
         "diffusion": "D",
         "mobility": "population-weighted",
-        "model": {"name": "sir"},
         "parameters": {"beta": _BETA, "gamma": _GAMMA, "D": diffusion},
         **given,
         "domain": domain,
@@ -74,17 +71,41 @@ def for_region(regions: Regions, given: dict[str, Table], positions: list[Table]
         table["initial"] = {"S": _EVEN_DENSITY}
     if "data" not in given:
         return Template(table, [])
-    found = survey(regions.folder, given["data"], mesh.districts)
+    keys, notes = to_fit(regions.folder, given["data"], mesh, places, bool(positions), diffusion)
+    return Template(table | keys, notes)
+
+
+def sir_in(name: str) -> Table:
+    """The keys that every first scenario has."""
+    return {
+        "version": FORMAT_VERSION,
+        "title": f"An SIR epidemic in {name}",
+        "model": {"name": "sir"},
+        "parameters": {"beta": _BETA, "gamma": _GAMMA},
+    }
+
+
+def to_fit(
+    folder: Path,
+    data: Table,
+    domain: Domain,
+    places: list[Table],
+    is_told: bool,
+    diffusion: float | None = None,
+) -> Template:
+    """The keys for a fit. Unless it `is_told`, it moves the outbreaks to the first cases."""
+    found = survey(folder, data, domain.districts)
     keys, shares = fitting(found, _GAMMA, diffusion)
-    if shares and not positions:
+    if shares and not is_told:
         places = [{"place": district} for district in shares]
     else:
         shares = {str(index): rounded(1 / len(places)) for index in range(len(places))}
+    reach = {"radius": rounded(_radius(domain))} if isinstance(domain, Mesh) else {}
     keys["outbreaks"] = [
-        place | {"people": f"{share} * {FIRST_CASES}", "radius": rounded(_radius(mesh))}
+        place | {"people": f"{share} * {FIRST_CASES}"} | reach
         for place, share in zip(places, shares.values(), strict=True)
     ]
-    return Template(table | keys, found.notes)
+    return Template(keys, found.notes)
 
 
 def _mesh_size(folder: Path, domain: Table, nodes: int) -> float:
