@@ -33,6 +33,7 @@ EFFORT = {
     "solver_longest_step": {"long_name": "longest step since day 0", "units": "day"},
 }
 # Version 1 of the format names its variables by this rule, so it must never change.
+TRIP_COLUMN = "input_trip_column"
 _OURS = re.compile(r"t|date|crs|mesh|node|face|corner|district|(node|face|total|input|series)_.*")
 _PORTABLE = re.compile("[A-Za-z][A-Za-z0-9_]*")
 # QGIS reads a time that is not counted from a date as hours, whatever its unit.
@@ -94,7 +95,7 @@ def problem_header(problem: Problem, domain: StoredDomain | None = None) -> Head
     variables = dict(domain.variables)
     for index, (key, values) in enumerate(arrays.items()):
         # QGIS lists a variable under its long name, and shows only one of each name.
-        axes = ("node",) if values.ndim == 1 else (f"{key}_trip", "input_trip_column")
+        axes = ("node",) if values.ndim == 1 else (f"{key}_trip", TRIP_COLUMN)
         variables[key] = Variable(axes, values, {"long_name": f"input {index} of the problem"})
     if problem.groups and len(names := problem.groups.names) > 1:
         about = {"long_name": "index into group_names", "group_names": json.dumps(names)}

@@ -64,7 +64,7 @@ def to_geotiff(run: Run, path: Path, name: str, pixel: float | None) -> None:
     if not isinstance(mesh, Mesh) or mesh.crs is None:
         raise InputError(
             "A GeoTIFF needs a run on a mesh with a CRS. "
-            "Give the mesh a crs, or export to ParaView."
+            "Give the mesh a crs, or export to another format."
         )
     if pixel is None:
         pixel = float(f"{mesh_grid(mesh).spacing / 2:.1g}")

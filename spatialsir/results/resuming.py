@@ -16,7 +16,7 @@ from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.remedies import option
 from spatialsir.results.accuracy import Accuracy
-from spatialsir.results.conventions import Header
+from spatialsir.results.conventions import TRIP_COLUMN, Header
 from spatialsir.results.opening import stored_problem
 
 # A mesh's labels change no number, unless something is placed by them.
@@ -40,10 +40,11 @@ def differences(
         differing = ["order of groups"]
     if differing:
         return [_PLURALS.get(key, key) for key in differing]
-    same_arrays = all(
-        _holds(file, header, key) for key in header.variables if key.startswith(_SHAPING)
-    )
-    if not same_arrays or _unlabelled(stored.get("domain")) != _unlabelled(wanted["domain"]):
+    shaping = [key for key in header.variables if key.startswith(_SHAPING)]
+    changed = [header.variables[key] for key in shaping if not _holds(file, header, key)]
+    if changed and all(TRIP_COLUMN in each.dimensions for each in changed):
+        return ["table of travel"]
+    if changed or _unlabelled(stored.get("domain")) != _unlabelled(wanted["domain"]):
         return ["domain or values at the nodes"]
     same_labels = stored.get("domain") == wanted["domain"] and _holds(file, header, "district")
     if same_labels or _placed_alike(stored_problem(file, stored), problem):

@@ -115,7 +115,7 @@ def test_runs_and_ensembles_have_their_own_versions(tmp_path):
     ensemble = ss.open_ensemble(FIXTURES / "ensemble-v2.nc")
     ensemble.save(tmp_path / "ensemble.nc")
     ss.solve(ensemble.problem, 1, out=tmp_path / "run.nc")
-    for name, opener, version in [("ensemble.nc", ss.open_ensemble, 2), ("run.nc", ss.open_run, 3)]:
+    for name, opener, version in [("ensemble.nc", ss.open_ensemble, 3), ("run.nc", ss.open_run, 4)]:
         path = tmp_path / name
         assert NetCDF(path).attributes["spatialsir_format"] == version
         data = bytearray(path.read_bytes())
@@ -136,3 +136,21 @@ def test_a_run_of_any_version_exports(name, cli):
     assert frame["time"][0] == DAY_3[name]
     sizes = frame.compute_cell_sizes()
     assert sizes["Length"].sum() + sizes["Area"].sum() == pytest.approx(2 if "line" in name else 4)
+
+
+def test_version_4_with_groups_places_and_travel_opens_and_resumes(tmp_path):
+    among_places, on_mesh = (
+        shutil.copy(FIXTURES / name, tmp_path) for name in ("places-v4.nc", "groups-v4.nc")
+    )
+    assert ss.open_run(among_places).at("I", 3, group="65+")[1] == 0.18943247445624936
+    assert ss.open_run(on_mesh).total("I", group="b")[3] == 9.112901539951611
+    for path, dt in [(among_places, None), (on_mesh, 0.25)]:
+        problem = ss.open_run(path).problem
+        resumed, unbroken = ss.solve(problem, 6, out=path, resume=True), ss.solve(problem, 6, dt=dt)
+        np.testing.assert_allclose(*(r.total("I", by="group") for r in (resumed, unbroken)), 1e-8)
+
+
+def test_version_3_of_an_ensemble_with_groups_and_places_opens():
+    ensemble = ss.open_ensemble(FIXTURES / "ensemble-v3.nc")
+    assert ensemble.members("I").sum() == pytest.approx(127.50901384291117, rel=1e-14)
+    assert ensemble.forecast(3, by="group")["I", "mean"].iloc[0].sum() == pytest.approx(127.509 / 4)
