@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, beside, eventful, kernels, peers, report, runs, scaling
+from benchmarks import accuracy, beside, eventful, kernels, mixing, peers, report, runs, scaling
 from benchmarks.harness import measure
 
 RATIOS = {
@@ -16,6 +16,8 @@ RATIOS = {
     "well-mixed": runs.well_mixed,
     "events": eventful.well_mixed,
     "events-on-a-mesh": eventful.on_mallorca,
+    "groups": mixing.in_groups,
+    "places": mixing.among_places,
     "fit": runs.fitting,
     "discs": runs.discs,
     "peers": peers.peers,
@@ -26,6 +28,7 @@ FIGURES = {
     "sizes": scaling.sizes,
     "members": scaling.members,
     "event-costs": eventful.costs,
+    "mixing-costs": mixing.costs,
     "own-model": scaling.own_model,
     "processes": scaling.processes,
 }

@@ -56,6 +56,11 @@ def fastest(candidates: dict[str, Work]) -> tuple[str, Work]:
     return label, candidates[label]
 
 
+def fastest_within(candidates: dict[str, Work], truth: Any, error: float) -> tuple[str, Work]:
+    """The same, of those that come so near to the truth."""
+    return fastest({key: w for key, w in candidates.items() if difference(w(), truth) <= error})
+
+
 def _peak_megabytes(case: Case) -> float:
     prepared = case.prepare()
     tracemalloc.start()

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 
+import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
 import spatialsir as ss
 
@@ -52,3 +54,57 @@ def own_model() -> ss.Model:
     ]
     rates = {"beta": 1.0, "sigma": 0.5, "gamma": 0.3}
     return ss.Model(list("SEIAR"), flows, infected=list("EIA"), parameters=rates)
+
+
+def ages(count: int = 16) -> ss.Groups:
+    """Contacts as surveys find them: most with one's own age, and then a generation away."""
+    age = np.linspace(0, 80, count)
+    apart = np.abs(age - age[:, None])
+    sizes = 1.2 - (age / 90) ** 2
+    liking = 0.3 + 6 * np.exp(-((apart / 6) ** 2)) + np.exp(-(((apart - 28) / 6) ** 2))
+    activity = 1.5 - age / 80
+    contacts = liking * np.outer(activity, activity) * sizes
+    return ss.Groups({f"age {k}": size for k, size in enumerate(sizes)}, contacts)
+
+
+def seir() -> ss.Model:
+    return ss.models.seir(0.5, 0.2, sigma=1 / 3)
+
+
+def seir_in_groups(count: int = 16, people: float = 1e6) -> ss.Problem:
+    return ss.Problem(seir(), {"S": people - 100, "I": 100}, groups=ages(count))
+
+
+def municipalities(groups: ss.Groups | None = None) -> ss.Problem:
+    """Mallorca's 53, with half of all contacts made by day, which is what MEmilio's model has."""
+    island = scenario("mallorca")
+    places = ss.Places.of_districts(island.domain, sum(island.initial_state.values()))
+    return ss.Problem(
+        seir(),
+        {"S": places.population.round()},
+        domain=places,
+        groups=groups,
+        travel=ss.Travel.gravity(share=0.24, distance=12, away=0.5),
+        outbreaks=[ss.Outbreak(place="Inca", people=100)],
+    )
+
+
+def country(count: int, neighbours: int = 10) -> ss.Problem:
+    """Towns of uneven sizes, from which people go to the nearest ones and to one far away."""
+    random = np.random.default_rng(0)
+    points = random.uniform(0, 10 * count**0.5, (count, 2))
+    people = np.round(random.lognormal(9, 1, count)) + 200
+    names = [f"town {k}" for k in range(count)]
+    nearest = KDTree(points).query(points, neighbours)[1]
+    flows = {}
+    for home, name in enumerate(names):
+        flows[name] = {names[random.integers(count)]: 0.002 * people[home]}
+        flows[name] |= {names[k]: 0.24 / neighbours * people[home] for k in nearest[home]}
+        flows[name][name] = 0.76 * people[home]
+    return ss.Problem(
+        seir(),
+        {"S": people},
+        domain=ss.Places(names),
+        travel=ss.Travel(flows),
+        outbreaks=[ss.Outbreak(place=names[0], people=100)],
+    )

@@ -135,6 +135,10 @@ def four_million_nodes() -> None:
     ss.solve(problem, 10, keep=["I"])
 
 
+def sixteen_groups() -> None:
+    ss.solve(problems.scenario("mallorca").replace(groups=problems.ages()), 180)
+
+
 def processes(quick: bool) -> Iterator[Figure]:
     wave = "import spatialsir as ss; ss.read_scenario('wave').run()"
     if quick:
@@ -150,6 +154,7 @@ def processes(quick: bool) -> Iterator[Figure]:
             yield f"`spatialsir run {name}`, pictures included", _in_new_process(command), target
     for label, function, target in [
         ("Fifty members on Mallorca for sixty days", "filter_fifty", "60 s, 2 GB"),
+        ("`mallorca` with 16 groups", "sixteen_groups", "2 GB"),
         ("Meshing a million nodes and running ten days", "million_nodes", "4 GB"),
         ("The same on four million, with everyone moving", "four_million_nodes", "8 GB"),
     ]:

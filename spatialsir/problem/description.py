@@ -71,7 +71,8 @@ def build(
     parameters = {key: each for key, each in signature.items() if key not in fixed}
     for key, value in given.items():
         default = parameters[one_of("key", key, parameters, where)].default
-        if isinstance(default, bool) and not isinstance(value, bool):
+        takes_a_table = "Mapping" in str(parameters[key].annotation) and isinstance(value, dict)
+        if isinstance(default, bool) and not isinstance(value, bool) and not takes_a_table:
             raise InputError(f"In {where}, {key} is {shown(value)}. Write true or false.")
     required = [key for key, each in parameters.items() if each.default is each.empty]
     if missing := [key for key in required if key not in given]:
