@@ -104,21 +104,25 @@ def derivative(
     held: int,
     state: Floats,
     program: Ints,
-    count: int,
+    rows: int,
+    size: int,
+    is_used: Floats,
     changes: Floats,
     weights: Floats,
 ) -> None:
     """Write the change of a trial state from `trial[out]` on, as `runge_kutta` asks.
 
-    The program reads the first `held` entries from `state`, and leaves `count` changes. Spare cells
-    have no weight, and so stay as they are.
+    The program reads the first `held` entries from `state`, and leaves `rows` of changes, each
+    of which has a weight. Spare cells stay as they are.
     """
     for i in range(0, held, WIDTH):
         store(state, i, load(trial, i))
     invoke(program, t, 0.0)
-    for i in range(0, count, WIDTH):
-        weight = load(weights, i)
-        store(trial, out + i, where(weight, weight * load(changes, i), 0.0))
+    for row in range(rows):
+        own = shifted(changes, row * size)
+        target = shifted(trial, out + row * size)
+        for i in range(0, size, WIDTH):
+            store(target, i, where(load(is_used, i), weights[row] * load(own, i), 0.0))
 
 
 @stage
@@ -153,7 +157,6 @@ def in_blocks(
         for k in range(written):
             target, source = shifted(state, pairs[2 * k] + first), shifted(block, pairs[2 * k + 1])
             for i in range(0, count, WIDTH):
-                prefetch(
-                    target, stride + i
-                )  # There are too many stretches for the processor's own.
+                # There are too many stretches for the processor to foresee.
+                prefetch(target, stride + i)
                 store(target, i, load(source, i))

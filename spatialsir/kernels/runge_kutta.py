@@ -240,6 +240,34 @@ def _save(values: Floats, lanes: int, frames: int, out: Floats) -> None:
 
 
 @inlined
+def _save_cells(
+    tableau: Floats,
+    work: Floats,
+    size: int,
+    held: int,
+    times: Floats,
+    first: int,
+    last: int,
+    t: float,
+    h: float,
+    out: Floats,
+) -> None:
+    """Fill `out[first:last]` with whole states from the interpolant."""
+    for i in range(0, size, WIDTH):
+        _fit_interpolant(tableau, work, size, i, h)
+    terms = shifted(work, COEFFICIENT * size)
+    for frame in range(first, last):
+        part = (times[frame] - t) / h
+        rest = 1.0 - part
+        for i in range(0, size, WIDTH):
+            value = load(terms, 5 * size + i) + part * load(terms, 6 * size + i)
+            value = load(terms, 3 * size + i) + part * (load(terms, 4 * size + i) + rest * value)
+            value = load(terms, size + i) + part * (load(terms, 2 * size + i) + rest * value)
+            value = load(work, i) + part * (load(terms, i) + rest * value)
+            store(out, frame * size + i, maximum(value, 0.0) if i < held else value)
+
+
+@inlined
 def _copy(source: Floats, target: Floats, size: int) -> None:
     for i in range(0, size, WIDTH):
         store(target, i, load(source, i))
@@ -301,6 +329,8 @@ def integrate(
 ) -> int:
     """Fill `out[saved row, member, frame]`, pausing when the budget of steps is spent.
 
+    Without `out_members` the lanes are one member's cells, and it fills `out[frame, cell]`.
+
     No step crosses a stop. With a tolerance of 0, the way to `stops[i]` takes `fixed_steps[i]`.
     A step at the shortest length is taken whatever its error, which gets past a jump in a rate.
     After its `frames`, `times` has a vector of infinities.
@@ -312,6 +342,7 @@ def integrate(
     read = compartments * WIDTH  # No rate reads a count, so only the new state needs those.
     new = shifted(work, NEW * size)
     stride = out_members * frames
+    whole = 0 if out_members else size  # The entries of a frame that is saved in one piece.
     status = PAUSED
     while status == PAUSED and cursor[BUDGET] > 0:
         block = cursor[BLOCK]
@@ -320,6 +351,7 @@ def integrate(
         if cursor[FRAME] == 0:
             derivative[_VALUES_AT] = block * values_size
             _copy(shifted(initial, block * size), work, size)
+            _copy(work, out, whole)
             for k in range(saved):
                 row = shifted(work, saved_rows[k] * WIDTH)
                 _save(row, lanes, frames, shifted(target, k * stride))
@@ -354,8 +386,11 @@ def integrate(
         last = first
         while times[last] < end:
             last += 1
-        if last > first and saved:  # Only a frame inside the step needs the extra stages.
+        if last > first and saved + whole:  # Only a frame inside the step needs the extra stages.
             _slopes(stages + 1, SLOPES, derivative, tableau, work, size, read, t, h, stop)
+            _save_cells(tableau, work, whole, held, times, first, last, t, h, out)
+        if times[last] == end:
+            _copy(new, shifted(out, last * whole), whole)
         for k in range(saved):
             i = saved_rows[k] * WIDTH
             own = shifted(target, k * stride)

@@ -10,7 +10,7 @@ from spatialsir.arrays import Array
 from spatialsir.codegen import reactions
 from spatialsir.kernels import cells
 from spatialsir.kernels.lanes import padded
-from spatialsir.kernels.stage import Call, Stage
+from spatialsir.kernels.stage import Call, Stage, aligned_zeros
 from spatialsir.problem.mixing import Exchange
 from spatialsir.problem.system import System
 
@@ -31,10 +31,16 @@ class Block:
         self.state = state
         self.size = state.shape[1]
         self._equations = system.equations
-        self._contacts = system.contacts
         self._groups = groups
         self._stride = stride
         self._values = values
+        self._met = aligned_zeros(len(system.contacts), groups, padded(groups))
+        self.load_contacts(system.contacts)
+
+    def load_contacts(self, contacts: Sequence[Array]) -> None:
+        """Take the matrix of each pattern."""
+        for index, matrix in enumerate(contacts):
+            self._met[index, :, : self._groups] = matrix.T
 
     def by_group(self, rows: Array) -> Array:
         """A view of some rows of cells, by [row, group, site]."""
@@ -75,8 +81,7 @@ class Block:
         if exchange.kind != "contacts":
             stage = cells.pool if exchange.kind == "place" else cells.pass_on
             return self._between(stage, source, target)
-        met = np.zeros((self._groups, padded(self._groups)))
-        met[:, : self._groups] = self._contacts[exchange.pattern].T
+        met = self._met[exchange.pattern]
         return self._between(cells.meet, source, target, pitch=met.shape[1], met=met)
 
     def _between(self, stage: Stage, source: int, target: int, **others: int | Array) -> Call:

@@ -7,8 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from spatialsir.arrays import Array, Slice
+from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
-from spatialsir.solver.ode.coupled import Coupled
+from spatialsir.solver.ode.coupled import Coupled, borrowed
 from spatialsir.solver.ode.integrator import RungeKutta
 from spatialsir.solver.ode.loop import Loop
 from spatialsir.solver.protocol import Effort, Members, Output
@@ -22,7 +23,7 @@ class InGroups(RungeKutta):
 
     def __init__(self, method: Method) -> None:
         super().__init__(method)
-        self._coupled: Coupled | None = None
+        self._idle: list[Coupled] = []
 
     def together(self, members: Members, until: float) -> int:
         """One."""
@@ -31,8 +32,12 @@ class InGroups(RungeKutta):
     def advance(self, members: Members, times: Array, output: Output) -> Effort:
         """Solve a stretch of frames at a time, and hand each to the output as it has room."""
         setup = members.member(0)
-        coupled = self._coupled = self._coupled or Coupled(setup)
-        coupled.load(setup)
+        with borrowed(setup, self._idle) as coupled:
+            return self._in_stretches(coupled, setup, members, times, output)
+
+    def _in_stretches(
+        self, coupled: Coupled, setup: Setup, members: Members, times: Array, output: Output
+    ) -> Effort:
         state = setup.initial.state if members.states is None else members.states[0]
         times = times[members.resumed_at :]
         handing = _Handing(output, self.streams)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from spatialsir.kernels.lanes import WIDTH, padded
 from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.models.expression import name
 from spatialsir.problem.setup import Setup
+from spatialsir.solver.memory import room_for
 from spatialsir.solver.mixing.block import Block, rows_in_block
 from spatialsir.solver.mixing.meeting import Meeting, is_confined
 from spatialsir.solver.ode.derivative import rationing_of_cells
@@ -21,7 +24,33 @@ from spatialsir.solver.ode.loop import Packing
 from spatialsir.timing.steps import fastest_rate
 
 _RESTRICTIONS = 3  # Rows.
+_NO_ROWS = np.zeros(0, np.int64)  # Are saved one by one, as frames are saved whole.
+_MOST_SHARED = 5000  # Numbers in a state.
 _ROOM_TO_GROW = 2.0  # Over the fastest rate that is foreseen.
+
+
+@contextlib.contextmanager
+def borrowed(setup: Setup, own: list[Coupled]) -> Iterator[Coupled]:
+    """A problem's derivative, which is kept for the next in a caller's `own` list.
+
+    Binding a small one costs as much as its run, so those are kept for all callers.
+    """
+    idle = own
+    if setup.initial.state.size <= _MOST_SHARED:
+        idle = _idle(setup.equations, setup.inputs.shape, setup.sites.shape)
+    try:
+        coupled = idle.pop()
+    except IndexError:
+        coupled = Coupled(setup)
+    coupled.load(setup)
+    yield coupled
+    idle.append(coupled)
+
+
+@functools.lru_cache(maxsize=8)
+def _idle(*_: Hashable) -> list[Coupled]:
+    """Those of one kind that no thread is using."""
+    return []
 
 
 class Coupled:
@@ -53,6 +82,7 @@ class Coupled:
         for key in setup.equations.fields:
             self._fill(self._block.state[self._block.row(key)], setup.system.fields[key])
         self._values.T[:] = setup.system.slots()
+        self._block.load_contacts(setup.system.contacts)
         if self._meeting:
             self._meeting.load(setup.journeys)
 
@@ -63,21 +93,21 @@ class Coupled:
         self._fill(initial[: len(state)], state)
         for row in self._pooled:
             self._fill(initial[row], state[row].mean(axis=0))
-        out = np.empty((self._rows, size, frames))
+        out = room_for(frames, self._rows, size)
         packing = Packing(
             derivative=self._derivative,
             work=self._work,
             initial=initial,
             members=WIDTH,
             values_size=0,
-            saved=np.arange(self.size // WIDTH),
+            saved=_NO_ROWS,
             out=out,
-            out_members=WIDTH,
+            out_members=0,
             unpacked=self._unpacked,
             fastest_growth=self._fastest_growth(),
         )
-        by_cell = self._block.by_group(out.swapaxes(1, 2))[..., : self._sites]
-        return packing, by_cell.transpose(0, 2, 3, 1)
+        by_cell = self._block.by_group(out)[..., : self._sites]
+        return packing, by_cell.transpose(1, 2, 3, 0)
 
     def _unpacked(self, vectors: Array) -> Array:
         return self._block.by_group(vectors.reshape(self._rows, -1))[..., : self._sites]
@@ -94,10 +124,10 @@ class Coupled:
         setup = self._setup
         return _ROOM_TO_GROW * fastest_rate(setup) if self._has_chains else 0.0
 
-    @functools.cached_property
+    @property
     def _has_chains(self) -> bool:
         inputs = self._setup.inputs
-        if inputs.groups and not np.sum(self._setup.system.contacts, axis=0).all():
+        if inputs.groups and not functools.reduce(np.add, self._setup.system.contacts).all():
             return len(inputs.groups.names) > 2
         return bool(inputs.travel or (inputs.groups and inputs.groups.ageing))
 
@@ -108,8 +138,9 @@ class Coupled:
         if equations.overdrawn:
             calls.append(rationing_of_cells(equations, block.state, self._changes))
         calls += [block.pool(self._changes + row, self._changes + row) for row in self._pooled]
-        weights = np.zeros((self._rows, block.size))
-        block.by_group(weights)[..., : self._sites] = 1.0
+        is_used = np.zeros(block.size)
+        block.by_group(is_used)[..., : self._sites] = 1.0
+        weights = np.ones(self._rows)
         weights[self._pooled] /= self._setup.inputs.shape[0]
         return cells.derivative.bind(
             values_at=0,
@@ -118,7 +149,9 @@ class Coupled:
             held=len(equations.compartments) * block.size,
             state=block.state,
             program=block.program(calls),
-            count=self.size,
+            rows=self._rows,
+            size=block.size,
+            is_used=is_used,
             changes=block.state[self._changes :],
             weights=weights,
         )
