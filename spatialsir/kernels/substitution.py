@@ -31,11 +31,11 @@ from spatialsir.kernels.stage import Floats, Indices, Ints, inlined, stage
 from spatialsir.kernels.supernodal import weighted_sum
 
 _Four: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
-_AHEAD = 64  # Entries. A large factor comes from main memory, too slowly unless asked for early.
+AHEAD = 64  # Entries. A large factor comes from main memory, too slowly unless asked for early.
 
 
 @inlined
-def _collect(begin: int, end: int, starts: Ints, ghosts: Indices, width: int, work: Floats) -> None:
+def collect(begin: int, end: int, starts: Ints, ghosts: Indices, width: int, work: Floats) -> None:
     """Add the ghosts of some rows to them, and leave the ghosts empty."""
     for k in range(starts[begin // WIDTH], starts[end // WIDTH]):
         row, ghost = ghosts[2 * k] * width, ghosts[2 * k + 1] * width
@@ -45,14 +45,14 @@ def _collect(begin: int, end: int, starts: Ints, ghosts: Indices, width: int, wo
 
 
 @inlined
-def _prefetch_past_block(factor: Floats, first: int) -> None:
+def prefetch_past_block(factor: Floats, first: int) -> None:
     """The forward sweep skips a supernode's diagonal block, but must not skip its prefetches."""
     for entry in range(first, first + WIDTH):
-        prefetch(factor, (entry + _AHEAD) * WIDTH)
+        prefetch(factor, (entry + AHEAD) * WIDTH)
 
 
 @inlined
-def _density(solved: Lanes, capacity: Floats, i: int) -> Lanes:
+def density(solved: Lanes, capacity: Floats, i: int) -> Lanes:
     return flush(solved * maximum(load(capacity, i), 0.0))  # Negative marks a node held at 0.
 
 
@@ -76,12 +76,12 @@ def forward_one(
     source = shifted(state, lanes[0])
     for i in range(begin, end, WIDTH):
         store(work, i, load(source, i) * load(mass, i))
-    _collect(begin, end, ghost_starts, ghosts, 1, work)
+    collect(begin, end, ghost_starts, ghosts, 1, work)
     for supernode in range(begin // WIDTH, end // WIDTH):
-        _prefetch_past_block(factor, bounds[supernode])
+        prefetch_past_block(factor, bounds[supernode])
         own = load(work, supernode * WIDTH)
         for entry in range(bounds[supernode] + WIDTH, bounds[supernode + 1]):
-            prefetch(factor, (entry + _AHEAD) * WIDTH)
+            prefetch(factor, (entry + AHEAD) * WIDTH)
             work[targets[entry]] += total(load(factor, entry * WIDTH) * own)
 
 
@@ -107,8 +107,8 @@ def backward_one(
         even = spread(0.0)
         odd = spread(0.0)
         while entry > first:  # Downwards, so that the whole sweep reads memory in one direction.
-            prefetch(factor, (entry - _AHEAD) * WIDTH)
-            prefetch(factor, (entry - _AHEAD - 1) * WIDTH)
+            prefetch(factor, (entry - AHEAD) * WIDTH)
+            prefetch(factor, (entry - AHEAD - 1) * WIDTH)
             even += load(factor, entry * WIDTH) * work[rows[entry]]
             odd += load(factor, (entry - 1) * WIDTH) * work[rows[entry - 1]]
             entry -= 2
@@ -116,7 +116,7 @@ def backward_one(
             even += load(factor, entry * WIDTH) * work[rows[entry]]
         i = supernode * WIDTH
         store(work, i, even + odd)
-        store(target, i, _density(even + odd, capacity, i))
+        store(target, i, density(even + odd, capacity, i))
 
 
 @stage
@@ -146,9 +146,9 @@ def forward_four(
             load(at, lanes[3]) * m,
         )
         _store_by_node(work, i, by_row)
-    _collect(begin, end, ghost_starts, ghosts, QUAD, work)
+    collect(begin, end, ghost_starts, ghosts, QUAD, work)
     for supernode in range(begin // WIDTH, end // WIDTH):
-        _prefetch_past_block(factor, bounds[supernode])
+        prefetch_past_block(factor, bounds[supernode])
         at = shifted(work, supernode * WIDTH * QUAD)
         own = (
             load_quad(at, 0),
@@ -161,7 +161,7 @@ def forward_four(
             load_quad(at, 7 * QUAD),
         )
         for entry in range(bounds[supernode] + WIDTH, bounds[supernode + 1]):
-            prefetch(factor, (entry + _AHEAD) * WIDTH)
+            prefetch(factor, (entry + AHEAD) * WIDTH)
             passed = weighted_sum(own, shifted(factor, entry * WIDTH))
             row = targets[entry] * QUAD
             store_quad(work, row, load_quad(work, row) + passed)
@@ -187,8 +187,8 @@ def _substitute(
     even = odd = zero, zero, zero, zero
     entry = last - 1
     while entry > first:
-        prefetch(factor, (entry - _AHEAD) * WIDTH)
-        prefetch(factor, (entry - _AHEAD - 1) * WIDTH)
+        prefetch(factor, (entry - AHEAD) * WIDTH)
+        prefetch(factor, (entry - AHEAD - 1) * WIDTH)
         known = shifted(work, rows[entry] * QUAD)
         even = _add_entry(even, count, load(factor, entry * WIDTH), known)
         known = shifted(work, rows[entry - 1] * QUAD)
@@ -232,10 +232,10 @@ def backward_four(
         i = supernode * WIDTH
         if lanes[3] != lanes[2]:
             solved = _substitute(4, first, last, rows, factor, work)
-            store(state, lanes[3] + i, _density(solved[3], capacity, i))
+            store(state, lanes[3] + i, density(solved[3], capacity, i))
         else:
             solved = _substitute(3, first, last, rows, factor, work)
         _store_by_node(work, i, solved)
-        store(state, lanes[2] + i, _density(solved[2], capacity, i))
-        store(state, lanes[1] + i, _density(solved[1], capacity, i))
-        store(state, lanes[0] + i, _density(solved[0], capacity, i))
+        store(state, lanes[2] + i, density(solved[2], capacity, i))
+        store(state, lanes[1] + i, density(solved[1], capacity, i))
+        store(state, lanes[0] + i, density(solved[0], capacity, i))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spatialsir.arrays import Array, Integers
-from spatialsir.kernels import sharing, substitution, supernodal
+from spatialsir.kernels import sharing, substitution, supernodal, wide_substitution
 from spatialsir.kernels.lanes import QUAD, WIDTH
 from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.solver.pde import ordering
@@ -20,6 +20,7 @@ from spatialsir.space.sites import Edges, Grid
 _SWEEPS = {
     1: (substitution.forward_one, substitution.backward_one),
     QUAD: (substitution.forward_four, substitution.backward_four),
+    WIDTH: (wide_substitution.forward_eight, wide_substitution.backward_eight),
 }
 
 
@@ -78,8 +79,8 @@ class _Supernodal:
 
     def solve(self, factor: Factor, state: Array, *stages: Sequence[int]) -> list[Call]:
         calls = []
-        for first in range(0, len(stages[0]), QUAD):
-            some = [rows[first : first + QUAD] for rows in stages]
+        for first in range(0, len(stages[0]), WIDTH):
+            some = [rows[first : first + WIDTH] for rows in stages]
             sweeps = [self._sweeps(factor, state, *pair) for pair in itertools.pairwise(some)]
             calls += self._shared(sweeps)
         return calls
@@ -97,9 +98,9 @@ class _Supernodal:
     def _sweeps(
         self, factor: Factor, state: Array, sources: Sequence[int], targets: Sequence[int]
     ) -> tuple[Call, Call]:
-        """Up and down the factor, for up to four rows side by side."""
+        """Up and down the factor, for up to eight rows side by side."""
         layout = self._layout
-        width = 1 if len(sources) == 1 else QUAD
+        width = min(each for each in _SWEEPS if each >= len(sources))
         forward, backward = _SWEEPS[width]
         common = {
             "bounds": layout.rows.starts,
@@ -126,5 +127,5 @@ class _Supernodal:
 
     def _lanes(self, rows: Sequence[int]) -> Integers:
         """Where each lane's row starts. Spare lanes repeat the last."""
-        spare = [rows[-1]] * (QUAD - len(rows))
+        spare = [rows[-1]] * (WIDTH - len(rows))
         return self._layout.size * np.array([*rows, *spare], np.int64)

@@ -13,7 +13,7 @@ from spatialsir.solver.mixing.block import Block, rows_in_block
 from spatialsir.solver.pde.workspace import Workspace
 from spatialsir.solver.program import Op
 
-_SITES_IN_A_BLOCK = 32
+_SITES_IN_A_BLOCK = 64
 
 
 def reaction(space: Workspace) -> list[Op]:

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spatialsir.arrays import Array
 from spatialsir.codegen import reactions
 from spatialsir.kernels import diffusion, travel
+from spatialsir.kernels.lanes import WIDTH
 from spatialsir.models.expression import Node
 from spatialsir.solver.pde.commuting import Commuting
 from spatialsir.solver.pde.matrix import MAIN, SAFEGUARD, Matrix
@@ -71,31 +73,37 @@ class _Movers:
         It is L-stable, so a narrow outbreak does not ring, and both stages share one factor. No
         linear method of second order is positive at every step, and clipping would create people.
         """
-        space = self._space
-        state = space.state
         negative = np.zeros(1)
-        extrapolations = [
-            diffusion.extrapolate.bind(
-                once=state[once], twice=state[twice], values=state[row], negative=negative
-            )
-            for once, twice, row in zip(self._once, self._twice, self._rows, strict=True)
-        ]
-        return [
-            *self._two_stages(),
-            *map(space.over_nodes, extrapolations),
-            *only_if(Op(diffusion.take_flag.bind(flag=negative)), self._safeguard()),
-            *self._count(),
-        ]
+        ops = []
+        # A few rows at a time, which share their room for the first stage, and so stay in cache.
+        together = len(self._rows) if self.sides else WIDTH
+        for first in range(0, len(self._rows), together):
+            rows = self._rows[first : first + together]
+            once = self._once[: len(rows)]
+            twice = self._twice[first : first + together]
+            ops += self._two_stages(rows, once, twice)
+            ops += [
+                self._extrapolate(*own, negative) for own in zip(rows, once, twice, strict=True)
+            ]
+        is_negative = Op(diffusion.take_flag.bind(flag=negative))
+        return [*ops, *only_if(is_negative, self._safeguard()), *self._count()]
 
-    def _two_stages(self) -> list[Op]:
+    def _two_stages(self, rows: list[int], once: range, twice: range) -> list[Op]:
         """Two backward Euler steps in a row, of which the result is a weighted sum."""
         length = diffusion.SDIRK_FRACTION
         if not self.sides:
-            return self._matrix.solve(self._rows, self._once, self._twice, length=length)
+            return self._matrix.solve(rows, once, twice, length=length)
         return [
-            *self._solve(FIRST, self._rows, self._once, at=length, length=length),
-            *self._solve(SECOND, self._once, self._twice, at=2 * length, length=length),
+            *self._solve(FIRST, rows, once, at=length, length=length),
+            *self._solve(SECOND, once, twice, at=2 * length, length=length),
         ]
+
+    def _extrapolate(self, row: int, once: int, twice: int, negative: Array) -> Op:
+        state = self._space.state
+        call = diffusion.extrapolate.bind(
+            once=state[once], twice=state[twice], values=state[row], negative=negative
+        )
+        return self._space.over_nodes(call)
 
     def _solve(
         self,
