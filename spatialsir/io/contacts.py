@@ -16,7 +16,7 @@ from spatialsir.io.rows import read_rows
 from spatialsir.io.tables import Table, Where
 from spatialsir.io.vocabulary import says_all, words_in
 from spatialsir.io.workbooks import Rows
-from spatialsir.models.ages import band_of
+from spatialsir.models.ages import band_of, labelled
 from spatialsir.names import plain
 from spatialsir.remedies import option
 
@@ -45,7 +45,7 @@ def read_contacts(
         encoding: that of the text, such as "cp1251", if it is not Unicode or Western European.
 
     Returns:
-        The contacts a day, as a square array for `Groups`.
+        The contacts a day, as a square array for `Groups`, which goes by any labels that it had.
 
     Example:
         >>> from pathlib import Path
@@ -62,7 +62,12 @@ def read_contacts(
         )
     else:
         matrix = _of_block(rows, str(path))
-    return _checked(_in_order(matrix), str(path))
+    matrix = _in_order(matrix)
+    return labelled(_checked(matrix, str(path)), _labels(matrix))
+
+
+def _labels(matrix: pd.DataFrame) -> pd.Index:
+    return matrix.index if isinstance(matrix.index[0], str) else matrix.columns
 
 
 def _pair_columns(header: Sequence[str]) -> tuple[str, str] | None:
@@ -112,8 +117,7 @@ def _in_order(matrix: pd.DataFrame) -> pd.DataFrame:
     rows, columns = ([band_of(each) or plain(each) for each in axis] for axis in matrix.axes)
     if len(set(rows)) == len(columns) and set(rows) == set(columns):
         matrix = matrix.iloc[:, list(map(columns.index, rows))]
-    labels = matrix.index if isinstance(matrix.index[0], str) else matrix.columns
-    bands = [band for label in labels if (band := band_of(label))]
+    bands = [band for label in _labels(matrix) if (band := band_of(label))]
     if not len(bands) == len(matrix) == matrix.shape[1]:
         return matrix
     order = sorted(range(len(bands)), key=bands.__getitem__)

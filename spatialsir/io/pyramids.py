@@ -137,10 +137,13 @@ def _bands(table: Table, by: str) -> list[Band]:
 
 
 def _people(table: Table, by: str, column: str | None) -> Array:
-    people = np.sum([table.complete_numbers(name) for name in _columns(table, by, column)], axis=0)
-    if people.min() < 0:
-        raise InputError(f"{table.where} has {people.min():g} people of one age. Give 0 or more.")
-    return np.asarray(people)
+    parts = np.array([table.complete_numbers(name) for name in _columns(table, by, column)])
+    if parts.min() < 0:
+        raise InputError(
+            f"{table.where} has {parts.min():g} people of one age. Give 0 or more, also for a side "
+            "that a chart draws to the left."
+        )
+    return np.asarray(parts.sum(axis=0))
 
 
 def _columns(table: Table, by: str, column: str | None) -> list[str]:
@@ -152,8 +155,9 @@ def _columns(table: Table, by: str, column: str | None) -> list[str]:
     others = [name for name in table.names if name != by and table.is_numeric(name)]
     others = [name for name in others if not names_a_label(name)] or others
     if len(others) != 1:
+        columns = listed(others or table.names, 20)
         raise InputError(
-            f"Cannot tell which of the columns {listed(table.names, 20)} of {table.where} "
+            f"Cannot tell which of the columns {columns} of {table.where} "
             f"counts the people. Name it with {option('column', others[0] if others else ...)}."
         )
     return others

@@ -96,7 +96,8 @@ def _square(trips: TripRows, districts: Sequence[str] | None, where: str) -> pd.
     if not kept.any():
         raise InputError(
             f"No row of {where} joins two of the districts {listed(names, 5)}. It has "
-            f"{listed(dict.fromkeys(trips.origin), 5)}. Name the districts as it does."
+            f"{listed(dict.fromkeys(trips.origin), 5)}. Name the districts as it does, "
+            "or by their column of codes, with the `name` of their reader."
         )
     _report_left_out(trips, home, daytime, where)
     flows = np.zeros((len(names), len(names)))

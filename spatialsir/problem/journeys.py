@@ -96,11 +96,17 @@ class Journeys:
         return np.maximum(1 - total, 0), sparse.csr_array(others / np.maximum(total, 1)[:, None])
 
 
-def warn_of_missing_districts(inputs: Inputs) -> None:
-    """Warn of districts that no table of travel names, which a slip in a name may have caused."""
+def warn_of_doubtful_tables(inputs: Inputs) -> None:
+    """Warn of districts that no table of travel names, and of shares given for people."""
     assert inputs.travel
     names = inputs.sites.district_names
     tables = plan_of(inputs.travel).tables
+    for each in tables:
+        if each.people.size and each.people.max() < 1 and (each.home != each.daytime).all():
+            warn(
+                "The table of travel has no diagonal, so its numbers are people, and all are below "
+                "1. If they are shares, put the share who stay on the diagonal."
+            )
     named = {k for each in tables for k in district_indices(each.names, names, "the travel")}
     if tables and len(named) < len(names):
         missing = [name for index, name in enumerate(names) if index not in named]

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from spatialsir.arrays import Array, frozen
-from spatialsir.errors import InputError, shown
-from spatialsir.models.ages import band_of
+from spatialsir.errors import InputError, listed, shown
+from spatialsir.models.ages import band_of, first_ages, labels_of
 from spatialsir.names import plain
 
 ONE_SETTING = "all"
@@ -46,10 +46,12 @@ def _checked_matrix(what: str, given: object, names: Sequence[str]) -> Array:
     if len(matrix) != len(names):
         raise InputError(
             f"{what} is for {len(matrix)} groups, and there are {len(names)}. Give the sizes of "
-            "the matrix's own groups, and then join them with `regrouped`."
+            "the matrix's own groups, as `read_pyramid` does with `ages`, and join them afterwards."
         )
     rows = _order(what, getattr(given, "index", None), names)
     columns = _order(what, getattr(given, "columns", None), names)
+    if labels := labels_of(given):
+        rows = columns = _order_of_file(what, labels, names)
     matrix = matrix[np.ix_(rows, columns)]
     if wrong := np.argwhere(~(np.isfinite(matrix) & (matrix >= 0))).tolist():
         row, column = wrong[0]
@@ -72,3 +74,19 @@ def _order(what: str, labels: object, names: Sequence[str]) -> list[int]:
             "groups as the table does, or give its `.to_numpy()` if they are in the same order."
         )
     return list(map(own.index, wanted))
+
+
+def _order_of_file(what: str, labels: Sequence[str], names: Sequence[str]) -> list[int]:
+    """A file's labels may be anything, such as V1. They count where they are names or ages."""
+    own, wanted = first_ages(labels), first_ages(names)
+    if own and wanted and sorted(own) != sorted(wanted):
+        raise InputError(
+            f"{what} is for the ages {listed(labels, 6)}, and the groups are {listed(names, 6)}. "
+            "Give sizes for the matrix's own ages, as `read_pyramid` does with `ages`."
+        )
+    if own and wanted:
+        return list(map(own.index, wanted))
+    texts = list(map(plain, labels))
+    if sorted(texts) == sorted(map(plain, names)):
+        return [texts.index(plain(name)) for name in names]
+    return list(range(len(names)))

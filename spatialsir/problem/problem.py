@@ -132,9 +132,9 @@ class Problem:
         )
         vars(self).update(_setup=Setup(inputs), _functions=functions)
         if travel:
-            from spatialsir.problem.journeys import warn_of_missing_districts  # It needs SciPy.
+            from spatialsir.problem.journeys import warn_of_doubtful_tables  # It needs SciPy.
 
-            warn_of_missing_districts(inputs)
+            warn_of_doubtful_tables(inputs)
 
     @property
     def model(self) -> Model:

@@ -33,7 +33,7 @@ class Travel:
 
     Args:
         flows: how many go from each home, in rows, to each place, in columns, as a square
-            `DataFrame` by name. Those who stay are on the diagonal, and only each row's shares
+            `DataFrame` by name. Those who stay are on the diagonal, and then only each row's shares
             count. Where the diagonal is empty, it is the residents less the travellers. A sparse
             table may be a mapping of mappings, or a `Series` by home and place.
         away: the share of contacts that are made at the daytime place, as a number, an expression

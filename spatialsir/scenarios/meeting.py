@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from spatialsir.errors import InputError, not_negative, one_of, shown
+from spatialsir.models.ages import labelled, labels_of
 from spatialsir.problem.description import Lookup, build, table_of, travel_from
 from spatialsir.problem.groups import Groups
 from spatialsir.problem.travel import Travel
@@ -61,7 +62,8 @@ def contacts_of(value: object, folder: Path) -> object:
     path = path_in(folder, source["file"], "contacts' file")
     options = without(source, "file", "weight")
     matrix = build(read_contacts, options, "the contacts of [groups]", path=path)
-    return not_negative("The weight of contacts", source.get("weight", 1)) * matrix
+    weight = not_negative("The weight of contacts", source.get("weight", 1))
+    return labelled(weight * matrix, labels_of(matrix))
 
 
 def travel_of(section: Table, folder: Path, domain: Domain | None, lookup: Lookup) -> Travel:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from spatialsir.errors import InputError
-from spatialsir.models.ages import bands_of
+from spatialsir.models.ages import bands_of, first_ages, labels_of
 from spatialsir.problem.description import table_of
 from spatialsir.scenarios.fit_template import rounded
 from spatialsir.scenarios.library import Table
@@ -16,6 +16,10 @@ from spatialsir.scenarios.regions import Regions
 from spatialsir.scenarios.templates import FIRST_PEOPLE, Template, sir_in, to_fit
 from spatialsir.space.places import Places
 
+_OF_WEIGHTS = (
+    "The settings are added up as they are. If the files hold frequencies and not contacts a day, "
+    "as those of Mistry and others do, give each its `weight` in [groups]."
+)
 _DAYS = 240
 _YEARS_IN_A_BAND = 5  # As in the published matrices,
 _MOST_BANDS = 21  # which have single years if they have more rows than this.
@@ -43,15 +47,20 @@ def with_ages(section: Table, folder: Path) -> Template:
     if "contacts" not in section:
         return Template(section, ["Every age meets every other alike. Give --contacts to differ."])
     contacts = contacts_of(section["contacts"], folder)
-    count = len(
-        np.asarray(next(iter(contacts.values())) if isinstance(contacts, dict) else contacts)
-    )
+    matrices = list(contacts.values()) if isinstance(contacts, dict) else [contacts]
+    keys, notes = _with_sizes(section, folder, matrices[0])
+    return Template(keys, notes + [_OF_WEIGHTS] * (len(matrices) > 1))
+
+
+def _with_sizes(section: Table, folder: Path, matrix: object) -> Template:
+    count = len(np.asarray(matrix))
     width = _YEARS_IN_A_BAND if count <= _MOST_BANDS else 1
-    ages = list(range(0, width * count, width))
+    stated = first_ages(labels_of(matrix))
+    ages = list(map(int, stated or range(0, width * count, width)))
     if "sizes" not in section:
-        sizes = {f"group {number}": 1 for number in range(1, count + 1)}
+        names = labels_of(matrix) or [f"group {number}" for number in range(1, count + 1)]
         note = f"The {count} groups are all as large. Give --pyramid, or edit their sizes."
-        return Template({"sizes": sizes} | section, [note])
+        return Template({"sizes": dict.fromkeys(names, 1)} | section, [note])
     bands = bands_of(list(table_of(sizes_of(section["sizes"], folder), "sizes")), "")
     if len(bands) == count:
         return Template(section, [])
@@ -62,4 +71,4 @@ def with_ages(section: Table, folder: Path) -> Template:
         )
     sizes_file = table_of(section["sizes"], "sizes") | {"ages": ages}
     note = f"Took the matrix's groups to be {width} years wide, up to {ages[-1]} and over."
-    return Template(section | {"sizes": sizes_file}, [note])
+    return Template(section | {"sizes": sizes_file}, [] if stated else [note])

@@ -1,4 +1,5 @@
 import functools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -117,3 +118,32 @@ def test_a_pyramid_however_it_is_saved(rows):
 def test_a_doubtful_pyramid_is_refused(rows, options, message):
     with pytest.raises(ss.InputError, match=message):
         pyramid(rows, **options)
+
+
+def test_groups_go_by_the_labels_of_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("named.csv").write_text(",old,young\nold,3,2\nyoung,1,9\n")
+    groups = ss.Groups({"young": 0.7, "old": 0.3}, ss.read_contacts("named.csv"))
+    assert groups.contacts["all"].tolist() == [[9, 1], [2, 3]]
+    Path("ages.csv").write_text(",0-9,10+\n0-9,3,2\n10+,1,9\n")
+    matrix = ss.read_contacts("ages.csv")
+    with pytest.raises(ss.InputError, match="is for the ages 0-9"):
+        ss.Groups({"0-19": 0.2, "20+": 0.8}, matrix)
+    assert type(matrix.sum()) is np.float64 and type(2 * matrix) is np.ndarray
+    turned = ss.Groups({"10+": 0.8, "0-9": 0.2}, matrix[::-1, ::-1])
+    assert turned.contacts["all"].tolist() == [[9, 1], [2, 3]]
+
+
+def test_a_new_scenario_cuts_its_pyramid_at_the_ages_of_the_matrix(cli):
+    Path("contacts.csv").write_text(",0-9,10-19,20+\n0-9,4,1,4\n10-19,1,8,4\n20+,1,1,6\n")
+    Path("pyramid.csv").write_text("age,people\n0-4,5\n5-9,6\n10-19,12\n20+,70\n")
+    cli("new", "own.toml", "--contacts", "contacts.csv", "--pyramid", "pyramid.csv")
+    sizes = ss.read_scenario("own.toml").problem.groups.sizes
+    assert dict(sizes) == {"0-9": 11, "10-19": 12, "20+": 70}
+
+
+def test_men_to_the_left_of_a_chart_are_not_taken_off(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("chart.csv").write_text("age,men,women\n0-19,-10,12\n20+,-40,50\n")
+    with pytest.raises(ss.InputError, match="-40 people"):
+        ss.read_pyramid("chart.csv")

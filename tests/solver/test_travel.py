@@ -244,3 +244,9 @@ def test_travel_that_makes_no_sense_is_refused(make, message):
 def test_a_district_that_the_table_leaves_out_is_named():
     with pytest.warns(ss.SpatialsirWarning, match="leaves out Middle"):
         problem_on("places", travel=ss.Travel({"West": {"East": 10}}))
+
+
+def test_shares_without_a_diagonal_get_a_warning():
+    travel = ss.Travel({"A": {"B": 0.1}, "B": {"A": 0.2}})
+    with pytest.warns(ss.SpatialsirWarning, match="If they are shares"):
+        ss.Problem(ss.models.sir(0.3, 0.1), {"S": 1e5}, domain=ss.Places(["A", "B"]), travel=travel)
