@@ -49,6 +49,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(error_model="numpy", **options)(function)
 
 
+def called(function: Callable[..., Any]) -> Any:
+    """Mark one that is too long to be copied to every place that calls it."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
 class Call:
     """A stage with its arguments. `words` holds the stage's address, then one word for each."""
 
