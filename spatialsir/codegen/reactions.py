@@ -10,7 +10,7 @@ from spatialsir.codegen.writer import DT, Writer
 from spatialsir.kernels.stage import Stage
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import ONE, ZERO, Node, apply, name, sum_of
-from spatialsir.problem.equations import Equations, Transfer
+from spatialsir.problem.equations import Equations, Names, Transfer
 
 _HALF = ex.number(0.5)
 Moves = dict[int, Node]  # By the index of the transfer.
@@ -134,7 +134,7 @@ def heun_in_two(equations: Equations, row: int) -> tuple[Stage | None, Stage | N
 
 
 @functools.lru_cache(maxsize=256)
-def written(equations: Equations, row: int, trees: tuple[Node, ...]) -> Stage:
+def written(equations: Names, row: int, trees: tuple[Node, ...]) -> Stage:
     """Fill rows from `row` on with the values of some trees."""
     writer = Writer(equations)
     for offset, tree in enumerate(trees):

@@ -8,7 +8,7 @@ from spatialsir.kernels.lanes import WIDTH
 from spatialsir.kernels.stage import Stage
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import Node
-from spatialsir.problem.equations import Equations
+from spatialsir.problem.equations import Names
 
 DT = ex.name("#dt")
 _IMPORTS = "from spatialsir.kernels import lanes\nfrom spatialsir.kernels.schedule import scheduled"
@@ -36,7 +36,7 @@ class Writer:
     before the loop. A name that starts with "#" stands for a variable of the generated code.
     """
 
-    def __init__(self, equations: Equations, rows: Mapping[str, int] | None = None) -> None:
+    def __init__(self, equations: Names, rows: Mapping[str, int] | None = None) -> None:
         self._rows = {**equations.named_rows, **(rows or {})}
         self._equations = equations
         self._current: dict[str, str] = {"t": "t"}

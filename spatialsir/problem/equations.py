@@ -6,7 +6,7 @@ import functools
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import ONE, ZERO, Node
@@ -85,6 +85,22 @@ class Transfer:
     counters: tuple[str, ...]
     backwards: bool = False
     is_ageing: bool = False
+
+
+class Names(Protocol):
+    """Where generated code finds things: in rows of the state, or in slots in this order."""
+
+    @property
+    def rows(self) -> tuple[str, ...]: ...
+
+    @property
+    def named_rows(self) -> dict[str, int]: ...
+
+    @property
+    def constants(self) -> tuple[str, ...]: ...
+
+    @property
+    def schedules(self) -> tuple[str, ...]: ...
 
 
 class Equations:

@@ -20,6 +20,7 @@ from spatialsir.problem.state import over_groups
 from spatialsir.problem.system import System
 from spatialsir.space.sites import Grid, Sites
 
+UNCOUNTED = -1  # In place of a row.
 _ROUND_OFF = 1e-12
 _NOBODY = 1e-200
 _TRACE = 1e-100  # As a share, so that people from outside can enter a group that has none.
@@ -88,7 +89,7 @@ def _in_all(density: Array, sites: Sites) -> Array:
 
 def moves_of(inputs: Inputs, system: System, outbreaks: list[Outbreak]) -> list[Move]:
     """In the order of `inputs.later`, for which the later `outbreaks` are given, pinned."""
-    moves = [_of_outbreak(each, inputs, system) for each in outbreaks]
+    moves = [outbreak_as_move(each, inputs, system) for each in outbreaks]
     moves += [_of_event(k, each, inputs, system) for k, each in enumerate(inputs.events, start=1)]
     for move in moves:
         move.checked_amount(system)
@@ -128,7 +129,8 @@ def _of_event(number: int, event: Event, inputs: Inputs, system: System) -> Move
     )
 
 
-def _of_outbreak(outbreak: Outbreak, inputs: Inputs, system: System) -> Move:
+def outbreak_as_move(outbreak: Outbreak, inputs: Inputs, system: System) -> Move:
+    """The move of a pinned outbreak. Those who fall ill on day 0 are `UNCOUNTED`."""
     network, rows = network_of(inputs.model), system.equations.rows
     into = entered(outbreak, inputs.model)
     sources = network.infected_from(into, network.roles(inputs.vaccinated))
@@ -147,7 +149,7 @@ def _of_outbreak(outbreak: Outbreak, inputs: Inputs, system: System) -> Move:
         label=f"the outbreak into {into}",
         sources=list(map(rows.index, sources)),
         target=rows.index(into),
-        count_row=rows.index(LATER_COUNT),
+        count_row=rows.index(LATER_COUNT) if inputs.is_later(outbreak) else UNCOUNTED,
         amount=system.fixed_tree(outbreak.people, "the outbreak's people"),
         is_share=False,
         weights=weights * among(inputs.groups, as_names(outbreak.group)),

@@ -19,6 +19,7 @@ from spatialsir.models.parameters import expand
 from spatialsir.models.parser import parse, parse_using
 from spatialsir.problem.equations import (
     SHARE,
+    Names,
     equations_for,
 )
 from spatialsir.problem.inputs import Inputs
@@ -225,13 +226,16 @@ class System:
             values.update(zip(self.equations.compartments, state, strict=False))
         return values
 
-    def slots(self) -> list[Number]:
-        """For the kernels: the constants, where each schedule's table starts, and those tables."""
-        equations = self.equations
-        slots = [self.constants[key] for key in equations.constants]
+    def slots(self, names: Names | None = None) -> list[Number]:
+        """For the kernels: the constants, where each schedule's table starts, and those tables.
+
+        They are those of the equations, unless other `names` are given.
+        """
+        names = names or self.equations
+        slots = [self.constants[key] for key in names.constants]
         tables: list[Number] = []
-        for key in equations.schedules:
-            slots.append(len(equations.constants) + len(equations.schedules) + len(tables))
+        for key in names.schedules:
+            slots.append(len(names.constants) + len(names.schedules) + len(tables))
             days = self.tables[key].days
             tables.append(len(days))
             for day, level in zip(days, self.numbers_of(key), strict=True):
