@@ -1,0 +1,1 @@
+"""Runs by chance, in whole people."""

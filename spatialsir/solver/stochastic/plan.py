@@ -1,0 +1,153 @@
+"""All that the runs of an ensemble share, which is worked out once and sent to any workers."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialsir.arrays import Array, Integers
+from spatialsir.errors import InputError, one_of, positive, warn
+from spatialsir.models import expression as ex
+from spatialsir.models.expression import Node
+from spatialsir.problem.initial import InitialState
+from spatialsir.problem.moves import Move, outbreak_as_move
+from spatialsir.problem.recurrence import SAME_MOMENT
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.state import over_groups
+from spatialsir.solver.stochastic.pooling import Pools, pools_of
+from spatialsir.timing.method import Method
+from spatialsir.timing.steps import with_step
+from spatialsir.timing.timeline import legs_of
+
+SCHEMES = ("auto", "exact", "leap")
+_STEP_TIMES_RATE = 0.1
+_SCALED = 2.0  # No more at any site, and the state is taken for shares unless it is whole people.
+_MOST_PEOPLE = 1e14  # With more, round-off in a total would be a good part of a person.
+
+
+class Stops(NamedTuple):
+    """The `days` on which every run stops, with the step that leads to each and whether it saves.
+
+    The moves of a stop are those from its entry in `first_moves` to the next, among `moves`.
+    """
+
+    days: Array
+    steps: Array
+    saves: Integers
+    first_moves: Integers
+    moves: Integers
+    planned_steps: int
+
+
+class Plan:
+    """`initial[compartment, group, site]` is the state without the first cases. Those are moves."""
+
+    def __init__(self, setup: Setup, times: Array, scheme: str | None, dt: float | None) -> None:
+        check_is_of_people(setup)
+        self.setup = setup
+        self.times = times
+        self.method = _method(setup, times[-1], scheme, dt)
+        inputs = setup.inputs
+        first = [each for each in setup.initial.outbreaks if not inputs.is_later(each)]
+        self.moves: list[Move] = [outbreak_as_move(each, inputs, setup.system) for each in first]
+        self.moves += setup.moves
+        self.initial = _before_first_cases(setup)
+        self.stops = _stops(setup, times, self.method, len(first))
+        self.pools: Pools | None = pools_of(setup) if setup.is_on_grid else None
+
+    @functools.cached_property
+    def district_of(self) -> Integers:
+        """That of each site or pool, if there are districts."""
+        sites = self.setup.sites
+        if not sites.district_names:
+            return np.zeros(1, np.int64)
+        firsts = self.pools.order[self.pools.starts[:-1]] if self.pools else slice(None)
+        return sites.district_of[firsts].astype(np.int64)
+
+    def is_whole(self, compartment: str) -> bool:
+        """Whether a compartment is whole people at the nodes of a grid."""
+        model = self.setup.model
+        return compartment in model.people and (compartment in model.infected or not model.infected)
+
+    def causes(self, tree: Node) -> set[str]:
+        """The infected in a rate, but for those in a head count, which is a sum with uninfected."""
+        model = self.setup.model
+        if not tree.args:
+            return set(tree.names.intersection(model.infected or model.people))
+        terms = {each.name for each in ex.terms_of(tree).added if each.op == "name"}
+        if tree.op == "+" and model.infected and terms & {*model.people} - {*model.infected}:
+            return set()
+        return set().union(*map(self.causes, tree.args))
+
+
+def _before_first_cases(setup: Setup) -> Array:
+    without = dataclasses.replace(setup.inputs, outbreaks=())
+    state = InitialState(without, setup.system).state.copy()
+    if setup.inputs.boundary == "absorbing":
+        for compartment in setup.equations.diffusion:
+            state[setup.rows([compartment])[0], :, setup.held(compartment)] = 0.0
+    return state
+
+
+def _method(setup: Setup, until: float, scheme: str | None, dt: float | None) -> Method:
+    scheme = one_of("scheme", SCHEMES[0] if scheme is None else scheme, SCHEMES, "a run by chance")
+    if dt is not None:
+        return Method(scheme, positive("`dt`", dt), 1.0)
+    return with_step(Method(scheme, None, 1.0, _STEP_TIMES_RATE), setup, until)
+
+
+def _stops(setup: Setup, times: Array, method: Method, first_cases: int) -> Stops:
+    system = setup.system
+    due = [(0.0, index) for index in range(first_cases)]
+    for index, recurrence in enumerate(system.recurrences, start=first_cases):
+        due += [(day, index) for day in recurrence.days(system.constants, times[-1]).tolist()]
+    days, moves = np.array(due).reshape(-1, 2).T
+    frames = times[np.minimum(np.searchsorted(times, days - SAME_MOMENT), len(times) - 1)]
+    days = np.where(frames <= days + SAME_MOMENT, frames, days)
+    wanted = np.union1d(times, days)
+    wanted = wanted[np.isin(wanted, times) | (np.diff(wanted, prepend=-1.0) > SAME_MOMENT)]
+    legs = legs_of(setup, wanted, method)
+    ends = np.append(legs.starts[1:], wanted[-1])
+    stop_of = np.searchsorted(ends, days + SAME_MOMENT, side="right") - 1
+    order = np.lexsort((moves, stop_of))
+    return Stops(
+        days=ends,
+        steps=np.where(legs.sizes > 0, legs.sizes, method.dt or 1.0),
+        saves=np.isin(ends, times).astype(np.int64),
+        first_moves=np.searchsorted(stop_of[order], np.arange(len(ends) + 1)).astype(np.int64),
+        moves=moves[order].astype(np.int64),
+        planned_steps=legs.steps,
+    )
+
+
+def check_is_of_people(setup: Setup) -> None:
+    """Refuse a state that is scaled, and warn if most runs would start with no case."""
+    model = setup.model
+    state = over_groups(setup.initial.state)
+    totals = dict(zip(model.compartments, setup.sites.integrate(state).tolist(), strict=True))
+    people = sum(totals[each] for each in model.people)
+    infected = sum(totals[each] for each in model.infected if each in model.people)
+    if people > _MOST_PEOPLE:
+        raise InputError(f"There are {people:.3g} people, too many to count one by one. Use solve.")
+    is_scale_free = all(ex.degree(rate, model.people) == 1 for rate in setup.equations.rates)
+    has_parts = not all(_is_whole(totals[each]) for each in model.people)
+    could_be_sparse = is_scale_free and _is_whole(infected)
+    if setup.people().max() <= _SCALED and has_parts and not could_be_sparse:
+        raise InputError(
+            f"The state is not people but scaled: it is at most {setup.people().max():.3g} "
+            f"anywhere, with {infected:.3g} infected in all. A run by chance counts whole people. "
+            "Multiply the initial values by the true population, divide any rate of mass action by "
+            "it, and start with at least one case; or use solve."
+        )
+    if 0 < infected < 0.5:
+        warn(
+            f"Only {infected:.3g} people are infected on day 0, so most runs start with nobody. "
+            "Give a whole number of first cases."
+        )
+
+
+def _is_whole(people: float) -> bool:
+    return abs(people - round(people)) < 1e-6

@@ -1,0 +1,161 @@
+"""A model's flows as calls that make their events: one by one, or in a leap."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialsir.arrays import Array, Integers
+from spatialsir.codegen import direct as generated
+from spatialsir.kernels import direct, leap
+from spatialsir.kernels.stage import Call
+from spatialsir.problem.equations import Transfer
+from spatialsir.problem.setup import Setup
+from spatialsir.solver.program import Op, program
+from spatialsir.solver.stochastic.cells import Arguments, Cells, in_turn
+from spatialsir.solver.stochastic.plan import Plan
+
+ALL_KINDS = (leap.WHOLE, leap.SMOOTH, leap.MADE_WHOLE)
+_IN_PEOPLE = (leap.WHOLE, leap.MADE_WHOLE)
+
+
+class _Table(NamedTuple):
+    """Some flows and their counts, as `kernels.leap` has them."""
+
+    flow_count: int
+    flows: Integers
+    counts: Integers
+
+
+def has_smooth_flows(setup: Setup) -> bool:
+    """Whether any flow has no people at either end."""
+    return any(_kind(setup, each) == leap.SMOOTH for each in setup.equations.actual)
+
+
+def is_simple(setup: Setup) -> bool:
+    """Whether there is one cell of people, whose rates change only with them."""
+    equations = setup.equations
+    is_steady = not equations.depends_on_time and not setup.triggers
+    return is_steady and not (setup.sites.shape or equations.mixing or has_smooth_flows(setup))
+
+
+def _kind(setup: Setup, transfer: Transfer) -> int:
+    people = setup.model.people
+    if transfer.source in people or (transfer.source is None and transfer.target in people):
+        return leap.WHOLE
+    return leap.MADE_WHOLE if transfer.target in people else leap.SMOOTH
+
+
+def _table(cells: Cells, kinds: Collection[int]) -> _Table:
+    setup = cells.plan.setup
+    transfers = setup.equations.actual
+    # Those who age go straight to the next group, and not out and in again.
+    arrivals = {k + 1 for k, each in enumerate(transfers) if each.is_ageing}
+    chosen = [k for k, each in enumerate(transfers) if _kind(setup, each) in kinds]
+    chosen = sorted(set(chosen) - arrivals, key=lambda k: (transfers[k].source or "", k))
+
+    def offset(end: str | None) -> int:
+        return int(cells.offsets([end])[0]) if end else leap.OUTSIDE
+
+    flows: list[list[int]] = []
+    counts: list[tuple[int, int]] = []
+    for source, same_source in itertools.groupby(chosen, lambda k: transfers[k].source):
+        own = list(same_source)
+        last = len(flows) + len(own)
+        for k in own:
+            each, first_count = transfers[k], len(counts)
+            counts += [(offset(key), -1 if each.backwards else 1) for key in each.counters]
+            target = offset(source) + cells.stride if each.is_ageing else offset(each.target)
+            ends = [offset(source), target]
+            flows.append(
+                [*ends, k * cells.size, _kind(setup, each), last, first_count, len(counts)]
+            )
+    return _Table(len(flows), np.array(flows, np.int64), np.array(counts, np.int64))
+
+
+def leaping(cells: Cells, kinds: Collection[int], total: Array) -> Call:
+    """The call that takes the flows of some kinds through a step, and sums their rates."""
+    table = _table(cells, kinds)
+    hazards, moved, rises, lows = np.zeros((4, table.flow_count, cells.size))
+    lows[:] = np.inf
+    stayed = np.zeros_like(cells.held)
+    layout: Arguments = {
+        "count": len(cells.used),
+        "cells": cells.used,
+        "size": cells.size,
+        "flow_count": table.flow_count,
+        "flows": table.flows,
+        "held": cells.held,
+    }
+    booking: Arguments = {**layout, "counts": table.counts, "gained": cells.gained, "moved": moved}
+    drawing: Arguments = {"luck": cells.luck, "stayed": stayed, "hazards": hazards}
+    depart = leap.depart.bind(rates=cells.rates, moved=moved, total=total, **layout, **drawing)
+    ops = [*map(Op, _sharing_out(cells)), Op(cells.evaluate, at=direct.INSIDE), Op(depart)]
+    if _feeds_itself(cells.plan):
+        ops.append(Op(cells.evaluate, at=direct.INSIDE))
+        ops.append(Op(leap.see_falls.bind(rates=cells.rates, lows=lows, **layout)))
+    correcting: Arguments = {**booking, **drawing, "rises": rises}
+    return program(
+        [
+            *ops,
+            Op(leap.arrive.bind(**booking)),
+            Op(cells.evaluate, at=1 - direct.INSIDE),
+            Op(leap.take_back.bind(rates=cells.rates, lows=lows, **correcting)),
+            Op(leap.catch_up.bind(arrived=np.zeros(cells.size), **correcting)),
+        ]
+    )
+
+
+def _feeds_itself(plan: Plan) -> bool:
+    """Whether a flow's own events hasten it at once, as they do without a latent stage."""
+    return any(each.target in plan.causes(each.rate) for each in plan.setup.equations.transfers)
+
+
+def _sharing_out(cells: Cells) -> list[Call]:
+    """A group's flows out of what is not people take from a part that is as large as the group."""
+    setup = cells.plan.setup
+    sources = {each.source for each in setup.equations.actual}
+    parts = setup.equations.mixing.parts if setup.equations.mixing else {}
+    return [
+        leap.share_out.bind(
+            groups=cells.groups,
+            stride=cells.stride,
+            sites=cells.sites,
+            people_count=len(setup.model.people),
+            people=cells.offsets(setup.model.people),
+            row=row,
+            held=cells.held,
+        )
+        for row in cells.offsets(each for each in parts if each in sources).tolist()
+    ]
+
+
+def one_by_one(cells: Cells, most: int) -> Call:
+    """The call that makes up to so many events of the flows of people."""
+    setup = cells.plan.setup
+    if is_simple(setup):
+        return generated.one_by_one(setup.equations).bind(
+            luck=cells.luck, most=most, held=cells.held, values=cells.values, clock=cells.clock
+        )
+    table = _table(cells, _IN_PEOPLE)
+    shared: Arguments = {
+        "count": len(cells.used),
+        "cells": cells.used,
+        "flow_count": table.flow_count,
+        "flows": table.flows,
+        "rates": cells.rates,
+        "held": cells.held,
+        "sums": np.zeros(table.flow_count),
+        "clock": cells.clock,
+    }
+    return direct.one_by_one.bind(
+        luck=cells.luck,
+        evaluate=in_turn([cells.evaluate, direct.add_rates.bind(**shared)]),
+        event=direct.fire.bind(luck=cells.luck, counts=table.counts, gained=cells.gained, **shared),
+        changes_in_time=setup.equations.depends_on_time,
+        most=most,
+        clock=cells.clock,
+    )
