@@ -1,0 +1,212 @@
+"""One thread's means of making runs: all the calls of a run, put together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.errors import SolverError
+from spatialsir.kernels import direct, leap, replicates
+from spatialsir.kernels.stage import Call
+from spatialsir.problem.triggers import Spell
+from spatialsir.solver.program import Op, program
+from spatialsir.solver.stochastic import reacting
+from spatialsir.solver.stochastic.cells import Cells, in_turn
+from spatialsir.solver.stochastic.ground import Ground, copying, rounding
+from spatialsir.solver.stochastic.hopping import Hopping
+from spatialsir.solver.stochastic.moving import moving
+from spatialsir.solver.stochastic.plan import Plan
+from spatialsir.solver.stochastic.watching import Watching
+
+_CELLS_BETWEEN_PAUSES = 10_000_000  # Times the evaluations of their rates. It is about 0.1 s.
+# So many single events cost as much as a leap: in the generated loop, and in the general one.
+_SIMPLE_EVENTS_A_LEAP = 16.0
+_EVENTS_A_LEAP = 3.0
+
+
+class Maker:
+    """Makes any run of a plan. A run depends on the key and its own number, and on nothing else.
+
+    `fell_short` says of each move whether it has ever asked for more people than there were.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.fell_short = np.zeros(len(plan.moves))
+        cells = self._cells = Cells(plan)
+        self._ground = Ground(cells, plan.pools) if plan.pools else None
+        self._hopping = None
+        if self._ground and plan.pools and plan.setup.equations.diffusion:
+            self._hopping = Hopping(cells, self._ground, plan.pools)
+        self._watching = Watching(cells) if plan.setup.triggers else None
+        self._work = max(_CELLS_BETWEEN_PAUSES // cells.block.size, 1)
+        self._progress = np.zeros(replicates.PROGRESS, np.int64)
+        self._budget = np.zeros(1, np.int64)
+        self._frames = np.zeros(0)
+        self._moves = [
+            moving(cells, self._ground, move, self.fell_short[k:])
+            for k, move in enumerate(plan.moves)
+        ]
+        self._calls = self._calls_of_a_run()
+        self._addresses = np.zeros(replicates.CALLS, np.int64)
+        for which, call in self._calls.items():
+            self._addresses[which] = call.address
+        self._loop = self._bound_loop()
+
+    def make(
+        self,
+        key: int,
+        runs: range,
+        paused: Callable[[float], None],
+        saved: Callable[[int], None] | None = None,
+    ) -> Array:
+        """The totals by [run, frame, row, part], until the next call. The parts are as for `Tally`.
+
+        `paused` is called now and then with the runs made so far, and any `saved` after each frame.
+        """
+        progress = self._progress
+        frames = self._room(len(runs))
+        progress[:] = 0
+        progress[[replicates.KEY, replicates.RUN, replicates.END_RUN]] = key, runs.start, runs.stop
+        self._budget[0] = -self._work if saved else self._work
+        seen = 0
+        while (outcome := self._loop()) == replicates.PAUSED:
+            if saved and progress[replicates.SAVED] > seen:
+                saved(seen)
+                seen += 1
+            paused(seen / len(self.plan.times) if saved else progress[replicates.RUN] - runs.start)
+        if outcome == replicates.FAILED:
+            raise SolverError(
+                f"The rates stopped being finite on day {self._cells.clock[direct.NOW]:.6g} of run "
+                f"{progress[replicates.RUN]}. A flow grows without bound, divides by zero or takes "
+                "the root or logarithm of a negative number, or a diffusion coefficient turned "
+                "negative. By chance a compartment can be exactly 0, so check for that too."
+            )
+        self.plan.setup.add_up(np.moveaxis(frames, 2, 0))
+        return frames
+
+    def field(self, row: int) -> Array:
+        """A row of the state as it stands, of all the groups, at each site."""
+        cells, setup = self._cells, self.plan.setup
+        if parts := setup.model.stages.get(setup.equations.rows[row]):
+            return np.sum([self.field(each) for each in setup.rows(parts)], axis=0)
+        if self._ground:
+            return self._ground.density(row)
+        return cells.by_group(cells.held[row]).sum(axis=0)
+
+    def spells(self) -> list[Spell]:
+        """Those of the triggers in the last run."""
+        return self._watching.spells() if self._watching else []
+
+    def _room(self, runs: int) -> Array:
+        cells, plan = self._cells, self.plan
+        districts = len(plan.setup.sites.district_names)
+        if len(self._frames) < runs:
+            self._frames = np.empty(
+                (runs, len(plan.times), len(cells.held), cells.groups + districts)
+            )
+            save = replicates.save_totals.bind(
+                progress=self._progress,
+                rows=len(cells.held),
+                size=cells.size,
+                groups=cells.groups,
+                stride=cells.stride,
+                sites=cells.sites,
+                districts=districts,
+                district_of=plan.district_of,
+                held=cells.held,
+                frames=self._frames,
+            )
+            save = self._calls[replicates.SAVE] = self._after_survey(save)
+            self._addresses[replicates.SAVE] = save.address
+        return self._frames[:runs]
+
+    def _after_survey(self, call: Call) -> Call:
+        return in_turn([self._ground.survey, call]) if self._ground else call
+
+    @property
+    def _scheme(self) -> str:
+        """A reservoir needs steps anyway, and then single events gain nothing."""
+        scheme = self.plan.method.scheme
+        return "leap" if scheme == "auto" and reacting.has_smooth_flows(self.plan.setup) else scheme
+
+    @property
+    def _pace(self) -> int:
+        if self._ground or (self._scheme == "exact" and reacting.has_smooth_flows(self.plan.setup)):
+            return replicates.BY_STEPS
+        if self._watching:
+            return replicates.BY_EVENTS
+        is_steady = not self.plan.setup.equations.depends_on_time
+        return replicates.BY_STOPS if is_steady else replicates.BY_STEPS
+
+    def _calls_of_a_run(self) -> dict[int, Call]:
+        cells = self._cells
+        calls = {replicates.BEGIN: self._beginning()}
+        if self._scheme != "exact":
+            total = cells.clock[direct.TOTAL :]
+            calls[replicates.LEAP] = reacting.leaping(cells, reacting.ALL_KINDS, total)
+        if self._scheme != "leap":
+            looks_each_time = self._watching and self._pace == replicates.BY_EVENTS
+            calls[replicates.EXACT] = reacting.one_by_one(
+                cells, 1 if looks_each_time else self._work
+            )
+        if self._watching:
+            calls[replicates.LOOK] = self._after_survey(self._watching.look)
+        for which, ops in zip((replicates.OPEN, replicates.CLOSE), self._around(), strict=True):
+            if ops:
+                calls[which] = program(ops)
+        return calls
+
+    def _around(self) -> tuple[list[Op], list[Op]]:
+        """What comes before the events of a step and after them, in halves as Strang has it."""
+        opening: list[Op] = []
+        closing: list[Op] = []
+        if self._watching:
+            opening.append(Op(self._watching.impose))
+        if self._hopping:
+            opening.append(Op(self._hopping.call, at=0.0, length=0.5))
+            closing.append(Op(self._hopping.call, at=0.5, length=0.5))
+        if self._ground:
+            opening.append(Op(self._ground.survey))
+            closing.insert(0, Op(self._ground.settle))
+        if self._scheme == "exact" and reacting.has_smooth_flows(self.plan.setup):
+            flowing = reacting.leaping(self._cells, [leap.SMOOTH], np.zeros(1))
+            opening.append(Op(flowing, at=0.0, length=0.5))
+            closing.insert(0, Op(flowing, at=0.5, length=0.5))
+        return opening, closing
+
+    def _beginning(self) -> Call:
+        cells, plan = self._cells, self.plan
+        state = np.zeros_like(cells.held)
+        people = plan.initial * plan.setup.sites.mass
+        count = len(people)
+        cells.by_group(state)[:count] = plan.pools.summed(people) if plan.pools else people
+        calls = [copying(state, cells.held), rounding(cells, plan.setup.model.people)]
+        if self._ground:
+            calls.append(copying(np.zeros_like(state), cells.gained))
+            calls += self._ground.beginning(state[:count])
+        if self._hopping:
+            calls.append(copying(self._hopping.backwards.copy(), self._hopping.backwards))
+        return in_turn([*calls, *([self._watching.begin] if self._watching else [])])
+
+    def _bound_loop(self) -> Call:
+        stops = self.plan.stops
+        events = _SIMPLE_EVENTS_A_LEAP if reacting.is_simple(self.plan.setup) else _EVENTS_A_LEAP
+        return replicates.make_runs.bind(
+            luck=self._cells.luck,
+            progress=self._progress,
+            clock=self._cells.clock,
+            calls=self._addresses,
+            stop_count=len(stops.days),
+            stops=stops.days,
+            steps=stops.steps,
+            saves=stops.saves,
+            first_moves=stops.first_moves,
+            moves=np.array([each.address for each in self._moves], np.int64)[stops.moves],
+            events_a_leap=np.array([math.inf if self._scheme == "exact" else events]),
+            pace=self._pace,
+            budget=self._budget,
+        )
