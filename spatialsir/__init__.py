@@ -11,6 +11,7 @@ from spatialsir.version import __version__ as __version__
 
 __all__ = [
     "Assimilation",
+    "Chance",
     "Curves",
     "DiscRuns",
     "Discs",
@@ -36,6 +37,7 @@ __all__ = [
     "Problem",
     "Rule",
     "Run",
+    "Runs",
     "SIRTheory",
     "Scenario",
     "Schedule",
@@ -72,6 +74,7 @@ __all__ = [
     "read_schedule",
     "read_travel",
     "reproduction_number",
+    "simulate",
     "solve",
     "sweep",
     "wave_speed",
@@ -119,9 +122,11 @@ if TYPE_CHECKING:
     from spatialsir.results.error import ErrorEstimate
     from spatialsir.results.opening import open_run
     from spatialsir.results.run import Curves, Run, Stats
+    from spatialsir.results.runs import Chance, Runs
     from spatialsir.scenarios.scenario import Scenario, read_scenario
     from spatialsir.solver.accuracy.estimate import estimate_error
     from spatialsir.solver.solve import solve
+    from spatialsir.solver.stochastic.simulate import simulate
     from spatialsir.solver.sweep import sweep
     from spatialsir.space.line import Line
     from spatialsir.space.mesh import Mesh
@@ -154,6 +159,8 @@ else:
         "results.opening": ["open_run"],
         "solver.accuracy.estimate": ["estimate_error"],
         "solver.solve": ["solve"],
+        "solver.stochastic.simulate": ["simulate"],
+        "results.runs": ["Chance", "Runs"],
         "solver.sweep": ["sweep"],
         "analysis.closed_forms": ["SIRTheory", "escape_fraction"],
         "analysis.equilibria": ["Equilibrium", "equilibria"],

@@ -11,6 +11,7 @@ SPELLS = 200  # Of one trigger, in one district.
 STEPS = 1_000_000_000
 NODE_STEPS = 100_000_000_000  # Of a run that a tolerance asks for. That is about an hour.
 MEMBERS = 1_000_000
+RUNS = 10_000_000  # By chance.
 MEMORY_BYTES = 8 * 2**30
 RESULT_BYTES = 256 * 2**30
 FILE_BYTES = 2**30

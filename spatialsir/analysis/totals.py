@@ -17,6 +17,7 @@ from spatialsir.problem.groups import indices_of
 from spatialsir.problem.problem import setup_of
 from spatialsir.problem.susceptible import warn_of_strays
 from spatialsir.results.run import Curves, Run, frames_of
+from spatialsir.results.runs import Runs
 
 HEADS = ("healthy", "infected", "cured", "dead")  # The groups of the discrete models.
 
@@ -26,9 +27,10 @@ def main_series(run: Curves) -> str:
     for name in ("I", "infected"):
         if name in run.names:
             return name
-    infected = setup_of(run.problem).network.infected_people if isinstance(run, Run) else ()
-    stages = run.problem.model.stages if isinstance(run, Run) else {}
-    return " + ".join(as_wholes(infected, stages)) or run.names[0]
+    if not isinstance(run, Run | Runs):
+        return run.names[0]
+    infected = setup_of(run.problem).network.infected_people
+    return " + ".join(as_wholes(infected, run.problem.model.stages)) or run.names[0]
 
 
 class Totals:
@@ -62,6 +64,11 @@ class Totals:
     @property
     def solved(self) -> Run:
         """The run, which must be of a problem."""
+        if isinstance(self.run, Runs):
+            raise InputError(
+                "That needs a single run. Give the `first` of these, or use their own `total`, "
+                "`replicates` and `arrival`, which go by district and group."
+            )
         if not isinstance(self.run, Run):
             raise InputError("A discrete model has neither flows nor places. Use its totals.")
         return self.run
@@ -111,7 +118,8 @@ class Totals:
     def people(self) -> Array:
         """The head count."""
         if not isinstance(self.run, Run):
-            return np.asarray(sum(map(self.of, HEADS)))
+            heads = self.run.problem.model.people if isinstance(self.run, Runs) else HEADS
+            return np.asarray(sum(map(self.of, heads)))
         setup = setup_of(self.run.problem)
         self.require(self._head_count_names())
         whole = Totals(self.run) if self.group else self
@@ -122,7 +130,9 @@ class Totals:
     def infection_names(self) -> tuple[str, ...]:
         """The counts that add up to all the infections of people."""
         run = self.run
-        names = setup_of(run.problem).network.infection_counts if isinstance(run, Run) else ()
+        names: tuple[str, ...] = ()
+        if isinstance(run, Run | Runs):
+            names = setup_of(run.problem).network.infection_counts
         if not names and "infection" not in run.names:
             raise InputError(
                 "Nothing counts this run's infections. A model needs `infected=[...]`, and a "

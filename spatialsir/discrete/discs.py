@@ -23,6 +23,7 @@ from spatialsir.errors import (
 from spatialsir.kernels import discs as kernel
 from spatialsir.results.frames import Frames
 from spatialsir.results.run import Curves
+from spatialsir.results.runs import band_of
 from spatialsir.threads import Check, share_out, thread_count
 from spatialsir.timing.timeline import saved_times
 
@@ -195,8 +196,7 @@ class DiscRuns(Curves):
         Returns:
             The lower and the upper curve, shaped (2, frames).
         """
-        tail = (1 - share("`coverage`", coverage)) / 2
-        return np.quantile(self.replicates(name), [tail, 1 - tail], axis=0)
+        return band_of(self.replicates(name), coverage)
 
 
 class _Room(NamedTuple):

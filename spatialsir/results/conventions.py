@@ -111,7 +111,7 @@ def run_header(problem: Problem, layout: Layout) -> Header:
     )
     slots |= spells.variables(setup)
     domain = stored_form(problem.domain)
-    return _with_series(problem, domain, layout, domain.frame_dimension, slots)
+    return with_series(problem, domain, layout, domain.frame_dimension, slots)
 
 
 def needs_slots(setup: Setup, layout: Layout) -> bool:
@@ -124,7 +124,7 @@ def by_group_key(key: str) -> str:
     return f"{key}_by_group"
 
 
-def _with_series(
+def with_series(
     problem: Problem,
     domain: StoredDomain,
     layout: Layout,
@@ -235,18 +235,23 @@ def records(
     return values
 
 
+def records_of(header: Header, problem: Problem, frames: Frames) -> dict[str, Array]:
+    """The same for all of a run's frames."""
+    fields = None
+    if problem.domain:
+        fields = {frames.row(name): frames.stored(name, slice(None)) for name in frames.kept}
+    keys = series_variables(header.contents)
+    return records(keys, frames.t, frames.by_group, fields, frames.effort)
+
+
 def as_dataset(problem: Problem, frames: Frames) -> xr.Dataset:
     """What xarray would read of a run's frames in its file, but along `t` on every domain."""
     import xarray as xr
 
     layout = Layout(frames.names, frames.kept, False, frames.by_group.shape[1], frames.has_groups)
     in_force = spells.variables(setup_of(problem), frames.spells)
-    header = _with_series(problem, stored_form(problem.domain), layout, "t", in_force)
-    fields = None
-    if problem.domain:
-        fields = {frames.row(name): frames.stored(name, slice(None)) for name in frames.kept}
-    keys = series_variables(header.contents)
-    series = records(keys, frames.t, frames.by_group, fields, frames.effort)
+    header = with_series(problem, stored_form(problem.domain), layout, "t", in_force)
+    series = records_of(header, problem, frames)
     data = {
         key: (each.dimensions, series[key] if each.is_record else each.values, each.attributes)
         for key, each in header.variables.items()

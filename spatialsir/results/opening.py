@@ -18,13 +18,14 @@ from spatialsir.io.files import PathLike, located
 from spatialsir.io.netcdf import NetCDF
 from spatialsir.problem.description import model_from, problem_from, table_of
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.results import conventions, spells
+from spatialsir.results import conventions, runs_file, spells
 from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.domains import domain_from
 from spatialsir.results.effort import in_all, planned_effort
 from spatialsir.results.frames import Frames
 from spatialsir.results.layout import Layout
 from spatialsir.results.run import Curves, Run, Stats
+from spatialsir.results.runs import Runs
 from spatialsir.timing.method import Method
 
 _FIRST_WITH_EFFORT = 3  # Of the versions.
@@ -45,7 +46,8 @@ def open_run(path: PathLike) -> Run:
         path: a result file, or the folder that holds a run.nc.
 
     Returns:
-        The run. The file of a discrete model holds no problem, and gives just its `Curves`.
+        The run, or the `Runs` of a file by chance. That of a discrete model holds no problem, and
+        gives just its `Curves`.
 
     Example:
         >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10})
@@ -63,11 +65,23 @@ def open_run(path: PathLike) -> Run:
             return cast("Run", Curves(stored_frames(file, contents, None)))
         problem = stored_problem(file, contents)
         frames = stored_frames(file, contents, problem)
+        if runs_file.KEY in contents:
+            return cast("Run", _stored_runs(file, contents, problem, frames))
         stats = _stored_stats(problem, frames, stored_method(contents))
         accuracy = Accuracy.from_stored(contents)
         # A run that was cut short, or extended, has another error than the one that is stored.
         error = accuracy.error if accuracy and accuracy.until == frames.t[-1] else None
         return Run(problem, frames, stats, error)
+
+
+def _stored_runs(
+    file: NetCDF, contents: Mapping[str, object], problem: Problem, frames: Frames
+) -> Runs:
+    method = stored_method(contents)
+    tally, kept, seed, stats = runs_file.read(
+        file, contents, setup_of(problem), len(frames.t), method
+    )
+    return Runs(Run(problem, frames, stats), tally, kept, seed, again=None)
 
 
 @contextlib.contextmanager

@@ -177,7 +177,7 @@ class Run(Curves):
         if by is None:
             return super().total(name) if own is None else np.array(self._frames.by_group[row, own])
         if one_of("`by`", by, ["district", "group"] if own is None else ["district"]) == "group":
-            _check_has_groups(self, name)
+            check_has_groups(self, name)
             return np.array(self._frames.by_group[row].T)
         if not sites.shape:
             raise InputError(
@@ -281,7 +281,7 @@ def frames_of(curves: Curves) -> Frames:
 
 def group_of(run: Run, name: str, group: str) -> int:
     """Where a group is among those of a run's compartment or count."""
-    _check_has_groups(run, name)
+    check_has_groups(run, name)
     return indices_of(run.problem.groups, str(group))[0]
 
 
@@ -293,7 +293,8 @@ def is_of_people(setup: Setup, name: str) -> bool:
     return not held.isdisjoint(model.people) or held.isdisjoint(model.compartments)
 
 
-def _check_has_groups(run: Run, name: str) -> None:
+def check_has_groups(run: Run, name: str) -> None:
+    """Refuse to go by group, unless a compartment or count has groups."""
     if not run.problem.groups:
         raise InputError("The problem has no groups. Give it `groups`, or ask for its totals.")
     if not is_of_people(setup_of(run.problem), name):

@@ -17,7 +17,7 @@ from spatialsir.io.netcdf import NetCDF, create
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.problem.triggers import Spell
 from spatialsir.remedies import option
-from spatialsir.results import conventions, restart, spells
+from spatialsir.results import conventions, restart, runs_file, spells
 from spatialsir.results.accuracy import Accuracy
 from spatialsir.results.effort import continued, planned_effort
 from spatialsir.results.frames import Frames
@@ -68,6 +68,8 @@ class ResultFile:
         stored = None
         if self.path.exists() and request.resume:
             self._file, stored = opened(self.path)
+            if runs_file.KEY in stored:
+                raise InputError(f"{self.path} holds runs by chance, which cannot be resumed.")
             self.method = self._resumed_method(stored)
         elif is_taken(self.path) and not request.force:
             raise InputError(

@@ -1,0 +1,288 @@
+"""What runs by chance return, and the answers that they give."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from spatialsir import limits
+from spatialsir.arrays import Array, Mask
+from spatialsir.errors import InputError, finite, one_of, positive, share, warn
+from spatialsir.io.files import PathLike, located
+from spatialsir.models.calendar import When
+from spatialsir.problem.problem import setup_of
+from spatialsir.remedies import option
+from spatialsir.results import runs_file
+from spatialsir.results.frames import Frames
+from spatialsir.results.run import Curves, Run, check_has_groups
+from spatialsir.results.tally import NUMBERS_IN_A_TABLE, Tally, by_way, widths
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# From a row, a way and a number of runs to their curves, by [run, frame, part].
+Again: TypeAlias = Callable[[int, str, int], Array]
+_Result = TypeVar("_Result", bound=Curves)
+_DAYS_OF_ARRIVAL = {"earliest_day": 0.05, "median_day": 0.5, "latest_day": 0.95}
+
+
+class Chance(NamedTuple):
+    """How likely something is.
+
+    Attributes:
+        chance: the share of the runs in which it happened.
+        error: the standard error of that share.
+    """
+
+    chance: float
+    error: float
+
+
+def _standard_error(chance: Array | float, runs: int) -> Array:
+    """What never happened in some runs may yet, so a share counts as at least half a run from 0."""
+    within = np.clip(chance, 0.5 / runs, 1 - 0.5 / runs)
+    return np.asarray(np.sqrt(within * (1 - within) / runs))
+
+
+def _chance(happened: Mask) -> Chance:
+    chance = float(happened.mean())
+    return Chance(chance, float(_standard_error(chance, len(happened))))
+
+
+def band_of(replicates: Array, coverage: float) -> Array:
+    """The lower and the upper quantile that hold a share of some runs, along the first axis."""
+    tail = (1 - share("`coverage`", coverage)) / 2
+    return np.quantile(replicates, [tail, 1 - tail], axis=0)
+
+
+class Runs(Curves):
+    """Runs of a problem by chance. Its totals are their mean.
+
+    Attributes:
+        problem: what was run.
+        runs: how many runs there are.
+        seed: the one that gives these runs.
+        first: the first of them as a `Run`, for maps and movies.
+        stats: how they were made. Its `steps` are those of a run that leaps throughout.
+        t: the saved times.
+        names: the compartments, and the named flows, which are counted from day 0.
+        start: the date of day 0, if it has one.
+
+    Example:
+        >>> problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 990, "I": 10})
+        >>> runs = ss.simulate(problem, until=100, runs=200, seed=1)
+        >>> runs.band("I").shape, runs.exceeding(500).chance
+        ((2, 101), 0.0)
+    """
+
+    def __init__(
+        self, first: Run, tally: Tally, kept: tuple[str, ...], seed: int, again: Again | None
+    ) -> None:
+        setup = self._setup = setup_of(first.problem)
+        self.runs = len(tally.finals)
+        mean = by_way(setup, tally.sums, "total").transpose(1, 2, 0) / self.runs
+        super().__init__(Frames(first.t, setup.equations.rows, mean, start=first.start))
+        self.names = first.names
+        self.problem = first.problem
+        self.seed = seed
+        self.first = first
+        self.stats = first.stats
+        self._tally = tally
+        self._kept = kept
+        self._again = again
+
+    def total(self, name: str, *, by: str | None = None) -> Array:
+        """The mean of a compartment or count, over time.
+
+        Args:
+            name: a compartment or a named flow.
+            by: "district" or "group", for the people in each.
+
+        Returns:
+            An array shaped (times,), (times, districts) or (times, groups).
+        """
+        if by is None:
+            return super().total(name)
+        sums = self._tally.sums[:, self._frames.row(name)]
+        return by_way(self._setup, sums, self._way(name, by)) / self.runs
+
+    def replicates(self, name: str, *, by: str | None = None) -> Array:
+        """A compartment or count in every run. Those that there was no room for are made again.
+
+        Args:
+            name: a compartment or a named flow.
+            by: "district" or "group", for the people in each.
+
+        Returns:
+            An array shaped (runs, times), with a last axis of districts or groups if asked.
+        """
+        return self._curves(name, by, self.runs)
+
+    def band(self, name: str, coverage: float = 0.9, *, by: str | None = None) -> Array:
+        """The spread of a compartment or count among the runs, or as many as fit in 256 MiB.
+
+        Args:
+            name: a compartment or a named flow.
+            coverage: the share of the runs that the band holds at each time.
+            by: "district" or "group", for the people in each.
+
+        Returns:
+            The lower and the upper curve, shaped (2, times), with a last axis if `by` is given.
+        """
+        way = self._way(name, by)
+        room = NUMBERS_IN_A_TABLE // (len(self.t) * widths(self._setup)[way])
+        if not self._again:
+            room = self._tally.curves[way].shape[1]
+        return band_of(self._curves(name, by, min(max(room, 1), self.runs)), coverage)
+
+    def final_sizes(self, name: str | None = None) -> Array:
+        """How each run ends.
+
+        Args:
+            name: a compartment or a named flow. The default is all the new infections, which leaves
+                out the first cases.
+
+        Returns:
+            Its value on the last day, shaped (runs,).
+        """
+        names = [name] if name else self._setup.network.infection_counts
+        if not names:
+            raise InputError("Nothing counts the infections. Give a name, or the model `infected`.")
+        return np.asarray(self._tally.finals[:, list(map(self._frames.row, names))].sum(axis=1))
+
+    def dying_out(self, before: float | None = None) -> Chance:
+        """The chance that it never takes off: that nobody is infected at the end, and few were.
+
+        Args:
+            before: the number of infections from which it has taken off. The default is N^(2/3) for
+                N people, the size of an outbreak at the threshold. `math.inf` counts any ending.
+
+        Returns:
+            The `chance` and its standard `error`.
+        """
+        infected = list(map(self._frames.row, self._setup.network.infected_people))
+        if not infected:
+            raise InputError("The model lists nothing as `infected`, so nothing can die out.")
+        if before is None:
+            before = sum(self.total(each)[0] for each in self.problem.model.people) ** (2 / 3)
+        elif before != math.inf:
+            before = positive("`before`", before)
+        is_over = self._tally.finals[:, infected].sum(axis=1) < 1
+        has_infections = bool(self._setup.network.infection_counts)
+        is_small = self.final_sizes() < before if has_infections else np.full(self.runs, True)
+        if (undecided := (is_small & ~is_over).mean()) > 0.05 and before != math.inf:
+            warn(
+                f"By day {self.t[-1]:g}, {undecided:.0%} of the runs have neither died out nor "
+                "taken off. Run for longer."
+            )
+        return _chance(is_over & is_small)
+
+    def peaks(self, name: str | None = None) -> pd.DataFrame:
+        """The top of each run's curve, among the saved times.
+
+        Args:
+            name: a compartment. The default is the infected.
+
+        Returns:
+            A row for each run, with the `value` and its first `day`.
+        """
+        import pandas as pd
+
+        values, frames = self._tally.peaks.T
+        if name:
+            curves = self.replicates(name)
+            values, frames = curves.max(axis=1), curves.argmax(axis=1)
+        index = pd.RangeIndex(self.runs, name="run")
+        return pd.DataFrame({"value": values, "day": self.t[frames.astype(int)]}, index)
+
+    def exceeding(self, capacity: float, name: str | None = None) -> Chance:
+        """The chance that a curve is above a level at any saved time.
+
+        Args:
+            capacity: the level, such as the beds that there are.
+            name: a compartment or a named flow. The default is the infected.
+
+        Returns:
+            The `chance` and its standard `error`.
+        """
+        return _chance(self.peaks(name)["value"].to_numpy() > finite("The capacity", capacity))
+
+    def arrival(self, by: When | None = None) -> pd.DataFrame:
+        """Whether and when each district is reached: it holds a case, or has had an infection.
+
+        Args:
+            by: a day or date. The default is the last.
+
+        Returns:
+            A row for each district, with the `chance` and its standard `error`. Of the runs that
+            reach it by then, 5% do by the `earliest_day`, half by the `median_day` and 95% by the
+            `latest_day`.
+        """
+        import pandas as pd
+
+        self._way(self.names[0], "district")
+        last = len(self.t) - 1 if by is None else self._frames.frame_at(by)
+        reached = self._tally.arrivals[: last + 1]
+        chance = reached[-1] / self.runs
+        table = {"chance": chance, "error": _standard_error(chance, self.runs)}
+        for key, part in _DAYS_OF_ARRIVAL.items():
+            days = self.t[(reached >= part * reached[-1]).argmax(axis=0)]
+            table[key] = np.where(chance > 0, days, np.nan)
+        return pd.DataFrame(table, pd.Index(self._setup.sites.district_names, name="district"))
+
+    def save(self, path: PathLike) -> None:
+        """Write a result file, which `open_run` reads.
+
+        Args:
+            path: a NetCDF file. Any that is there is replaced, once the new one is complete.
+        """
+        runs_file.write(located(path), self.first, self._tally, self._kept, self.seed)
+
+    def _way(self, name: str, by: str | None) -> str:
+        if by is None:
+            return "total"
+        if one_of("`by`", by, ["district", "group"]) == "group":
+            check_has_groups(self.first, name)
+        elif not self._setup.sites.district_names:
+            raise InputError("The problem has no districts. Give it Places, or a mesh with some.")
+        return by
+
+    def _curves(self, name: str, by: str | None, runs: int) -> Array:
+        row, way = self._frames.row(name), self._way(name, by)
+        if name not in self._kept:
+            raise InputError(
+                f"The runs have kept only the mean and the final values of {name}. "
+                f"Run them again with {option('keep', [*self._kept, name], section='solve')}."
+            )
+        curves = self._tally.curves[way][self._kept.index(name)]
+        if len(curves) >= runs:
+            curves = np.array(curves[:runs])
+        elif self._again:
+            numbers = runs * len(self.t) * curves.shape[-1]
+            limits.check_memory("curves", numbers, "Use `band`, or save less often with `every`.")
+            curves = self._again(row, way, runs)
+        else:
+            raise InputError(
+                f"The file holds these curves for only the first {len(curves):,} runs. Use `band`, "
+                f"or simulate its `problem` again with the seed {self.seed}."
+            )
+        return curves if by else curves[..., 0]
+
+    def __repr__(self) -> str:
+        return f"<{self.runs:,} Runs of {self.problem!r}, to day {self.t[-1]:g}>"
+
+
+def first_curves(runs: Runs, name: str, count: int) -> Array | None:
+    """Those of up to so many runs, if they are at hand."""
+    if name not in runs._kept:  # noqa: SLF001
+        return None
+    curves = runs._tally.curves["total"][runs._kept.index(name), :count, :, 0]  # noqa: SLF001
+    return curves if len(curves) else None
+
+
+def one_of_many(result: _Result | Runs) -> _Result | Run:
+    """The first of some runs by chance. Any other result is one already."""
+    return result.first if isinstance(result, Runs) else result
