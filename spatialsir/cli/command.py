@@ -29,6 +29,8 @@ _KEYS_OF_FLAG = {
     "--until": ["solve.until"],
     "--tolerance": ["solve.tolerance"],
     "--keep": ["solve.keep"],
+    "--runs": ["solve.runs"],
+    "--seed": ["solve.seed"],
     "--grid": ["solve.grid"],
     "--force": ["solve.force"],
     "--resume": ["solve.resume"],

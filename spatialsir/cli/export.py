@@ -24,10 +24,14 @@ def command(
     from spatialsir.problem.problem import setup_of
     from spatialsir.results import export
     from spatialsir.results.opening import open_run
-    from spatialsir.results.run import Run
+    from spatialsir.results.run import Curves, Run
+    from spatialsir.results.runs import one_of_many
 
     one_of("format", to, ["paraview", "geotiff", "csv", "groups"])
-    run = open_run(result)
+    stored: Curves = open_run(result)
+    run = one_of_many(stored)
+    if run is not stored:
+        say("These are runs by chance, and the first is exported.")
     if not isinstance(run, Run):
         raise InputError(f"{result} is of a discrete model, which has no map. Use its totals.csv.")
     name = one_of("name", name or _default_name(run), run.names)

@@ -51,6 +51,12 @@ Keep = Annotated[
     Option(metavar="NAME", help="Store only this compartment or flow at the nodes. Repeatable."),
 ]
 
+# Chance.
+Runs = Annotated[
+    int | None, Option(metavar="N", help="Run it so many times by chance, in whole people.")
+]
+Seed = Annotated[int | None, Option(metavar="S", help="The seed of those runs. [default: 0]")]
+
 # A new scenario.
 NewFile = Annotated[Path, Argument(metavar="FILE", help="The scenario file to write.")]
 Source = Annotated[

@@ -33,6 +33,8 @@ def command(
     tolerance: options.Tolerance = None,
     estimate: options.Estimate = None,
     keep: options.Keep = None,
+    runs: options.Runs = None,
+    seed: options.Seed = None,
 ) -> None:
     """Run a scenario, and write its totals, summary, result file and pictures."""
     began = time.perf_counter()
@@ -52,6 +54,14 @@ def command(
         scenario = scenario.changed({"solve": {"tolerance": tolerance}})
     if keep is not None:
         scenario = scenario.changed({"solve": {"keep": parsing.names(keep)}})
+    if chance := {key: n for key, n in [("runs", runs), ("seed", seed)] if n is not None}:
+        if scenario.sections.kind == "markov":
+            raise InputError(
+                "A Markov chain gives its chances exactly. Leave out --runs and --seed."
+            )
+        scenario = scenario.changed({"solve": chance})
+    if scenario.is_by_chance and (tolerance is not None or estimate):
+        raise InputError("--tolerance and --estimate are not for runs by chance. Leave them out.")
     scenario = scenario.with_keys(parsing.keys_by_section(keys))  # Last, as files swap sections.
     folder = outputs.results_folder(out, scenario.name, force, resumable="run.nc", resume=resume)
     run_scenario(scenario, folder, movie=movie, resume=resume, estimate=estimate, began=began)

@@ -8,18 +8,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spatialsir.cli.console import Row, figure, progress_bar, say, say_rows, say_written
-from spatialsir.errors import InputError, one_of
+from spatialsir.errors import InputError, one_of, whole
 from spatialsir.io.files import located
 from spatialsir.remedies import as_keys_of, option
 
 if TYPE_CHECKING:
     from spatialsir.results.run import Curves
+    from spatialsir.scenarios.by_chance import Chances
     from spatialsir.scenarios.definition import Definition
     from spatialsir.scenarios.folder import Folder
     from spatialsir.scenarios.summary import Crossing, Summary
 
 _FRAMES_OF_A_MAP = 60
 _FRAMES_OF_DISCS = 200
+_USUAL_RUNS = 100
 
 
 def run_scenario(
@@ -59,6 +61,8 @@ def run_scenario(
         path = folder.file(f"{prefix}run.nc")
         if is_discrete:
             run = _run_discrete(variant, path, resume, tracks=bool(movie))
+        elif variant.is_by_chance:
+            run = _simulate(variant, label or scenario.name, path, resume)
         else:
             variant = on_stored_region(variant, path) if resume else variant
             run = _solve(variant, label or scenario.name, path, resume)
@@ -146,6 +150,19 @@ def _run_discrete(scenario: Definition, path: Path, resume: bool, tracks: bool) 
     return run
 
 
+def _simulate(scenario: Definition, label: str, path: Path, resume: bool) -> Curves:
+    from spatialsir.results.runs import Runs
+
+    if resume and path.exists():
+        raise InputError("Runs by chance cannot be resumed. Run them again with --force.")
+    count = whole("The number of runs", scenario.sections.solve.get("runs", _USUAL_RUNS))
+    with progress_bar(label, count) as progress:
+        runs = scenario.run(runs=count, progress=progress)
+    assert isinstance(runs, Runs)
+    runs.save(path)
+    return runs
+
+
 def _solve(scenario: Definition, label: str, path: Path, resume: bool) -> Curves:
     from spatialsir.models.calendar import as_day
 
@@ -165,9 +182,13 @@ def _solve(scenario: Definition, label: str, path: Path, resume: bool) -> Curves
 def _rows(variant: str, summary: Summary, time_unit: str) -> Iterator[Row]:
     if variant:
         yield "Variant", variant
-    yield f"Peak of {summary['peak_of']}", _peak(summary, time_unit)
+    of_mean = ", mean of the runs" if "by_chance" in summary else ""
+    if "by_chance" in summary:
+        yield from _rows_by_chance(summary["by_chance"], summary.get("capacity"))
+    else:
+        yield f"Peak of {summary['peak_of']}", _peak(summary, time_unit)
     if "attack_rate" in summary:
-        yield "Attack rate", f"{100 * summary['attack_rate']:.3g}%"
+        yield f"Attack rate{of_mean}", f"{100 * summary['attack_rate']:.3g}%"
     if "r0" in summary:
         remark = ", below 1: no outbreak can take hold at these rates" if summary["r0"] < 1 else ""
         yield "r0", f"{summary['r0']:.4g}{remark}"
@@ -176,9 +197,28 @@ def _rows(variant: str, summary: Summary, time_unit: str) -> Iterator[Row]:
         measured = f"{wave['speed']:.4g} ± {wave['uncertainty']:.1g} km a day"
         yield "Wave speed", f"{measured} ({wave['speed_in_theory']:.4g} in theory)"
     if "capacity" in summary:
-        yield f"Area above {summary['capacity']:g}", figure(summary["area_above_capacity"])
+        yield f"Area above {summary['capacity']:g}{of_mean}", figure(summary["area_above_capacity"])
     for crossing in summary.get("thresholds", []):
-        yield f"{crossing['of']} above {crossing['above']:g}", _when(crossing, time_unit)
+        yield f"{crossing['of']} above {crossing['above']:g}{of_mean}", _when(crossing, time_unit)
+
+
+def _rows_by_chance(chances: Chances, capacity: float | None) -> Iterator[Row]:
+    def chance(of: Mapping[str, float]) -> str:
+        return f"{100 * of['chance']:.3g}% ± {100 * of['error']:.2g}"
+
+    def spread(of: Mapping[str, float]) -> str:
+        return f"{figure(of['median'])} (90% from {figure(of['low'])} to {figure(of['high'])})"
+
+    yield "Runs", f"{chances['runs']:,}, with the seed {chances['seed']}"
+    given = ""
+    if "dying_out" in chances:
+        given = " if it takes off" if 0 < chances["dying_out"]["chance"] < 1 else ""
+        yield "Chance of dying out", chance(chances["dying_out"])
+        yield f"Infections{given}", spread(chances["final_size"])
+    yield f"Peak{given}", spread(chances["peak"])
+    yield "Its day", spread(chances["peak_day"])
+    if "exceeding_capacity" in chances:
+        yield f"Chance of passing {capacity:g}", chance(chances["exceeding_capacity"])
 
 
 def _peak(summary: Summary, time_unit: str) -> str:

@@ -1,6 +1,7 @@
 """Pictures. Each function draws on the axes that it is given, or on new ones, and returns them."""
 
 from spatialsir.plot.animation import movie
+from spatialsir.plot.chances import chance_of_arrival, final_sizes
 from spatialsir.plot.charts import curves, phase_plane, sweep, wave_theory
 from spatialsir.plot.diagrams import diagram
 from spatialsir.plot.flows import travel
@@ -13,8 +14,10 @@ __all__ = [
     "arrival",
     "assimilation",
     "attack_rate",
+    "chance_of_arrival",
     "curves",
     "diagram",
+    "final_sizes",
     "fit",
     "maps",
     "mesh",

@@ -23,6 +23,7 @@ from spatialsir.plot.reading import density_label, domain_of, field, frame_title
 from spatialsir.plot.regions import shade_run
 from spatialsir.plot.style import COLOURS, finish, styles
 from spatialsir.results.run import Curves, Run
+from spatialsir.results.runs import one_of_many
 from spatialsir.space.domain import Domain
 from spatialsir.space.mesh import Mesh
 from spatialsir.space.places import Places
@@ -37,7 +38,8 @@ def movie(
     """Film a run beside its curves. It needs no screen.
 
     Args:
-        run: a run on any domain, or discs that kept their tracks.
+        run: a run on any domain, or discs that kept their tracks. Of runs by chance, the first is
+            filmed.
         path: a GIF file, or an MP4 if ffmpeg is on the PATH.
         name: a compartment or an expression of them. By default it is the infected, or if their
             field was not kept, one that was. Discs ignore it.
@@ -53,6 +55,7 @@ def movie(
         'discs.gif'
     """
     check_movie_file(path)
+    run = one_of_many(run)
     chosen = spread_frames(run, min(whole("`frames`", frames), len(run.t)))
     rate = max(1, round(positive("`fps`", fps)))
     figure = Figure(figsize=(11, 4.6), dpi=_DOTS_PER_INCH, layout="constrained")

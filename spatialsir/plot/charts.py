@@ -37,6 +37,7 @@ from spatialsir.plot.style import (
 )
 from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Curves, Run, frames_of
+from spatialsir.results.runs import Runs, first_curves
 from spatialsir.solver.sweep import OUTCOMES
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 
 _LARGEST_SHARE = 1 + 1e-9  # With round-off. Totals that never pass it are taken to be shares.
 _SHADES = ("0.35", "#CC79A7", "#E69F00")
+_RUNS_DRAWN = 6
 _MOST_DISTRICTS = 14
 _MOST_IN_A_LEGEND = 10  # A longer one goes beside the chart.
 _MOST_JOINED = 30  # More lines than this would hide a sweep's dots.
@@ -58,9 +60,10 @@ def curves(
     ax: Axes | None = None,
     by: str | None = None,
 ) -> Axes:
-    """Draw totals over time. Those of discs lie in a band that holds 90% of the replicates.
+    """Draw totals over time. The mean of many runs lies in a band that holds 90% of them.
 
-    For one run, the days on which a trigger was in force are shaded.
+    A few runs by chance are drawn faintly, unless several results are compared. For one run, the
+    days on which a trigger was in force are shaded.
 
     Args:
         runs: one run, or several by their labels.
@@ -96,6 +99,8 @@ def curves(
         style_of = styles(names)
         for name in names:
             _draw_curve(ax, first, name, name, style_of[name])
+            if isinstance(first, Runs):
+                _draw_few(ax, first, name, style_of[name])
         if isinstance(first, Run):
             _shade_spells(ax, first)
     if capacity is not None:
@@ -129,7 +134,7 @@ def _shade_spells(ax: Axes, run: Run) -> None:
 
 
 def _usual_curves(run: Curves) -> Sequence[str]:
-    if isinstance(run, Run):
+    if isinstance(run, Run | Runs):
         return as_wholes(run.problem.model.people, run.problem.model.stages)
     return [name for name in HEADS if name in run.names] or run.names
 
@@ -153,7 +158,7 @@ def _draw_parts(ax: Axes, labelled: Mapping[str, Curves], names: Sequence[str], 
 def _parts_of(run: Curves, by: str) -> dict[str, Indicators]:
     one_of("`by`", by, ["group", "district"])
     if not isinstance(run, Run):
-        raise InputError(f"A discrete model has no curves by {by}. Leave out `by`.")
+        raise InputError(f"Only a single run of a problem has curves by {by}. Leave out `by`.")
     run.total(run.problem.model.people[0], by=by)  # It says why, if the run has no such parts.
     setup = setup_of(run.problem)
     if run.problem.groups and by == "group":
@@ -173,9 +178,19 @@ def _draw_comparison(ax: Axes, labelled: Mapping[str, Curves], names: Sequence[s
 
 def _draw_curve(ax: Axes, run: Curves, name: str, label: str, style: LineStyle) -> None:
     ax.plot(run.t, Indicators(run).series(name), label=literal(label), **style)
-    if isinstance(run, DiscRuns) and name in run.names:
+    if (isinstance(run, DiscRuns) and name in run.names) or _has_curves(run, name):
+        assert isinstance(run, DiscRuns | Runs)
         low, high = run.band(name)
         ax.fill_between(run.t, low, high, color=style["color"], alpha=0.13, linewidth=0)
+
+
+def _has_curves(run: Curves, name: str) -> bool:
+    return isinstance(run, Runs) and first_curves(run, name, 1) is not None
+
+
+def _draw_few(ax: Axes, runs: Runs, name: str, style: LineStyle) -> None:
+    if (few := first_curves(runs, name, _RUNS_DRAWN)) is not None:
+        ax.plot(runs.t, few.T, color=style["color"], alpha=0.35, linewidth=0.6)
 
 
 def phase_plane(
@@ -206,7 +221,7 @@ def phase_plane(
     ax = new_axes(ax, Inches(5.5, 4.5))
     first = next(iter(labelled.values()))
     if not x:
-        x = first.problem.model.susceptible if isinstance(first, Run) else first.names[0]
+        x = first.problem.model.susceptible if isinstance(first, Run | Runs) else first.names[0]
     y = y or main_series(first)
     for index, (label, run) in enumerate(labelled.items()):
         indicators = Indicators(run)

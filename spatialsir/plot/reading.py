@@ -16,6 +16,7 @@ from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.parser import parse_using
 from spatialsir.plot.style import days_label, literal
 from spatialsir.results.run import Curves, Run, frames_of
+from spatialsir.results.runs import Runs
 from spatialsir.space.domain import Domain
 from spatialsir.space.line import is_per_km
 from spatialsir.space.mesh import Mesh
@@ -109,7 +110,7 @@ def density_label(run: Run, name: str | None) -> str:
 
 def time_label(run: Curves) -> str:
     """What the time axis measures."""
-    return days_label(run.start) if isinstance(run, Run) else "step"
+    return days_label(run.start) if isinstance(run, Run | Runs) else "step"
 
 
 def frame_title(run: Curves, frame: int) -> str:

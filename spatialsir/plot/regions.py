@@ -33,6 +33,7 @@ from spatialsir.plot.reading import Days, density_label, field, frame_title, fra
 from spatialsir.plot.style import DENSITY_COLOURS, Inches, Panels, hide, new_axes, new_panels
 from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Run, frames_of
+from spatialsir.results.runs import Runs, one_of_many
 from spatialsir.space.mesh import Mesh
 from spatialsir.space.places import Places
 
@@ -40,12 +41,16 @@ _TOO_FINE_FOR_EDGES = 200_000  # From so many nodes on, the edges would only bla
 
 
 def maps(
-    run: Run, days: Days | None = None, name: str | None = None, *, axes: Panels | None = None
+    run: Run | Runs,
+    days: Days | None = None,
+    name: str | None = None,
+    *,
+    axes: Panels | None = None,
 ) -> Objects:
     """Map a density, or the people of each place, on some days, on one logarithmic scale.
 
     Args:
-        run: a run on a mesh or on places.
+        run: a run on a mesh or on places. Of runs by chance, the first is drawn.
         days: days or dates, by default four that are spread over the run.
         name: a compartment or an expression of them. By default it is the infected, or if their
             field was not kept, one that was.
@@ -62,6 +67,7 @@ def maps(
         >>> [ax.get_title() for ax in axes]
         ['Day 0', 'Day 20']
     """
+    run = one_of_many(run)
     region = region_of(run)
     frames = frames_at(run, days, 4)
     fields = [field(run, name, frame) for frame in frames]
@@ -84,13 +90,14 @@ def shade_run(ax: Axes, run: Run, values: Array, scale: LogNorm) -> Collection:
     return paint_places(ax, region, people, on_scale(values, scale), scale, DENSITY_COLOURS)
 
 
-def _size(region: Mesh | Places, width: float) -> Inches:
+def map_size(region: Mesh | Places, width: float) -> Inches:
+    """The size of a panel that holds a region."""
     return panel_size(region.points if isinstance(region, Mesh) else extent(region), width)
 
 
 def _map_panels(given: Panels | None, region: Mesh | Places, count: int) -> Objects:
     """New ones are three to a row, but four make a square."""
-    size = _size(region, 4.8)
+    size = map_size(region, 4.8)
     if given is not None:
         return new_panels(given, 1, count, size)
     columns = 2 if count == 4 else min(count, 3)
@@ -113,7 +120,7 @@ def mesh(region: Mesh, density: ArrayLike | None = None, *, ax: Axes | None = No
         >>> ss.plot.mesh(square, density=[10, 100, 1000, 100]).get_title()
         '4 nodes, 4 km²'
     """
-    ax = new_axes(ax, _size(region, 9))
+    ax = new_axes(ax, map_size(region, 9))
     if density is None:
         decorate(ax, region, ON_TRIANGLES)
     else:
@@ -145,7 +152,7 @@ def arrival(run: Run, share: float = 0.01, *, ax: Axes | None = None) -> Axes:
     """
     region = region_of(run)
     by_node = np.asarray(Indicators(run).arrival(share))
-    ax = new_axes(ax, _size(region, 7))
+    ax = new_axes(ax, map_size(region, 7))
     if isinstance(region, Mesh):
         image = fill(ax, region, by_node[region.triangles].mean(axis=1), "viridis")
     else:
@@ -169,7 +176,7 @@ def attack_rate(run: Run, *, ax: Axes | None = None) -> Axes:
     region = region_of(run)
     counts = network_of(run.problem.model).infection_counts
     frames_of(run).require(counts)
-    ax = new_axes(ax, _size(region, 7))
+    ax = new_axes(ax, map_size(region, 7))
     cases = np.zeros(region.size)
     for name in counts:
         cases += run.at(name, run.t[-1])

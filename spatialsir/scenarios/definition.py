@@ -36,9 +36,12 @@ from spatialsir.scenarios.library import (
 from spatialsir.scenarios.meeting import groups_of, travel_of
 from spatialsir.scenarios.regions import Region, Regions
 from spatialsir.scenarios.sections import checked_sections
+from spatialsir.solver.integrators import INTEGRATORS
 from spatialsir.solver.solve import Progress, solve
+from spatialsir.solver.stochastic.simulate import simulate
 
-_DISCS_SOLVE_KEYS = ("runs", "seed")  # They are changed like parameters, but kept in [solve].
+_BY_CHANCE = ("runs", "seed")  # For discs they are changed like parameters, but kept in [solve].
+_OF_SOLVING_ALONE = ("rtol", "tolerance", "keep_groups", "precision")
 
 
 class _Threads(TypedDict, total=False):
@@ -78,6 +81,20 @@ class _SolveArguments(_SolveOptions):
 
 class _DiscsArguments(_DiscsOptions, total=False):
     every: int
+
+
+class _ChanceArguments(_Threads):
+    until: When
+
+
+def _by_chance(settings: Table) -> Table:
+    """The settings without those of `solve` alone. A step that goes with its scheme goes too."""
+    for key in ("out", "resume"):
+        if settings.get(key):
+            raise InputError(f"Runs by chance take no `{key}`. Use their `save` afterwards.")
+    of_solving = [scheme for family in INTEGRATORS.values() for scheme in family.schemes]
+    others = ("scheme", "dt") if settings.get("scheme") in of_solving else ()
+    return without(settings, *_OF_SOLVING_ALONE, *others, "out", "resume", "force")
 
 
 def read_definition(name_or_path: PathLike) -> Definition:
@@ -169,6 +186,12 @@ class Definition:
             return build(Discs, sections.model, "[discs]")
         return self.problem.model
 
+    @property
+    def is_by_chance(self) -> bool:
+        """Whether a problem is to be run many times, in whole people."""
+        is_asked = any(key in self.sections.solve for key in _BY_CHANCE)
+        return is_asked and self.sections.kind == "model"
+
     def changed(self, changes: Table) -> Definition:
         """A copy with some keys laid over the file's."""
         return Definition(self.path, merged(self._table, changes), self._regions, self._siblings)
@@ -192,8 +215,8 @@ class Definition:
             self._check_changeable(values, "parameters", list(self.sections.parameters))
             return self.changed({"parameters": dict(values)})
         fields = [field.name for field in dataclasses.fields(Discs)]
-        self._check_changeable(values, "discs", [*fields, *_DISCS_SOLVE_KEYS])
-        settings = {key: values[key] for key in _DISCS_SOLVE_KEYS if key in values}
+        self._check_changeable(values, "discs", [*fields, *_BY_CHANCE])
+        settings = {key: values[key] for key in _BY_CHANCE if key in values}
         return self.changed({"discs": without(dict(values), *settings), "solve": settings})
 
     def run(self, **options: Unpack[RunOptions]) -> Curves:
@@ -206,6 +229,8 @@ class Definition:
         if isinstance(model, Model):
             problem = self.problem
             with as_keys_of("solve"):
+                if not settings.keys().isdisjoint(_BY_CHANCE):
+                    return simulate(problem, **cast("_ChanceArguments", _by_chance(settings)))
                 return solve(problem, **cast("_SolveArguments", settings))
         steps = cast("int", settings.pop("until"))
         if isinstance(model, Discs):

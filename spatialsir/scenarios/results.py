@@ -21,6 +21,8 @@ from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.remedies import as_keys_of
 from spatialsir.results.frames import Frames, checked_keep
 from spatialsir.results.run import Curves, Run, frames_of
+from spatialsir.results.runs import Runs
+from spatialsir.scenarios.by_chance import files_by_chance, write_chances
 from spatialsir.scenarios.definition import Definition
 from spatialsir.scenarios.folder import Folder
 from spatialsir.scenarios.samples import check_samples, table_of_samples
@@ -56,7 +58,9 @@ def _files_of_one_run(scenario: Definition, movie: str | None) -> list[str]:
     files = ["run.nc", "totals.csv", "curves.png"]
     if scenario.sections.plot.phase_plane:
         files.append("phase-plane.png")
-    if scenario.sections.kind == "model":
+    if scenario.is_by_chance:
+        files += [*files_by_chance(scenario.problem), "maps.png", "space-time.png"]
+    elif scenario.sections.kind == "model":
         files += _files_in_space(scenario.problem, kept_fields(scenario))
         files += ["in-force.csv"] if setup_of(scenario.problem).triggers else []
         files += ["groups.csv", "groups.png"] if scenario.problem.groups else []
@@ -147,6 +151,18 @@ def write_run(folder: Folder, prefix: str, sections: Sections, run: Curves, titl
         folder.picture(f"{prefix}groups.png", plot.curves(run, by="group"), title)
     if isinstance(run, Run) and run.problem.domain:
         _write_in_space(folder, prefix, sections, run, title)
+    if isinstance(run, Runs):
+        write_chances(folder, prefix, run, title)
+        _write_first_run(folder, prefix, sections, run.first, f"{title}\nThe first run")
+
+
+def _write_first_run(folder: Folder, prefix: str, sections: Sections, run: Run, title: str) -> None:
+    files = _files_in_space(run.problem, frames_of(run).kept)
+    if "maps.png" in files:
+        maps = plot.maps(run, _days_within(run, sections.plot.days or []))
+        folder.picture(f"{prefix}maps.png", maps, title)
+    if "space-time.png" in files:
+        folder.picture(f"{prefix}space-time.png", plot.space_time(run), title)
 
 
 def _by_group(run: Run, capacity: float | None) -> pd.DataFrame:
@@ -197,7 +213,8 @@ def write_comparison(
     """The variants side by side."""
     sections = scenario.sections
     table = pd.DataFrame.from_dict(summaries, orient="index").rename_axis("variant")
-    folder.table("comparison.csv", table.filter(_COMPARED))
+    chances = pd.json_normalize([each.get("by_chance", {}) for each in summaries.values()], sep="_")
+    folder.table("comparison.csv", table.filter(_COMPARED).join(chances.set_index(table.index)))
     curves = plot.curves(runs, sections.plot.curves, capacity=sections.report.capacity)
     folder.picture("comparison.png", curves, scenario.title)
     if sections.plot.phase_plane:

@@ -86,10 +86,11 @@ class Scenario:
 
         Args:
             **options: arguments for `solve`, or for `Discs.run`, over those in the file's [solve].
-                For a discrete model, `until` is the number of steps.
+                With `runs` or `seed` a problem goes to `simulate`. For a discrete model, `until` is
+                the number of steps.
 
         Returns:
-            A `Run` for a problem, and else what the discrete model's own `run` returns.
+            A `Run` or `Runs` for a problem, and else what the discrete model's own `run` returns.
 
         Example:
             >>> run = ss.read_scenario("navarro-sir").run(until=30)

@@ -15,6 +15,8 @@ from spatialsir.errors import InputError
 from spatialsir.models.calendar import date_of
 from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Curves, Run
+from spatialsir.results.runs import Runs
+from spatialsir.scenarios.by_chance import Chances, chances_of
 from spatialsir.scenarios.sections import Report, Threshold
 from spatialsir.space.line import Line
 
@@ -57,6 +59,7 @@ class Summary(TypedDict, total=False):
     wave: WaveFigures
     stats: dict[str, str | float | None]
     error: dict[str, str | float]
+    by_chance: Chances
 
 
 def summary_of(run: Curves, report: Report) -> Summary:
@@ -75,7 +78,9 @@ def summary_of(run: Curves, report: Report) -> Summary:
         summary["thresholds"] = [_crossing(each, indicators, run.start) for each in thresholds]
     summary["until"] = run.t[-1]
     summary["final"] = {name: run.total(name)[-1] for name in run.names}
-    if isinstance(run, Run):
+    if isinstance(run, Runs):
+        summary["by_chance"] = chances_of(run, report.capacity)
+    if isinstance(run, Run | Runs):
         _add_theory(summary, run)
         summary["stats"] = dict(run.stats)
     return summary
@@ -95,12 +100,12 @@ def _crossing(
     return Crossing(of=label, above=threshold.above, day=day, date=date)
 
 
-def _add_theory(summary: Summary, run: Run) -> None:
+def _add_theory(summary: Summary, run: Run | Runs) -> None:
     problem = run.problem
     with contextlib.suppress(InputError):  # A model need have neither an r0 nor a wave.
         if setup_of(problem).initial.state[0].size <= _MOST_CELLS_FOR_R0:
             summary["r0"] = r0(problem)
-        if isinstance(problem.domain, Line):
+        if isinstance(problem.domain, Line) and isinstance(run, Run):
             wave = measure_wave(run)
             summary["wave"] = WaveFigures(
                 speed=wave.speed,
