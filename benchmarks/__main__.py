@@ -6,7 +6,18 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, beside, eventful, kernels, mixing, peers, report, runs, scaling
+from benchmarks import (
+    accuracy,
+    beside,
+    chance,
+    eventful,
+    kernels,
+    mixing,
+    peers,
+    report,
+    runs,
+    scaling,
+)
 from benchmarks.harness import measure
 
 RATIOS = {
@@ -18,6 +29,8 @@ RATIOS = {
     "events-on-a-mesh": eventful.on_mallorca,
     "groups": mixing.in_groups,
     "places": mixing.among_places,
+    "exact": chance.exact,
+    "leaps": chance.leaps,
     "fit": runs.fitting,
     "discs": runs.discs,
     "peers": peers.peers,
@@ -29,6 +42,7 @@ FIGURES = {
     "members": scaling.members,
     "event-costs": eventful.costs,
     "mixing-costs": mixing.costs,
+    "chance-costs": chance.costs,
     "own-model": scaling.own_model,
     "processes": scaling.processes,
 }
