@@ -75,6 +75,7 @@ def python(code, **options):
 # Functions return these. Their members are promised, and their constructors are not.
 RETURNED = {
     "Assimilation",
+    "Chance",
     "Curves",
     "DiscRuns",
     "EmpiricalRates",
@@ -85,6 +86,7 @@ RETURNED = {
     "Origin",
     "Peak",
     "Run",
+    "Runs",
     "Scenario",
     "Stats",
     "Wave",

@@ -7,9 +7,9 @@ from spatialsir.kernels.leap import FLOW, OUTSIDE, RATE, SOURCE, book
 from spatialsir.kernels.pointers import invoke, shifted
 from spatialsir.kernels.stage import Floats, Indices, Ints, inlined, stage
 
-# A run's clock: the time, the sum of the rates as it was last seen, and the sum beyond which
-# events are left to the leap. The open step has its ends, and the next stops by LIMIT.
-NOW, TOTAL, CEILING, STEP_START, STEP_END, LIMIT, CLOCK = range(7)
+# A run's clock: the time; the sum of the rates and the fastest change, as last seen; and the sum
+# beyond which events are left to the leap. The open step has its ends, and the next stops by LIMIT.
+NOW, TOTAL, FASTEST, CEILING, STEP_START, STEP_END, LIMIT, CLOCK = range(8)
 INSIDE = 1e-9  # Of a step. A rate may jump at its ends, so it is taken so far within them.
 _HEADROOM = 1.5  # Of a bound on the rates, over the most that was seen in a step.
 

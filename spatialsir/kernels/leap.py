@@ -30,11 +30,17 @@ from spatialsir.kernels.stage import Floats, Indices, Ints, inlined, stage
 
 # The words of a flow. Its ends are offsets into the state, or OUTSIDE. The flows of one source
 # stand together, each with the index after the LAST. Its counts are a range of pairs, each an
-# offset and a sign.
-SOURCE, TARGET, RATE, KIND, LAST, FIRST_COUNT, END_COUNT, FLOW = range(8)
+# offset and a sign. One that DEMANDS is not in proportion to its source, as doses a day are not.
+SOURCE, TARGET, RATE, KIND, LAST, FIRST_COUNT, END_COUNT, DEMANDS, FLOW = range(9)
 OUTSIDE = -1
 # A flow moves people, or amounts of what is not people, or makes people out of such amounts.
 WHOLE, SMOOTH, MADE_WHOLE = range(3)
+# Of what its source holds. A flow that demands more has no hazard to speak of: it takes a number,
+# from those who arrive too, and is marked by a hazard that is DRY.
+_NEARLY_ALL = 0.25
+_DRY = -1.0
+_MANY = 1000.0  # Events in a step, from which a change in their rate is more than noise.
+_CROWD = 20.0  # People, whose hazard may shorten the steps.
 _FEW = 8.0  # Events in a step. Among more, a rise and a fall may be set against each other.
 
 
@@ -82,10 +88,14 @@ def depart(
     stayed: Floats,
     hazards: Floats,
     moved: Floats,
-    total: Floats,
+    unmet: Floats,
+    seen: Floats,
 ) -> None:
-    """Let people leave with the hazards of the step's start. `total[0]` gets the rates' sum."""
-    in_all = 0.0
+    """Let people leave with the hazards of the step's start.
+
+    `seen` gets the sum of the rates, and then the highest hazard.
+    """
+    in_all = highest = 0.0
     for f in range(flow_count):
         flow = shifted(flows, f * FLOW)
         source, kind = flow[SOURCE], flow[KIND]
@@ -101,17 +111,50 @@ def depart(
             else:
                 n = held[source + cell]
                 left = n if is_first else stayed[source + cell]
-                if n > 0 and rate != 0:
+                if flow[DEMANDS] and rate * dt > _NEARLY_ALL * n:
+                    hazard = _DRY
+                    unmet[f * size + cell] = _entering(luck, kind, rate * dt)
+                    in_all += rate if n > 0 else 0.0
+                elif n > 0 and rate != 0:
                     hazard = rate / n
                     exposure = _own_exposure(flows, f, shifted(rates, cell), rate, dt / n, is_first)
                     amount = _taken(luck, kind, left, exposure)
                     in_all += rate
+                    highest = max(highest, hazard if n >= _CROWD and not flow[DEMANDS] else 0.0)
                 stayed[source + cell] = left - amount
                 if flow[LAST] == f + 1:
                     held[source + cell] = left - amount
             hazards[f * size + cell] = hazard
             moved[f * size + cell] = amount
-    total[0] = in_all
+    seen[0] = in_all
+    seen[1] = highest
+
+
+@stage
+def meet_demands(
+    count: int,
+    cells: Indices,
+    size: int,
+    flow_count: int,
+    flows: Ints,
+    counts: Ints,
+    held: Floats,
+    gained: Floats,
+    stayed: Floats,
+    unmet: Floats,
+) -> None:
+    """Move whoever is there now, for the flows that run their source dry."""
+    for f in range(flow_count):
+        flow = shifted(flows, f * FLOW)
+        for k in range(count if flow[DEMANDS] else 0):
+            cell, source = cells[k], flow[SOURCE] + cells[k]
+            there = held[source] if flow[KIND] == SMOOTH else float(math.floor(held[source]))
+            amount = min(unmet[f * size + cell], there)
+            if amount > 0:
+                unmet[f * size + cell] -= amount
+                held[source] -= amount
+                stayed[source] = max(stayed[source] - amount, 0.0)
+                book(flow, counts, cell, amount, held, gained)
 
 
 @stage
@@ -200,6 +243,46 @@ def _make(
 
 
 @stage
+def see_rises(
+    dt: float,
+    count: int,
+    cells: Indices,
+    size: int,
+    flow_count: int,
+    flows: Ints,
+    rates: Floats,
+    held: Floats,
+    hazards: Floats,
+    lows: Floats,
+    falls: Floats,
+    rises: Floats,
+    seen: Floats,
+) -> None:
+    """Find the hazards of the step's end, the share by which each fell, and how much it then rose.
+
+    `seen[1]` is raised to the rate at which any busy flow's hazard changes.
+    """
+    for f in range(flow_count):
+        flow = shifted(flows, f * FLOW)
+        source = flow[SOURCE]
+        earlier = later = 0.0
+        for k in range(count):
+            cell = cells[k]
+            own = f * size + cell
+            n = 1.0 if source == OUTSIDE else held[source + cell]
+            before = max(hazards[own], 0.0)
+            after = rates[flow[RATE] + cell] / n if n > 0 and hazards[own] != _DRY else before
+            low = min(before, after, lows[own])
+            hazards[own] = after
+            falls[own] = (before - low) / before if before > 0 else 0.0
+            rises[own] = after - low
+            earlier += n * before
+            later += n * after
+        if min(earlier, later) * dt > _MANY:
+            seen[1] = max(seen[1], abs(later - earlier) / (max(earlier, later) * dt))
+
+
+@stage
 def take_back(
     luck: Ints,
     count: int,
@@ -208,34 +291,27 @@ def take_back(
     flow_count: int,
     flows: Ints,
     counts: Ints,
-    rates: Floats,
     held: Floats,
     gained: Floats,
     stayed: Floats,
-    hazards: Floats,
     moved: Floats,
-    lows: Floats,
-    rises: Floats,
+    falls: Floats,
 ) -> None:
-    """Find the hazards of the step's end, and undo what the first ones did too much."""
+    """Undo what the first hazards did too much, unless a demand has passed those people on."""
     for f in range(flow_count):
         flow = shifted(flows, f * FLOW)
-        source = flow[SOURCE]
+        source, target = flow[SOURCE], flow[TARGET]
         for k in range(count):
             cell = cells[k]
             own = f * size + cell
-            n = 1.0 if source == OUTSIDE else held[source + cell]
-            before = hazards[own]
-            after = rates[flow[RATE] + cell] / n if n > 0 else before
-            hazards[own] = after
-            low = min(before, after, lows[own])
-            rises[own] = after - low
-            if moved[own] != 0:
-                share = (before - low) / (2 * before)
-                moved[own] = -_thinned(luck, flow[KIND], moved[own], share) if share > 1e-12 else 0
+            if moved[own] != 0 and falls[own] > 1e-12:
+                amount = _thinned(luck, flow[KIND], moved[own], falls[own] / 2)
+                if target != OUTSIDE:
+                    amount = max(min(amount, held[target + cell] - stayed[target + cell]), 0.0)
                 if source != OUTSIDE:
-                    stayed[source + cell] -= moved[own]
-    _make(count, cells, size, flow_count, flows, counts, held, gained, moved)
+                    held[source + cell] += amount
+                    stayed[source + cell] += amount
+                book(flow, counts, cell, -amount, held, gained)
 
 
 @stage

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from spatialsir.kernels.chance import first_carry, rounded, seed
-from spatialsir.kernels.direct import CEILING, LIMIT, NOW, STEP_END, STEP_START, TOTAL
+from spatialsir.kernels.direct import CEILING, FASTEST, LIMIT, NOW, STEP_END, STEP_START, TOTAL
 from spatialsir.kernels.pointers import as_ints, invoke, shifted
 from spatialsir.kernels.stage import Floats, Ints, inlined, stage
 
@@ -20,6 +20,9 @@ DONE, PAUSED, FAILED = range(3)
 _MOST_EVENTS_A_DAY = 1e17  # Beyond this, doubles no longer count people one by one.
 _SAME = 1e-9  # Of a step.
 _EVALUATIONS_A_LEAP = 4
+# Of a rate in one leap. The planned step is for 0.1, and a surprise is likely to grow.
+_SURPRISE, _AFTER_A_SURPRISE = 0.12, 0.06
+_MOST_PARTS = 1000.0
 
 
 @inlined
@@ -32,6 +35,13 @@ def _next_end(now: float, end: float, step: float) -> float:
     """The end of the first of some equal steps."""
     count = math.ceil((end - now) / step - _SAME)
     return now + (end - now) / count if count > 1 else end
+
+
+@inlined
+def _shortened(step: float, fastest: float) -> float:
+    if fastest * step <= _SURPRISE:
+        return step
+    return max(_AFTER_A_SURPRISE / fastest, step / _MOST_PARTS)
 
 
 @inlined
@@ -63,19 +73,20 @@ def make_runs(
     moves: Ints,
     events_a_leap: Floats,
     pace: int,
+    follows_run: int,
     budget: Ints,
 ) -> int:
     """Go on until all runs are done, or the work passes `budget[0]`, which changes no result.
 
     At each stop its range of `moves` is made, and a frame may be saved. With a negative budget it
-    pauses after each frame too.
+    pauses after each frame too. If it `follows_run`, it leaps less far where rates prove fast.
     """
     work = 0
     while progress[RUN] < progress[END_RUN]:
         stop = progress[STOP]
         if stop == 0:
             seed(luck, progress[KEY], progress[RUN])
-            clock[NOW] = clock[STEP_END] = clock[TOTAL] = 0.0
+            clock[NOW] = clock[STEP_END] = clock[TOTAL] = clock[FASTEST] = 0.0
             clock[LIMIT] = math.inf
             _call(calls, BEGIN, 0.0, 0.0)
         step = steps[stop]
@@ -88,7 +99,8 @@ def make_runs(
                 clock[STEP_START] = now
             if not clock[TOTAL] >= 0:
                 return FAILED
-            work += _react(calls, clock, step, events_a_leap[0])
+            leap = _shortened(step, clock[FASTEST]) if follows_run else step
+            work += _react(calls, clock, leap, events_a_leap[0])
             if not 0 <= clock[TOTAL] < _MOST_EVENTS_A_DAY:
                 return FAILED
             if pace == BY_EVENTS and clock[NOW] > now:

@@ -17,7 +17,7 @@ START, END, SPELL = range(3)  # Those of a unit's latest spell.
 LOOKS_A_DAY = 8  # At which the infections so far are remembered.
 _SAME = 1e-9  # Days.
 _AHEAD = 1.5  # Steps.
-_CLOSER = 16  # How many times as often it looks, where a switch is near.
+_CLOSER = 64  # Up to how many times as often it looks, where a switch is near.
 
 
 @stage
@@ -133,6 +133,7 @@ def throw(
     width: int,
     figures: Floats,
     previous: Floats,
+    trends: Floats,
     first_condition: int,
     room: int,
     log: Floats,
@@ -163,18 +164,24 @@ def throw(
         limit = min(limit, _next_corner(t, trigger, spell))
 
     elapsed = t - previous[measured]
-    reach = _AHEAD * dt / elapsed if elapsed > 0 else 0.0
     for i in range(measured):
-        change = figures[i] - previous[i]
+        trends[i] = (figures[i] - previous[i]) / elapsed if elapsed > 0 else 0.0
         previous[i] = figures[i]
-        figures[i] += reach * change
     previous[measured] = t
-    invoke_on(conditions, t + _AHEAD * dt, 0.0, 0, width, 0)
-    for k in range(count):
-        trigger, spell = shifted(triggers, switches[2 * k] * TRIGGER), shifted(spells, k * SPELL)
-        own = shifted(verdicts, 2 * switches[2 * k] * width + switches[2 * k + 1])
-        if _is_due(t, trigger, spell, own[0], own[width]):
-            limit = min(limit, t + dt / _CLOSER)
+    ahead = _AHEAD * dt
+    is_near = True
+    while is_near and ahead > dt / _CLOSER:
+        for i in range(measured):
+            figures[i] = previous[i] + trends[i] * ahead
+        invoke_on(conditions, t + ahead, 0.0, 0, width, 0)
+        is_near = False
+        for k in range(count):
+            trigger = shifted(triggers, switches[2 * k] * TRIGGER)
+            own = shifted(verdicts, 2 * switches[2 * k] * width + switches[2 * k + 1])
+            is_near |= _is_due(t, trigger, shifted(spells, k * SPELL), own[0], own[width])
+        if is_near:
+            ahead /= 2
+            limit = min(limit, t + ahead / _AHEAD)
     clock[LIMIT] = limit
 
 

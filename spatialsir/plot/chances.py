@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from spatialsir.errors import InputError, shown
 from spatialsir.models.calendar import When
@@ -22,7 +22,8 @@ from spatialsir.results.runs import Runs
 from spatialsir.space.places import Places
 
 _MOST_BARS = 60
-_CHANCE_COLOURS = "YlOrRd"
+_LEAST_SPAN = 10  # People.
+_CHANCE_COLOURS = "viridis"
 
 
 def _checked(runs: object) -> Runs:
@@ -64,6 +65,10 @@ def final_sizes(
             color=line_style(index)["color"],
             label=literal(label),
         )
+    if np.ptp(every) < _LEAST_SPAN:
+        ax.set_xlim(max(every.min() - _LEAST_SPAN, -1), every.max() + _LEAST_SPAN)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.ticklabel_format(axis="x", style="plain", useOffset=False)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     finish(ax, f"{name or 'infections'} at the end", "share of the runs", legend=len(sizes) > 1)
     return ax

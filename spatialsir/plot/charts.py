@@ -109,6 +109,8 @@ def curves(
     unit = "people" if frames_of(first).totals.max() > _LARGEST_SHARE else "share"
     quantity = f"{names[0]} ({unit})" if len(names) == 1 else unit
     finish(ax, time_label(first), quantity, legend=True)
+    if isinstance(first, Runs):
+        ax.legend(frameon=False, title=f"mean and 90% of {first.runs:,} runs")
     if by and len(ax.lines) > _MOST_IN_A_LEGEND:
         columns = math.ceil(len(ax.lines) / (2 * _MOST_IN_A_LEGEND))
         ax.legend(frameon=False, fontsize=8, ncols=columns, loc="upper left", bbox_to_anchor=(1, 1))
@@ -233,7 +235,8 @@ def phase_plane(
             color=line_style(index)["color"],
             label=literal(label),
         )
-    finish(ax, x, y, legend=len(labelled) > 1)
+    of_mean = ", mean of the runs" if isinstance(first, Runs) else ""
+    finish(ax, x + of_mean, y + of_mean, legend=len(labelled) > 1)
     return ax
 
 

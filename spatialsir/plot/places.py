@@ -27,7 +27,7 @@ def extent(places: Places) -> Array:
     if _has_land(places):
         return np.vstack([ring for rings in places.borders.values() for ring in rings])
     points = positions(places)
-    margin = _side(points) * _WIDEST / 3 if _are_placed(places) else 0.6
+    margin = _side(points) * _WIDEST * 0.55 if _are_placed(places) else 0.6
     return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
 
 

@@ -38,6 +38,8 @@ def by_label(runs: Curves | Mapping[str, Curves]) -> dict[str, Curves]:
 
 def domain_of(run: object, kind: type[_Kind]) -> _Kind:
     """A run's domain, which must be of a kind."""
+    if isinstance(run, Runs):
+        raise InputError("This picture is of one run. Give the `first`, or draw chance_of_arrival.")
     domain = run.problem.domain if isinstance(run, Run) else None
     if not isinstance(domain, kind):
         raise InputError(

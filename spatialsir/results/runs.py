@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # From a row, a way and a number of runs to their curves, by [run, frame, part].
 Again: TypeAlias = Callable[[int, str, int], Array]
 _Result = TypeVar("_Result", bound=Curves)
+_ESTABLISHED = 100  # So many cases do not die out by chance alone.
 _DAYS_OF_ARRIVAL = {"earliest_day": 0.05, "median_day": 0.5, "latest_day": 0.95}
 
 
@@ -167,13 +168,17 @@ class Runs(Curves):
         if not infected:
             raise InputError("The model lists nothing as `infected`, so nothing can die out.")
         if before is None:
-            before = sum(self.total(each)[0] for each in self.problem.model.people) ** (2 / 3)
+            people = np.sum([self.total(each) for each in self.problem.model.people], axis=0).max()
+            before = max(min(people ** (2 / 3), people / 2), 1.0)
         elif before != math.inf:
             before = positive("`before`", before)
-        is_over = self._tally.finals[:, infected].sum(axis=1) < 1
+        ill = self._tally.finals[:, infected].sum(axis=1)
+        is_over = ill < 1
         has_infections = bool(self._setup.network.infection_counts)
         is_small = self.final_sizes() < before if has_infections else np.full(self.runs, True)
-        if (undecided := (is_small & ~is_over).mean()) > 0.05 and before != math.inf:
+        if (
+            undecided := (is_small & ~is_over & (ill < _ESTABLISHED)).mean()
+        ) > 0.05 and before != math.inf:
             warn(
                 f"By day {self.t[-1]:g}, {undecided:.0%} of the runs have neither died out nor "
                 "taken off. Run for longer."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+from dataclasses import replace
 from typing import Required, TypedDict
 
 from spatialsir.analysis.indicators import Indicators
@@ -75,6 +76,8 @@ def summary_of(run: Curves, report: Report) -> Summary:
         summary["capacity"] = report.capacity
         summary["area_above_capacity"] = indicators.area_above(report.capacity)
     if thresholds := report.checked_thresholds():
+        if isinstance(run, Runs):  # Events have no rate at an instant, but a count in a day.
+            thresholds = [replace(t, of="daily") if t.of == "rate" else t for t in thresholds]
         summary["thresholds"] = [_crossing(each, indicators, run.start) for each in thresholds]
     summary["until"] = run.t[-1]
     summary["final"] = {name: run.total(name)[-1] for name in run.names}

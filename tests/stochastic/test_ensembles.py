@@ -241,3 +241,13 @@ def test_the_bundled_island_is_run_filmed_and_exported(cli):
     assert "first" in cli("export", "own", "--to", "csv")
     assert "not people" in cli("run", "wave", "--runs", 2, status=2)
     assert "Markov" in cli("run", "markov-1", "--runs", 2, status=2)
+
+
+def test_people_who_come_later_count_for_taking_off():
+    events = [ss.Event(1, None, "S", people=2000), ss.Event(2, None, "I", people=1)]
+    runs = ss.simulate(ss.Problem(SIR, {}, events=events), 300, runs=1000)
+    assert runs.dying_out().chance == pytest.approx(1 / 3, abs=0.045)
+
+
+def test_thresholds_of_a_rate_are_dated_by_chance_too(cli):
+    assert "daily of infection" in cli("run", "averno-italy", "--runs", 2)

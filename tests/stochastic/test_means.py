@@ -207,3 +207,20 @@ def test_the_island_with_commuting_follows_solve():
     problem = crowded(island.replace(initial={"S": "population"}, travel=travel))
     runs, run = ss.simulate(problem, 55, runs=1), ss.solve(problem, 55)
     assert runs.total("I") == pytest.approx(run.total("I"), abs=0.01 * run.total("I").max())
+
+
+@pytest.mark.parametrize("scheme", ["auto", "leap"])
+def test_an_empty_compartment_passes_on_what_it_receives(scheme):
+    flows = [*SIR.flows, ss.Flow("I", "R", 3000), ss.Flow(None, "I", 2500)]
+    model = ss.Model(list("SIR"), flows, infected=["I"], parameters=SIR.parameters)
+    runs = ss.simulate(ss.Problem(model, {"S": 1e6}), 50, runs=5, scheme=scheme)
+    assert runs.total("I").max() < 15 and runs.final_sizes().max() < 200
+    assert runs.total("R")[-1] == pytest.approx(2500 * 50, rel=0.01)
+
+
+@pytest.mark.parametrize("births", [1e4, 1e5, 1e6])
+def test_steps_shorten_where_a_growing_population_speeds_the_rates_up(births):
+    infection = ss.Flow("S", "I", "1e-8 * S * I")
+    flows = [ss.Flow(None, "S", 1e3 * births), infection, ss.Flow("I", "R", "0.1 * I")]
+    problem = ss.Problem(ss.Model(list("SIR"), flows, infected=["I"]), {"S": 1e5, "I": 1e5})
+    check_follows(problem, round(4000 / births**0.5))

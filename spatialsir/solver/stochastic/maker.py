@@ -173,7 +173,7 @@ class Maker:
             opening.append(Op(self._ground.survey))
             closing.insert(0, Op(self._ground.settle))
         if self._scheme == "exact" and reacting.has_smooth_flows(self.plan.setup):
-            flowing = reacting.leaping(self._cells, [leap.SMOOTH], np.zeros(1))
+            flowing = reacting.leaping(self._cells, [leap.SMOOTH], np.zeros(2))
             opening.append(Op(flowing, at=0.0, length=0.5))
             closing.insert(0, Op(flowing, at=0.5, length=0.5))
         return opening, closing
@@ -208,5 +208,6 @@ class Maker:
             moves=np.array([each.address for each in self._moves], np.int64)[stops.moves],
             events_a_leap=np.array([math.inf if self._scheme == "exact" else events]),
             pace=self._pace,
+            follows_run=bool(self.plan.method.step_times_rate),
             budget=self._budget,
         )

@@ -142,7 +142,7 @@ def check_is_of_people(setup: Setup) -> None:
             "Multiply the initial values by the true population, divide any rate of mass action by "
             "it, and start with at least one case; or use solve."
         )
-    if 0 < infected < 0.5:
+    if 0 < infected < 0.5 and not setup.system.imposed:
         warn(
             f"Only {infected:.3g} people are infected on day 0, so most runs start with nobody. "
             "Give a whole number of first cases."

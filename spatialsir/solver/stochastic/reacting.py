@@ -16,9 +16,11 @@ from spatialsir.problem.equations import Transfer
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.program import Op, program
 from spatialsir.solver.stochastic.cells import Arguments, Cells, in_turn
+from spatialsir.solver.stochastic.ground import copying
 from spatialsir.solver.stochastic.plan import Plan
 
 ALL_KINDS = (leap.WHOLE, leap.SMOOTH, leap.MADE_WHOLE)
+_LONGEST_DRY_CHAIN = 3  # Of empty compartments that pass people on within one step.
 _IN_PEOPLE = (leap.WHOLE, leap.MADE_WHOLE)
 
 
@@ -69,19 +71,18 @@ def _table(cells: Cells, kinds: Collection[int]) -> _Table:
             each, first_count = transfers[k], len(counts)
             counts += [(offset(key), -1 if each.backwards else 1) for key in each.counters]
             target = offset(source) + cells.stride if each.is_ageing else offset(each.target)
-            ends = [offset(source), target]
-            flows.append(
-                [*ends, k * cells.size, _kind(setup, each), last, first_count, len(counts)]
-            )
+            is_plain = k < len(setup.equations.transfers)
+            demands = is_plain and source and not setup.equations.transfers[k].per_head
+            words = [offset(source), target, k * cells.size, _kind(setup, each), last]
+            flows.append([*words, first_count, len(counts), bool(demands)])
     return _Table(len(flows), np.array(flows, np.int64), np.array(counts, np.int64))
 
 
-def leaping(cells: Cells, kinds: Collection[int], total: Array) -> Call:
-    """The call that takes the flows of some kinds through a step, and sums their rates."""
+def leaping(cells: Cells, kinds: Collection[int], seen: Array) -> Call:
+    """The call that takes the flows of some kinds through a step, and notes what it has `seen`."""
     table = _table(cells, kinds)
-    hazards, moved, rises, lows = np.zeros((4, table.flow_count, cells.size))
+    hazards, moved, falls, rises, lows, unmet = np.zeros((6, table.flow_count, cells.size))
     lows[:] = np.inf
-    stayed = np.zeros_like(cells.held)
     layout: Arguments = {
         "count": len(cells.used),
         "cells": cells.used,
@@ -90,21 +91,33 @@ def leaping(cells: Cells, kinds: Collection[int], total: Array) -> Call:
         "flows": table.flows,
         "held": cells.held,
     }
-    booking: Arguments = {**layout, "counts": table.counts, "gained": cells.gained, "moved": moved}
-    drawing: Arguments = {"luck": cells.luck, "stayed": stayed, "hazards": hazards}
-    depart = leap.depart.bind(rates=cells.rates, moved=moved, total=total, **layout, **drawing)
-    ops = [*map(Op, _sharing_out(cells)), Op(cells.evaluate, at=direct.INSIDE), Op(depart)]
+    stayed = np.zeros_like(cells.held)
+    booking: Arguments = {**layout, "counts": table.counts, "gained": cells.gained}
+    seeing: Arguments = {**layout, "rates": cells.rates}
+    drawing: Arguments = {"luck": cells.luck, "stayed": stayed, "moved": moved}
+    start, end = Op(cells.evaluate, at=direct.INSIDE), Op(cells.evaluate, at=1 - direct.INSIDE)
+    clearing, meeting, falling = _sharing_out(cells), [], []
+    if demanding := int(table.flows.reshape(-1, leap.FLOW)[:, leap.DEMANDS].sum()):
+        clearing.append(copying(unmet.copy(), unmet))
+        meet = Op(leap.meet_demands.bind(stayed=stayed, unmet=unmet, **booking))
+        meeting = [meet] * min(demanding, _LONGEST_DRY_CHAIN)
     if _feeds_itself(cells.plan):
-        ops.append(Op(cells.evaluate, at=direct.INSIDE))
-        ops.append(Op(leap.see_falls.bind(rates=cells.rates, lows=lows, **layout)))
-    correcting: Arguments = {**booking, **drawing, "rises": rises}
+        falling = [start, Op(leap.see_falls.bind(lows=lows, **seeing))]
+    depart = leap.depart.bind(hazards=hazards, unmet=unmet, seen=seen, **seeing, **drawing)
+    changes: Arguments = {"hazards": hazards, "rises": rises}
     return program(
         [
-            *ops,
-            Op(leap.arrive.bind(**booking)),
-            Op(cells.evaluate, at=1 - direct.INSIDE),
-            Op(leap.take_back.bind(rates=cells.rates, lows=lows, **correcting)),
-            Op(leap.catch_up.bind(arrived=np.zeros(cells.size), **correcting)),
+            *map(Op, clearing),
+            start,
+            Op(depart),
+            *falling,
+            Op(leap.arrive.bind(moved=moved, **booking)),
+            *meeting,
+            end,
+            Op(leap.see_rises.bind(lows=lows, falls=falls, seen=seen, **changes, **seeing)),
+            Op(leap.take_back.bind(falls=falls, **booking, **drawing)),
+            Op(leap.catch_up.bind(arrived=np.zeros(cells.size), **changes, **booking, **drawing)),
+            *meeting,
         ]
     )
 

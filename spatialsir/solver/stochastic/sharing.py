@@ -83,7 +83,7 @@ class Harvest:
                 self.first = self.first or next_made.first
                 self.fell_short += next_made.fell_short
                 self._done += len(next_made.tally.finals)
-            self._progress(self._done)
+                self._progress(self._done)
 
     def under_way(self, block: range, runs: float) -> None:
         """Report how far the earliest unfinished block has come."""

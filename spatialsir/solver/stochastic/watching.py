@@ -133,6 +133,7 @@ class Watching:
             width=self._figures.shape[1],
             figures=self._figures,
             previous=self._previous,
+            trends=np.zeros_like(self._previous),
             first_condition=len(self._rows),
             room=self._room,
             log=self._log,
