@@ -22,6 +22,7 @@ _SAME = 1e-9  # Of a step.
 _EVALUATIONS_A_LEAP = 4
 # Of a rate in one leap. The planned step is for 0.1, and a surprise is likely to grow.
 _SURPRISE, _AFTER_A_SURPRISE = 0.12, 0.06
+_FIRST_PARTS = 32  # Of a step, for the first leap, when nothing has been seen yet.
 _MOST_PARTS = 1000.0
 
 
@@ -45,7 +46,7 @@ def _shortened(step: float, fastest: float) -> float:
 
 
 @inlined
-def _react(calls: Ints, clock: Floats, step: float, events_a_leap: float) -> int:
+def _react(calls: Ints, clock: Floats, step: float, leap: float, events_a_leap: float) -> int:
     """Go on within the open step, by whichever scheme is cheaper. Return the work done."""
     now, end = clock[NOW], clock[STEP_END]
     if calls[EXACT] and clock[TOTAL] * step <= events_a_leap:
@@ -54,8 +55,10 @@ def _react(calls: Ints, clock: Floats, step: float, events_a_leap: float) -> int
         if clock[NOW] >= end - _SAME * step:
             clock[NOW] = end
         return 1 + work
-    clock[NOW] = _next_end(now, end, step)
+    clock[NOW] = _next_end(now, end, leap)
+    before = clock[FASTEST]
     _call(calls, LEAP, now, clock[NOW] - now)
+    clock[FASTEST] = max(clock[FASTEST], before / 2)  # One quiet leap may not be the last word.
     return _EVALUATIONS_A_LEAP
 
 
@@ -86,7 +89,8 @@ def make_runs(
         stop = progress[STOP]
         if stop == 0:
             seed(luck, progress[KEY], progress[RUN])
-            clock[NOW] = clock[STEP_END] = clock[TOTAL] = clock[FASTEST] = 0.0
+            clock[NOW] = clock[STEP_END] = clock[TOTAL] = 0.0
+            clock[FASTEST] = _FIRST_PARTS * _AFTER_A_SURPRISE / steps[1]
             clock[LIMIT] = math.inf
             _call(calls, BEGIN, 0.0, 0.0)
         step = steps[stop]
@@ -100,7 +104,7 @@ def make_runs(
             if not clock[TOTAL] >= 0:
                 return FAILED
             leap = _shortened(step, clock[FASTEST]) if follows_run else step
-            work += _react(calls, clock, leap, events_a_leap[0])
+            work += _react(calls, clock, step, leap, events_a_leap[0])
             if not 0 <= clock[TOTAL] < _MOST_EVENTS_A_DAY:
                 return FAILED
             if pace == BY_EVENTS and clock[NOW] > now:
