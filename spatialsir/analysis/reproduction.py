@@ -128,18 +128,23 @@ def reproduction_number(run: Run) -> Array:
     # The frames of one site can go side by side, as sites otherwise do.
     if setup.sites.size == 1 and not (setup.triggers or setup.equations.mixing):
         return linearised(setup, single_group(frames.by_group)[:count], run.t).reproduction()
-    rows = setup.rows(setup.network.infected_people)
-    numbers = []
-    for frame, t in enumerate(run.t):
-        state = frames.state(frame, setup.model.compartments)
-        local = at_each_site(setup.during(frames.spells, t), state, t).reproduction()
-        weights = state[rows].sum(axis=(0, 1)) * setup.sites.mass
-        occupied = weights > 0
-        if occupied.any():
-            numbers.append(np.average(local[occupied], weights=weights[occupied]))
-        else:
-            numbers.append(local.mean())
-    return np.array(numbers)
+    states = (frames.state(frame, setup.model.compartments) for frame in range(len(run.t)))
+    return np.array(
+        [
+            effective(setup.during(frames.spells, t), state, t)
+            for t, state in zip(run.t, states, strict=True)
+        ]
+    )
+
+
+def effective(setup: Setup, state: Array, t: float) -> float:
+    """That number for one state, by [compartment, group, site]."""
+    local = at_each_site(setup, state, t).reproduction()
+    weights = state[setup.rows(setup.network.infected_people)].sum(axis=(0, 1)) * setup.sites.mass
+    occupied = weights > 0
+    if not occupied.any():
+        return float(local.mean())
+    return float(np.average(local[occupied], weights=weights[occupied]))
 
 
 def _state(setup: Setup, state: str) -> Array:

@@ -18,6 +18,7 @@ from spatialsir.problem.mixing import Mixing, MixingOutline, contacts_key
 from spatialsir.problem.profile import separated
 
 SHARE = "share of the people"  # The field that spreads a flow in all over a domain.
+TRANSMISSION = "factor on transmission"  # Of every flow of new infections, in a forecast.
 RAMP = "ramp of the triggers"  # A schedule from 0 to 1, which is set anew as a run goes on.
 
 
@@ -112,6 +113,7 @@ class Equations:
     """
 
     def __init__(self, outline: Outline) -> None:
+        self.outline = outline
         self.compartments = outline.compartments
         self.people = outline.people
         self.flows = outline.flows

@@ -100,7 +100,12 @@ class Setup:
         """The setup with other numbers in its equations, and all else as it is."""
         twin = copy.copy(self)
         twin.system = system
+        twin.equations = system.equations
         return twin
+
+    def with_transmission(self) -> Setup:
+        """The setup with a factor on its transmission, which a filter can change."""
+        return self.with_system(self.system.with_transmission(self.sites))
 
     @functools.cached_property
     def roles(self) -> Roles:

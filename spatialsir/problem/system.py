@@ -19,6 +19,8 @@ from spatialsir.models.parameters import expand
 from spatialsir.models.parser import parse, parse_using
 from spatialsir.problem.equations import (
     SHARE,
+    TRANSMISSION,
+    Multiplier,
     Names,
     equations_for,
 )
@@ -135,6 +137,19 @@ class System:
         changed = self.with_constants({k: v for k, v in values.items() if k in self.constants})
         changed.fields = self.fields | {k: np.asarray(v) for k, v in values.items() if np.ndim(v)}
         changed.tables = self.tables | tables
+        return changed
+
+    def with_transmission(self, sites: Sites) -> System:
+        """The system with a factor of 1 on transmission: a field, unless there is one cell."""
+        outline = self.equations.outline
+        outline = outline._replace(contact=(*outline.contact, Multiplier(TRANSMISSION, None)))
+        changed = copy.copy(self)
+        if sites.shape or self.contacts:
+            changed.fields = self.fields | {TRANSMISSION: np.ones(sites.size)}
+            outline = outline._replace(fields=(*outline.fields, TRANSMISSION))
+        else:
+            changed.constants = self.constants | {TRANSMISSION: 1.0}
+        changed.equations = equations_for(outline)
         return changed
 
     def with_people(self, density: Array, sites: Sites) -> System:
