@@ -1,0 +1,1 @@
+"""Following counts with a transmission that drifts, and forecasting them."""
