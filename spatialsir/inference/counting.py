@@ -120,6 +120,14 @@ def extended(days: Array, until: float, start: datetime.date | None) -> Interval
     return _whole_intervals(ends, starts)
 
 
+def following(days: Array, count: int, start: datetime.date | None) -> Array:
+    """The days of so many more rows, in step with the last few of some."""
+    recent = days[-_FEWEST_INTERVALS - 1 :]
+    usual = float(np.sort(np.diff(recent))[(len(recent) - 2) // 2])
+    step = _calendar_step(recent, start) or (lambda day, ahead: day + ahead * usual)
+    return np.array([step(days[-1], ahead) for ahead in range(1, count + 1)])
+
+
 def evenly(days: Array, length: float) -> Intervals:
     """The counts of a given length that can end on some days."""
     return _whole_intervals(days, _snapped_to_zero(days - length))

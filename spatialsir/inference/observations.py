@@ -166,7 +166,8 @@ class Observations:
         earlier = self._earlier.get((key, part))
         if isinstance(data, pd.Series) and isinstance(data.index, pd.PeriodIndex):
             data = self._by_last_day(key, data, is_resumed=earlier is not None)
-        days, values = _by_day(key, data, self._start)
+        days, values = by_day(key, data, self._start)
+        _check_within_run(key, days, self._start)
         self.dated |= any(isinstance(when, str | datetime.date) for when, _ in data.items())
         if earlier is not None:
             earlier = earlier[earlier.index < days.min(initial=np.inf)]
@@ -194,7 +195,7 @@ def _joined(parts: list[_Rows]) -> _Rows:
     return _Rows._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _by_day(key: str, data: ByTime, start: datetime.date | None) -> tuple[Array, Array]:
+def by_day(key: str, data: ByTime, start: datetime.date | None) -> tuple[Array, Array]:
     """A series' days in order, and its values."""
     if not isinstance(data, pd.Series | Mapping):
         raise InputError(
@@ -204,16 +205,19 @@ def _by_day(key: str, data: ByTime, start: datetime.date | None) -> tuple[Array,
     order = np.argsort(days)
     values = _numbers(key, data)[order]
     days = days[order]
+    if (np.diff(days) == 0).any():
+        repeated = days[np.diff(days).argmin()]
+        raise InputError(f"{key!r} has several values for day {repeated:g}. Keep one.")
+    return days, values
+
+
+def _check_within_run(key: str, days: Array, start: datetime.date | None) -> None:
     if len(days) and days[0] < 0:
         first = start or "day 0"
         raise InputError(
             f"{key!r} is observed {-days[0]:g} days before the run starts, on {first}. "
             f"Use observations from {first} on, or move `start`."
         )
-    if (np.diff(days) == 0).any():
-        repeated = days[np.diff(days).argmin()]
-        raise InputError(f"{key!r} has several values for day {repeated:g}. Keep one.")
-    return days, values
 
 
 def _numbers(key: str, data: ByTime) -> Array:

@@ -1,0 +1,158 @@
+"""The model's part in a forecast: how it expects growth to change.
+
+At each row the model is set to the level and the growth that the counts show, part by part, by its
+infected and by a factor on its transmission. Then it runs on. What bends its curves from there is
+what it knows and the counts do not: the susceptible running out, travel, seasons and interventions.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialsir.arrays import Array
+from spatialsir.inference.tracking.disease import Disease
+from spatialsir.inference.tracking.rows import WEEK, Rows
+from spatialsir.problem.memory import Memory
+from spatialsir.problem.setup import Setup
+from spatialsir.problem.susceptible import susceptible_people
+from spatialsir.solver.integrators import checked_method, integrator_for
+from spatialsir.solver.transmission import Setting, with_factor
+
+BOUNDS = (1e-2, 1e2)  # Of the factor on transmission.
+_MOMENT = 1e-3  # Days, over which the rate of infection is measured.
+_TRACE = 1e-4  # Infections a head and day, up to which the model is taken to be linear.
+_MOST_ILL = 0.5  # Of the people.
+_LEAST_SUSCEPTIBLE = 0.05  # Counts can show more cases than a model has people for.
+_EVERYWHERE = 0.05  # The share of a part's cases that are spread as its people are.
+_SHARPEST_BEND = 3.0  # In growth a week.
+_FASTEST_DEPLETION = 1.0  # A week.
+_RTOL = 1e-6
+_TINY = 1e-150  # What is divided by in place of 0. No quotient then overflows.
+
+
+class Guide:
+    """Follows some rows, whose counts show what happened so many days earlier as their `delay`."""
+
+    def __init__(
+        self, setup: Setup, rows: Rows, delay: float, scheme: str | None, dt: float | None
+    ) -> None:
+        self.disease = Disease(setup, rows.key, rows.quantity)
+        self.setup = setup.with_transmission()
+        self._rows = rows
+        self._delay = delay
+        method = checked_method(setup, scheme, dt)
+        self.method = method._replace(rtol=_RTOL) if method.is_adaptive else method
+        self._integrator = integrator_for(self.setup, self.method)
+        self._people = setup.rows(setup.model.people)
+        self._others = [row for row in self._people if row not in self.disease.rows]
+        self._susceptible = setup.rows(susceptible_people(setup))
+        self._infections = list(map(setup.equations.rows.index, setup.network.infection_counts))
+        state = np.zeros((len(setup.equations.rows), *setup.inputs.shape))
+        state[: len(setup.model.compartments)] = setup.initial.state
+        self.now = Setting(0.0, state, np.ones(setup.inputs.shape), Memory())
+        self.people = self.by_part(state[self._people].sum(axis=0))
+        self._growth = np.zeros(len(rows.parts))
+        self._depletion = np.zeros(len(rows.parts))  # Of the susceptible, a week, in the last row.
+        self._counts: Array | None = None
+
+    def by_part(self, density: Array) -> Array:
+        """The sums over each part, of values by [..., group, site]."""
+        amounts = (density * self.setup.sites.mass).reshape(-1, self._rows.of_cell.size)
+        labels, size = self._rows.of_cell.ravel() + 1, len(self._rows.parts) + 1
+        sums = np.array([np.bincount(labels, each, size)[1:] for each in amounts])
+        return np.asarray(sums, float).reshape(*density.shape[:-2], -1)
+
+    def in_cells(self, values: Array, otherwise: float) -> Array:
+        """By [group, site], from values by part."""
+        return np.append(values, otherwise)[self._rows.of_cell]
+
+    def follow(self, row: int, counts: Array, growth: Array) -> None:
+        """Take the model through a row, with the counts and the growth a week that are believed."""
+        days = np.array([self._rows.since[row], self._rows.days[row]]) - self._delay
+        self._counts = None
+        if days[0] < 0:  # The problem says nothing of the time before it starts.
+            return
+        if days[0] > self.now.day:
+            nobody = self.with_infected(self.now.state, 0 * self.now.state[self.disease.rows])
+            self.now = self.run(self.now._replace(state=nobody), days[:1])[0]
+        trace = self._shaped(counts / np.diff(days))
+        weeks = (days[1] - days[0]) / WEEK
+        # The infected grow faster than their infections, by the rate at which the susceptible go.
+        own = growth + self._depletion * np.exp(np.clip(growth * weeks / 2, -1.0, 1.0))
+        mean_growth = float(counts @ own / counts.sum())
+        infected = trace * self.disease.made_up(self.in_cells(own, mean_growth) / WEEK)
+        trial = self._sustained(self.with_infected(self.now.state, infected), trace, days[0])
+        scale = counts / np.maximum(self.run(trial, days[1:])[1][0], _TINY)
+        scale = np.where(np.isfinite(scale) & (scale < 1e100), scale, 0.0)
+        infected *= self.in_cells(scale, float(np.median(scale)))
+        state = self.with_infected(self.now.state, infected)
+        self.now, (self._counts,) = self.run(trial._replace(state=state), days[1:])
+        before, after = (self._log_susceptible(each) for each in (state, self.now.state))
+        self._depletion = np.clip((before - after) / weeks, 0.0, _FASTEST_DEPLETION)
+        self._growth = np.maximum(growth, WEEK * self.disease.fastest_fall)
+
+    def bends(self, row: int, days: Array) -> tuple[Array, Array]:
+        """The change in growth a week by each of some later days: of the total, and by part."""
+        if self._counts is None:
+            return np.zeros(len(days)), np.zeros((len(days), len(self._growth)))
+        ends = np.concatenate(
+            [self._rows.since[row : row + 1], self._rows.days[row : row + 1], days]
+        )
+        counts = np.vstack([self._counts, self.run(self.now, days - self._delay)[1]])
+        counts = np.maximum(counts, 1e-9 * self._counts + _TINY)
+        lengths = np.diff(ends)[:, None] / WEEK
+        levels = np.log(counts / (lengths if self._rows.quantity.is_count else 1))
+        growth = np.vstack([self._growth, np.diff(levels, axis=0) / lengths[1:]])
+        bends = np.clip(np.diff(growth, axis=0), -_SHARPEST_BEND, _SHARPEST_BEND)
+        shared = np.average(bends, axis=1, weights=counts[:-1])
+        return shared, bends - shared[:, None]
+
+    def run(self, start: Setting, days: Array) -> tuple[Setting, Array]:
+        """The model on the last of some days, and the quantity on each by [day, part]."""
+        end, fields = with_factor(self._integrator, self.setup, start, days)
+        totals = np.moveaxis(self.by_part(fields), 1, 0)
+        now, new = totals[:, 1:], np.diff(totals, axis=1)
+        return end, self._rows.quantity.predicted(self.setup.system, days, now, new)
+
+    def _log_susceptible(self, state: Array) -> Array:
+        return np.log(self.by_part(state[self._susceptible].sum(axis=0)).clip(min=_TINY))
+
+    def _shaped(self, rates: Array) -> Array:
+        """Infections a day by [group, site], as these are by part, but few enough to be linear."""
+        heads = self.now.state[self._people].sum(axis=0)
+        ill = self.now.state[self.disease.rows].sum(axis=0)
+        people, cases = (np.maximum(self.by_part(each), _TINY) for each in (heads, ill))
+        a_head = np.where(self.people > 0, rates / people, 0.0)
+        within = ill * self.in_cells((1 - _EVERYWHERE) * (people / cases).clip(max=1e100), 0.0)
+        shape = within + _EVERYWHERE * heads
+        shape *= self.in_cells(people / np.maximum(self.by_part(shape), _TINY), 1 / _EVERYWHERE)
+        trace = shape * self.in_cells(a_head, float(a_head @ people / people.sum()))
+        return np.asarray(trace * min(1.0, _TRACE / max(a_head.max(), _TINY)))
+
+    def _sustained(self, state: Array, infections: Array, day: float) -> Setting:
+        """A state with the factor that makes it cause so many infections a day."""
+        plain = Setting(day, state, np.ones_like(infections), self.now.memory)
+        _, fields = with_factor(self._integrator, self.setup, plain, np.array([day + _MOMENT]))
+        counted = fields[:, self._infections].sum(axis=1)
+        caused = (counted[1] - counted[0]) / _MOMENT
+        mass = self.setup.sites.mass
+        overall = (infections * mass).sum() / max((caused * mass).sum(), _TINY)
+        by_part = self.by_part(infections) / np.maximum(self.by_part(caused), _TINY)
+        return plain._replace(factor=np.clip(self.in_cells(by_part, overall), *BOUNDS))
+
+    def with_infected(self, state: Array, infected: Array) -> Array:
+        """A state with other values in the disease's rows, and each site's people as they were."""
+        heads = state[self._people].sum(axis=0)
+        is_people = np.isin(self.disease.rows, self._people)
+        ill = infected[is_people].sum(axis=0)
+        cut = np.minimum(1.0, _MOST_ILL * heads / np.maximum(ill, _TINY))
+        state = state.copy()
+        counters = slice(len(self.setup.model.compartments), None)
+        state[counters] = 0.0  # Small counts are then not lost in large.
+        state[self.disease.rows] = infected * cut
+        lacking = _LEAST_SUSCEPTIBLE * heads - state[self._susceptible].sum(axis=0)
+        state[self._susceptible[0]] += np.maximum(lacking, 0.0)
+        others = np.maximum(state[self._others].sum(axis=0), _TINY)
+        state[self._others] *= (heads - ill * cut) / others
+        self.setup.add_up(state)
+        return state

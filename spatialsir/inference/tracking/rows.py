@@ -1,0 +1,144 @@
+"""One observed quantity as a table: a row for each time, and a column for each part."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialsir.arrays import Array, Integers
+from spatialsir.errors import InputError, listed, shown
+from spatialsir.inference import counting
+from spatialsir.inference.observations import ByTime, Observed, by_day
+from spatialsir.inference.parts import WHOLE, Part, parts_in
+from spatialsir.inference.quantities import Quantity
+from spatialsir.models.calendar import as_date
+from spatialsir.problem.setup import Setup
+
+TOTAL = "total"  # The location that is the sum of the others.
+WEEK = 7.0
+
+
+class Rows(NamedTuple):
+    """`values[row, part]` were seen on the `days`, and a count is of the time `since` another.
+
+    `of_cell[group, site]` is the part that each cell is in, or -1. Days count from `origin`, if the
+    rows have dates.
+    """
+
+    key: str
+    quantity: Quantity
+    days: Array
+    since: Array
+    values: Array
+    parts: list[Part]
+    columns: list[int]  # Of the table that was given.
+    labels: list[str]
+    of_cell: Integers
+    origin: datetime.date | None
+
+    @property
+    def locations(self) -> list[str]:
+        """The parts, and their total if there are several."""
+        return [*self.labels, TOTAL] if len(self.labels) > 1 else self.labels
+
+    @property
+    def by_location(self) -> Array:
+        """The values with that total, which is a gap wherever a part is that is ever seen."""
+        if len(self.labels) == 1:
+            return self.values
+        has_begun = np.logical_or.accumulate(~np.isnan(self.values), axis=0)
+        total = np.where(has_begun, self.values, 0.0).sum(axis=1)
+        return np.column_stack([self.values, np.where(has_begun.any(axis=1), total, np.nan)])
+
+    def ahead(self, row: int, steps: int) -> Array:
+        """The days of the next rows, as they would be foreseen from one."""
+        return counting.following(
+            np.append(self.since[0], self.days[: row + 1]), steps, self.origin
+        )
+
+    def times(self, days: Array) -> pd.Index:
+        """Some days as users gave them: as dates, or else as they are."""
+        if self.origin is None:
+            return pd.Index(days)
+        return pd.Timestamp(self.origin) + pd.to_timedelta(days, unit="D")
+
+
+def rows_of(setup: Setup, observed: Observed, least: int = 2) -> list[Rows]:
+    """Each quantity's rows. They may begin before day 0, and need no `start` to have dates."""
+    if not isinstance(observed, Mapping) or not observed:
+        raise InputError(
+            f"`observed` is {shown(observed)}. Give, say, {{'new(infection)': table}}."
+        )
+    return [_rows(setup, key, data, least) for key, data in observed.items()]
+
+
+def _rows(setup: Setup, key: str, data: ByTime | pd.DataFrame, least: int) -> Rows:
+    quantity = Quantity.of(key, setup)
+    if isinstance(data, pd.Series | pd.DataFrame) and isinstance(data.index, pd.PeriodIndex):
+        if len(data) and data.index.is_unique and not data.index.hasnans:
+            data = data.reindex(counting.covering(data.index, None))
+        data = data.set_axis(counting.last_days(data.index))
+    groups = setup.inputs.groups.names if setup.inputs.groups else ()
+    found, columns = {Part(): 0}, {Part(): data}
+    if isinstance(data, pd.DataFrame):
+        found = parts_in(key, data, setup.sites.district_names, groups)
+        columns = {part: data.iloc[:, column] for part, column in found.items()}
+    if any(part.group != WHOLE for part in columns):
+        quantity.check_is_of_people(key, setup)
+    first = next(iter(columns.values()))
+    origin = _origin(setup, key, first)
+    series = [by_day(key, each, origin) for each in columns.values()]
+    days, values = series[0][0], np.column_stack([own for _, own in series])
+    _check(key, days, values, least)
+    if origin and not setup.inputs.start and len(days) > 1:  # Day 0 is where the first row begins.
+        earlier = datetime.timedelta(float(np.ceil(days[1] - days[0])))
+        days, origin = days + earlier.days, origin - earlier
+    if quantity.is_count:
+        counting.warn_of_missing_rows(key, days)
+    parts = list(columns)
+    since = counting.interval_starts(days, origin)
+    labels = [_label(setup, part) for part in parts]
+    of_cell = _of_cell(setup, parts)
+    return Rows(
+        key, quantity, days, since, values, parts, [*found.values()], labels, of_cell, origin
+    )
+
+
+def _origin(setup: Setup, key: str, data: ByTime) -> datetime.date | None:
+    times = [when for when, _ in data.items()] if isinstance(data, pd.Series | Mapping) else []
+    if not any(isinstance(when, str | datetime.date) for when in times):
+        return None
+    return setup.inputs.start or min(as_date(f"A day of {key!r}", when) for when in times)
+
+
+def _check(key: str, days: Array, values: Array, least: int) -> None:
+    seen = values[~np.isnan(values)]
+    if len(days) < least or (least > 1 and not seen.size):
+        raise InputError(
+            f"{key!r} has {len(days)} rows, with {seen.size} numbers. A forecast needs two rows, "
+            "to tell how far apart they are, and a number. It is very wide with fewer than four."
+        )
+    if 0 < seen.max(initial=0) < 1:
+        raise InputError(
+            f"The values of {key!r}, such as {listed(seen[seen > 0][:2])}, are shares and not "
+            "counts. Give people, and scale the quantity instead, as in '1e6 * I'."
+        )
+
+
+def _label(setup: Setup, part: Part) -> str:
+    names = [] if part.district == WHOLE else [setup.sites.district_names[part.district]]
+    if setup.inputs.groups and part.group != WHOLE:
+        names.append(setup.inputs.groups.names[part.group])
+    return ", ".join(names) or TOTAL
+
+
+def _of_cell(setup: Setup, parts: list[Part]) -> Integers:
+    of_cell = np.full(setup.inputs.shape, -1)
+    for index, (district, group) in enumerate(parts):
+        sites = slice(None) if district == WHOLE else setup.sites.district_of == district
+        of_cell[slice(None) if group == WHOLE else group, sites] = index
+    return of_cell
