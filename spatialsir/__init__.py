@@ -11,6 +11,7 @@ from spatialsir.version import __version__ as __version__
 
 __all__ = [
     "Assimilation",
+    "Backtest",
     "Chance",
     "Curves",
     "DiscRuns",
@@ -48,6 +49,7 @@ __all__ = [
     "Wave",
     "active_cases",
     "assimilate",
+    "backtest",
     "daily_counts",
     "denkf",
     "empirical_rates",
@@ -55,6 +57,7 @@ __all__ = [
     "escape_fraction",
     "estimate_error",
     "fit",
+    "forecast",
     "growth_rate",
     "herd_immunity",
     "measure_wave",
@@ -106,6 +109,7 @@ if TYPE_CHECKING:
     from spatialsir.inference.goodness import Goodness
     from spatialsir.inference.kalman import denkf
     from spatialsir.inference.series import active_cases, daily_counts
+    from spatialsir.inference.tracking.forecasting import Backtest, backtest, forecast
     from spatialsir.io.cases import read_cases, read_schedule
     from spatialsir.io.contacts import read_contacts
     from spatialsir.io.meshes import read_mesh, write_mesh
@@ -173,6 +177,7 @@ else:
         "inference.empirical": ["EmpiricalRates", "empirical_rates"],
         "inference.fitted": ["Fit"],
         "inference.fitting": ["fit"],
+        "inference.tracking.forecasting": ["Backtest", "backtest", "forecast"],
         "inference.goodness": ["Goodness"],
         "inference.kalman": ["denkf"],
         "inference.series": ["active_cases", "daily_counts"],

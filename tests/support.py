@@ -75,6 +75,7 @@ def python(code, **options):
 # Functions return these. Their members are promised, and their constructors are not.
 RETURNED = {
     "Assimilation",
+    "Backtest",
     "Chance",
     "Curves",
     "DiscRuns",

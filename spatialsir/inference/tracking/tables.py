@@ -1,0 +1,80 @@
+"""Forecasts as the hubs' table, and that table scored against the counts that followed."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from spatialsir.arrays import Array
+from spatialsir.inference.tracking.rows import TOTAL, Rows
+from spatialsir.inference.tracking.scores import BANDS, LEVELS, MEDIAN, flat, interval_score
+
+COLUMNS = (
+    "reference_date",
+    "target",
+    "horizon",
+    "target_end_date",
+    "location",
+    "output_type",
+    "output_type_id",
+    "value",
+)
+_KEYS = list(COLUMNS[:5])
+
+
+def hub_table(rows: Rows, origins: Array, ends: Array, quantiles: Array) -> pd.DataFrame:
+    """From some days, `ends[origin, step]` and `quantiles[origin, step, location, level]`."""
+    origin, step, location, level = np.indices(quantiles.shape).reshape(4, -1)
+    columns = (
+        rows.times(origins)[origin],
+        rows.key,
+        step + 1,
+        rows.times(ends.ravel())[origin * ends.shape[1] + step],
+        np.array(rows.locations, object)[location],
+        "quantile",
+        LEVELS[level],
+        quantiles.ravel(),
+    )
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+def scored(rows: Rows, forecasts: pd.DataFrame) -> pd.DataFrame:
+    """A row for each forecast of the quantity whose count is known, beside the baseline."""
+    own = forecasts[forecasts["target"] == rows.key]
+    table = own[_KEYS].iloc[:: len(LEVELS)].reset_index(drop=True)
+    quantiles = own["value"].to_numpy(float).reshape(-1, len(LEVELS))
+    times, values = rows.times(rows.days), rows.by_location
+    origin, end = (times.get_indexer(table[key]) for key in ("reference_date", "target_end_date"))
+    location = pd.Index(rows.locations).get_indexer(table["location"])
+    horizon = table["horizon"].to_numpy(int)
+    observed = np.where((origin >= 0) & (end >= 0) & (location >= 0), values[end, location], np.nan)
+    baseline = np.full_like(quantiles, np.nan)
+    for row in np.unique(origin[~np.isnan(observed)]).tolist():
+        same = origin == row
+        baseline[same] = flat(values[: row + 1], horizon.max())[horizon[same] - 1, location[same]]
+    table = table.assign(
+        observed=observed,
+        score=interval_score(quantiles, observed),
+        baseline_score=interval_score(baseline, observed),
+        error=np.abs(quantiles[:, MEDIAN] - observed),
+        baseline_error=np.abs(baseline[:, MEDIAN] - observed),
+    )
+    for percent, (low, high) in BANDS.items():
+        is_held = (quantiles[:, low] <= observed) & (observed <= quantiles[:, high])
+        table[f"coverage_{percent}"] = is_held.astype(float)
+    return table.dropna(subset=["baseline_score"]).reset_index(drop=True)
+
+
+def summed_up(details: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """The means over all else. A total is left out beside its parts, unless it is asked for."""
+    if "location" not in by:
+        has_parts = details.groupby("target")["location"].transform(
+            lambda own: (own != TOTAL).any()
+        )
+        details = details[~((details["location"] == TOTAL) & has_parts.astype(bool))]
+    figures = details.drop(columns=[key for key in [*_KEYS, "observed"] if key not in by])
+    groups = figures.groupby(by, sort=False)
+    table = groups.mean()
+    table.insert(0, "forecasts", groups.size())
+    table.insert(1, "relative_score", table["score"] / table["baseline_score"].replace(0, np.nan))
+    return table
