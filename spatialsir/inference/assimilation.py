@@ -7,7 +7,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from spatialsir.errors import InputError, finite, listed, one_of, positive, shown, warn, whole
+from spatialsir.errors import (
+    InputError,
+    finite,
+    listed,
+    not_negative,
+    one_of,
+    positive,
+    shown,
+    warn,
+    whole,
+)
 from spatialsir.inference import counting
 from spatialsir.inference.drawing import drawn
 from spatialsir.inference.ensemble import Draw
@@ -15,10 +25,12 @@ from spatialsir.inference.filtered import Assimilation, state_of
 from spatialsir.inference.filtering import Filter, Tuning
 from spatialsir.inference.history import FilterState, History
 from spatialsir.inference.observations import Observations, Observed
+from spatialsir.inference.tracking.members import tracked
 from spatialsir.models.expression import Node, number
 from spatialsir.models.parser import parse_using
 from spatialsir.problem.description import describe
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.remedies import option
 from spatialsir.solver.batch import Batch
 from spatialsir.solver.integrators import checked_method, settled
 from spatialsir.space.sites import Grid, Sites
@@ -30,7 +42,7 @@ def assimilate(
     problem: Problem,
     observed: Observed,
     *,
-    error: Mapping[str, float | str],
+    error: Mapping[str, float | str] | None = None,
     spread: Mapping[str, float] | None = None,
     members: int = 50,
     seed: int | None = 0,
@@ -40,6 +52,8 @@ def assimilate(
     scheme: str | None = None,
     dt: float | None = None,
     threads: int | None = None,
+    drift: bool = False,
+    delay: float = 0.0,
 ) -> Assimilation:
     """Filter observations into an ensemble of states and parameters.
 
@@ -60,6 +74,10 @@ def assimilate(
         scheme: as for `solve`.
         dt: as for `solve`.
         threads: how many to use. The default is every core.
+        drift: whether to let the model be wrong, as `forecast` does. Transmission then drifts, and
+            the level and the noise of one series of counts are learnt, so it takes no `error`,
+            `spread`, `inflation` or `localisation`.
+        delay: with drift, the days by which the counts lag behind the model.
 
     Returns:
         The ensemble after the last observation, with its history.
@@ -73,6 +91,20 @@ def assimilate(
     """
     setup = setup_of(problem)
     earlier = None if resume is None else _checked_resume(problem, resume)
+    if earlier and bool(earlier.ensemble.drift) != bool(drift):
+        raise InputError(f"The ensemble to resume had {option('drift', not drift)}. Give the same.")
+    if drift:
+        if error or spread or inflation != 1 or localisation is not None:
+            raise InputError(
+                "With drift the filter finds its own errors and spreads. Leave out `error`, "
+                "`spread`, `inflation` and `localisation`."
+            )
+        count, lag = whole("`members`", members, 2), not_negative("`delay`", delay)
+        before = earlier.history if earlier else None
+        state = tracked(setup, observed, before, count, _seed(seed), lag, scheme, dt)
+        return Assimilation(problem, state, threads)
+    if delay:
+        raise InputError(f"A `delay` needs {option('drift', True)}. Or move the counts' dates.")
     seen = earlier.history.series(setup) if earlier else None
     observations = Observations(setup, observed, seen)
     tuning = Tuning(
@@ -93,7 +125,9 @@ def assimilate(
     return Assimilation(problem, state._replace(dated=observations.dated), threads)
 
 
-def _error_trees(observations: Observations, error: Mapping[str, float | str]) -> dict[str, Node]:
+def _error_trees(
+    observations: Observations, error: Mapping[str, float | str] | None
+) -> dict[str, Node]:
     if not isinstance(error, Mapping) or (observations.quantities.keys() - error.keys()):
         raise InputError(
             f"`error` is {shown(error)}. Give a standard deviation for each of "
@@ -142,9 +176,13 @@ def _draw(
         spread={name: finite(f"The spread of {name}", value) for name, value in spread.items()},
         members=whole("`members`", members, 2),
         length=length,
-        # A fresh seed is noted too, as resuming may have to draw the members again.
-        seed=secrets.randbits(48) if seed is None else whole("`seed`", seed, 0),
+        seed=_seed(seed),
     )
+
+
+def _seed(seed: int | None) -> int:
+    """A fresh seed is noted too, as resuming may have to draw the members again."""
+    return secrets.randbits(48) if seed is None else whole("`seed`", seed, 0)
 
 
 def _checked_resume(problem: Problem, resume: Assimilation) -> FilterState:

@@ -9,17 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialsir.analysis.linear import linearised
+from spatialsir.analysis.reproduction import effective
 from spatialsir.arrays import Array, Mask
 from spatialsir.errors import SolverError
+from spatialsir.inference.drifting import Drift
 from spatialsir.inference.parts import Breakdown
 from spatialsir.models.stages import as_wholes
 from spatialsir.problem.memory import Memory
 from spatialsir.problem.setup import Setup
+from spatialsir.problem.state import over_groups
 from spatialsir.solver.batch import Batch
 
 # Of its value before, what an update leaves of a quantity that must stay positive. At 0 a member
 # could never be infected again.
 _LEAST_SHARE = 0.02
+_FEW = 20  # Members whose reproduction numbers are worked out one by one.
 _IN_ALL = Breakdown()
 
 
@@ -48,6 +53,7 @@ class Ensemble:
     draw: Draw | None = None
     moved: dict[float, Array] = field(default_factory=dict)
     memories: list[Memory] = field(default_factory=list)  # For any triggers, once it has moved.
+    drift: Drift | None = None  # With it, members are run on from today and no further filtered.
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -78,6 +84,9 @@ class Ensemble:
     def advance(self, batch: Batch, times: Array, breakdown: Breakdown = _IN_ALL) -> Array:
         """Run every member from today through the times. Return totals by [row, member, frame]."""
         by_district = breakdown.by_district
+        if self.drift:
+            own = self.states, self.memories, times, by_district
+            return breakdown.of(self.drift.totals(self.setup, batch.method, *own))
         if self.setup.triggers and not self.memories:
             self.memories = [Memory() for _ in self.states]
         totals, errors = batch.run(
@@ -90,6 +99,28 @@ class Ensemble:
             )
         self.day = float(times[-1])
         return breakdown.of(totals)
+
+    def reproduction(self) -> Array:
+        """Each member's effective reproduction number, where its infected are, or a few's."""
+        setup, count = self.setup, len(self.setup.model.compartments)
+        if not setup.network.infection_counts:
+            return np.full(1, np.nan)
+        if setup.inputs.groups or setup.triggers:
+            return np.array([self._reproduction_of(k) for k in range(len(self.states))[:_FEW]])
+        states = over_groups(self.states[:, :count], axis=2)
+        weights = (
+            states[:, setup.rows(setup.network.infected_people)].sum(axis=1) * setup.sites.mass
+        )
+        weights += 1e-300
+        # The members stand side by side as sites do, each in the mean state that its infected meet.
+        met = np.einsum("mrs,ms->rm", states, weights / weights.sum(axis=1, keepdims=True))
+        together = setup.with_system(setup.system.with_constants(self.parameters))
+        return linearised(together, met, self.day, weights.argmax(axis=1)).reproduction()
+
+    def _reproduction_of(self, member: int) -> float:
+        setup = self.setup.with_constants({k: float(v[member]) for k, v in self.parameters.items()})
+        setup = setup.during(self.memories[member].spells if self.memories else (), self.day)
+        return effective(setup, self.states[member, : len(setup.model.compartments)], self.day)
 
     def accept(self, states: Array, values: Array) -> None:
         """Take updated members, with nothing negative and each site's head counts as they were.

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spatialsir.errors import InputError, finite
+from spatialsir.inference.drifting import Drift
 from spatialsir.inference.ensemble import Draw, Ensemble
 from spatialsir.inference.history import FilterState, History
 from spatialsir.io.netcdf import NetCDF, Variable, create
@@ -46,6 +47,12 @@ def write_ensemble(path: Path, problem: Problem, state: FilterState) -> None:
         dimensions = ("moved_by", "row", "member", "moved_in", "moved_within")[: moved.ndim]
         label = {"long_name": "each member's counts on the days from which they still run"}
         header.variables["moved"] = Variable(dimensions, moved, label | rows)
+    if drift := ensemble.drift:
+        header.contents["drift_days"] = drift.days.tolist()
+        about = {"long_name": "each member's factor on transmission, by week and part"}
+        header.variables["drift"] = Variable(("member", "week", "part"), drift.factors, about)
+        about = {"long_name": "the part that each group's node is in, or -1 for the last"}
+        header.variables["drift_part"] = Variable(("drift_group", "node"), drift.of_cell, about)
     create(path, header.attributes, header.variables, {})
 
 
@@ -62,6 +69,11 @@ def read_ensemble(path: Path) -> tuple[Problem, FilterState]:
         ensemble.memories = [Memory.from_stored(table_of(each, "a memory")) for each in memories]
         if len(memories) not in (0, len(ensemble.states)):
             raise ValueError("its memories do not match its members")
+        if "drift_days" in contents:
+            days = np.array(contents["drift_days"], float)
+            ensemble.drift = Drift(days, file.read("drift"), file.read("drift_part").astype(int))
+            if ensemble.drift.factors.shape[:2] != (len(ensemble.states), len(days)):
+                raise ValueError("its drift does not match its members")
         history = build(History, contents["history"], "the stored history")
         method = opening.stored_method(contents)
         return problem, FilterState(ensemble, history, method, bool(own["dated"]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from spatialsir.arrays import Array
 from spatialsir.errors import InputError, one_of, positive, share, shown
 from spatialsir.inference.ensemble_file import read_ensemble, write_ensemble
 from spatialsir.inference.history import FilterState
+from spatialsir.inference.misfits import ranked
 from spatialsir.inference.parts import Breakdown
 from spatialsir.io.files import PathLike, located
 from spatialsir.models.calendar import When, as_day
@@ -29,7 +31,9 @@ class Assimilation:
         mean: by observation time, a column for each compartment and learnt parameter.
         std: the members' standard deviations, likewise.
         predictions: each observation beside what the ensemble expected before it saw it.
-        day: the last day seen.
+        reproduction: by observation time, the effective `reproduction` number, with the `low` and
+            `high` of a 90% band.
+        day: the last day seen, less any delay.
         problem: the problem that the members were drawn about.
     """
 
@@ -43,6 +47,14 @@ class Assimilation:
         self.mean = pd.DataFrame(state.history.means, index, names)
         self.std = pd.DataFrame(state.history.deviations, index, names)
         self.predictions = pd.DataFrame(state.history.predictions)
+        known = np.reshape(state.history.reproduction, (-1, 3))
+        columns = ["reproduction", "low", "high"]
+        self.reproduction = pd.DataFrame(known, index[len(index) - len(known) :], columns)
+
+    @functools.cached_property
+    def misfits(self) -> pd.DataFrame:
+        """The districts or groups, from the worst predicted."""
+        return ranked(self.predictions, "predicted", ["quantity", "district", "group"])
 
     def members(self, name: str) -> Array:
         """Each member's value on the last day.

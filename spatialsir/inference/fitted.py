@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
 
+from spatialsir.analysis.reproduction import reproduction_number
+from spatialsir.arrays import Array
+from spatialsir.errors import SpatialsirWarning
 from spatialsir.inference.estimate import Estimate
+from spatialsir.inference.misfits import ranked
 from spatialsir.inference.objective import Predictor
 from spatialsir.models.calendar import When
 from spatialsir.problem.problem import Problem
+from spatialsir.solver.solve import solve
 from spatialsir.timing.timeline import checked_times
+
+_TIMES = 60  # At which the reproduction number is given, at the least, if the days allow.
+_STEP = 1e-5  # Of an estimate, for a derivative.
+_WITHIN_90 = 1.645  # Standard deviations.
 
 
 class Fit:
@@ -51,6 +61,39 @@ class Fit:
         table = self._estimate.predictor.observations.table()
         fitted = self._estimate.mean
         return table.assign(fitted=fitted, residual=table["observed"] - fitted)
+
+    @functools.cached_property
+    def misfits(self) -> pd.DataFrame:
+        """The districts or groups, from the worst: the sums `observed` and `predicted`, their
+        `ratio`, and the `misfit`, which is the absolute errors as a share of the counts.
+        """
+        return ranked(self.residuals, "fitted", ["quantity", "district", "group"])
+
+    @functools.cached_property
+    def reproduction(self) -> pd.DataFrame:
+        """By day, the effective `reproduction` number, with the `low` and `high` of a 90% band."""
+        estimate, predictor = self._estimate, self._estimate.predictor
+        method, last = predictor.batch.method, float(predictor.times[-1])
+        every = max(1.0, last // _TIMES)
+
+        def numbers(point: Array) -> pd.Series:
+            problem = self.problem.with_parameters(
+                **dict(zip(self.values, point.tolist(), strict=True))
+            )
+            with warnings.catch_warnings(action="ignore", category=SpatialsirWarning):
+                run = solve(
+                    problem, last, every=every, scheme=method.scheme, dt=method.dt, keep_groups=True
+                )
+                return pd.Series(reproduction_number(run), pd.Index(run.t, name="t"))
+
+        best = numbers(estimate.point)
+        steps = _STEP * np.maximum(np.abs(estimate.point), _STEP)
+        steps = np.where(estimate.point + steps > predictor.bounds[1], -steps, steps)
+        nearby = np.array([numbers(estimate.point + step) for step in np.diag(steps)])
+        slopes = (nearby - best.to_numpy()).T / steps
+        reach = _WITHIN_90 * np.sqrt(np.abs(((slopes @ estimate.covariance) * slopes).sum(axis=1)))
+        low = (best - reach).clip(lower=0)
+        return pd.DataFrame({"reproduction": best, "low": low, "high": best + reach})
 
     def predict(self, until: When | None = None, *, every: float | None = None) -> pd.DataFrame:
         """Each observed quantity over time.

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -41,6 +42,7 @@ def fit(
     scheme: str | None = None,
     dt: float | None = None,
     threads: int | None = None,
+    progress: Callable[[int], object] | None = None,
 ) -> Fit:
     """Estimate parameters from observed series, starting from the problem's own values.
 
@@ -57,6 +59,7 @@ def fit(
         scheme: as for `solve`.
         dt: as for `solve`.
         threads: how many to use. The default is every core.
+        progress: a function that is called with the number of trials, those for intervals too.
 
     Returns:
         The fit. A warning says if it misfits, or if its errors are not those of the likelihood.
@@ -76,7 +79,8 @@ def fit(
     chosen = checked_method(setup, scheme, dt)
     # The step is settled once, or the objective would jump as the default changes with the rates.
     batch = Batch(setup, with_step(chosen, setup, last), threads)
-    predictor = Predictor(batch, observations, names, bounds)
+    tried = _counting(progress)
+    predictor = Predictor(batch, observations, names, bounds, tried)
     point = _best_of(
         predictor, noise, _starts(start, bounds, errors.whole("`starts`", starts), seed)
     )
@@ -86,7 +90,7 @@ def fit(
         estimated = setup.with_constants(dict(zip(names, point.tolist(), strict=True)))
         method = with_step(chosen, estimated, last)
     if method != batch.method:
-        predictor = Predictor(Batch(setup, method, threads), observations, names, bounds)
+        predictor = Predictor(Batch(setup, method, threads), observations, names, bounds, tried)
         point = _best_of(predictor, noise, [point])
     if likelihood == "negative-binomial":
         noise, point = _with_dispersion(predictor, noise, point)
@@ -94,6 +98,19 @@ def fit(
     predictor.batch.warn(last, best.values)
     best.warn_if_doubtful()
     return Fit(problem, best)
+
+
+def _counting(progress: Callable[[int], object] | None) -> Callable[[], object]:
+    if progress is None:
+        return _nothing
+    if not callable(progress):
+        raise InputError(f"`progress` is {progress!r}. Give a function, such as print.")
+    trials = itertools.count(1)
+    return lambda: progress(next(trials))
+
+
+def _nothing() -> None:
+    """Unlike a lambda, this lets a fit be pickled."""
 
 
 def _start_and_bounds(

@@ -30,7 +30,8 @@ class Seen(TypedDict):
 class History:
     """The ensemble's mean and spread after each analysis, and what it had predicted before.
 
-    `rows` has the days of each quantity's rows so far, gaps included.
+    `rows` has the days of each quantity's rows so far, gaps included. `reproduction` has that
+    number and its 90% band, for the last of the days if an earlier release began it.
     """
 
     days: list[float] = field(default_factory=list)
@@ -38,6 +39,7 @@ class History:
     deviations: list[list[float]] = field(default_factory=list)
     predictions: list[Seen] = field(default_factory=list)
     rows: dict[str, list[float]] = field(default_factory=dict)
+    reproduction: list[list[float]] = field(default_factory=list)
 
     def copy(self) -> History:
         """A history that can grow without changing this one."""
@@ -51,6 +53,8 @@ class History:
         self.days.append(ensemble.day)
         self.means.append(columns.mean(axis=1).tolist())
         self.deviations.append(columns.std(axis=1, ddof=1).tolist())
+        numbers = ensemble.reproduction()
+        self.reproduction.append([numbers.mean(), *np.quantile(numbers, [0.05, 0.95]).tolist()])
         self.predictions += predictions.to_dict("records")
 
     def series(self, setup: Setup) -> Earlier:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,12 @@ class Predictor:
     """
 
     def __init__(
-        self, batch: Batch, observations: Observations, names: list[str], bounds: Array
+        self,
+        batch: Batch,
+        observations: Observations,
+        names: list[str],
+        bounds: Array,
+        tried: Callable[[], object] = lambda: None,
     ) -> None:
         self.batch = batch
         self.observations = observations
@@ -37,6 +43,7 @@ class Predictor:
         self.bounds = bounds
         self.times = observations.times()
         self.failure = ""
+        self._tried = tried
         if len(self.times) < 2:
             raise InputError(
                 "All the observations are on day 0, so there are too few. Give later ones."
@@ -54,6 +61,7 @@ class Predictor:
         """The prediction at a point. Asking twice in a row costs nothing."""
         if self._last is None or self._last[0] != point.tobytes():
             self._last = point.tobytes(), self._differences(point)
+            self._tried()
         return self._last[1]
 
     def linearised(self, noise: Noise, point: Array) -> tuple[Array, Array]:

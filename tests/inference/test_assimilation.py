@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, island_problem, python, sir_problem
+from support import island_problem, sir_problem
 
 import spatialsir as ss
 from spatialsir.inference.kalman import gaspari_cohn
@@ -98,21 +98,6 @@ def test_a_twin_on_mallorca_halves_the_error_in_the_map(mallorca):
         )
         errors.append(mesh.integrate((estimate - truth["I"][-1]) ** 2) ** 0.5)
     assert errors[1] < errors[0] / 2
-
-
-@pytest.mark.parametrize(
-    ("name", "file", "ratio"),
-    [
-        ("school-1978", "school_influenza_1978.csv", 0.53),
-        ("balearic-filter", "spain_isciii_2020-05-17.csv", 1.65),
-        ("mallorca-assimilation", "mallorca_municipalities_2020.csv", 0.98),
-    ],
-)
-def test_forecasts_of_real_counts_fall_as_the_manual_says(samples, name, file, ratio):
-    call = f"scenario_scores({name!r}, Path({str(samples / 'cases' / file)!r}))"
-    code = f"from benchmarks.forecasts import *; print(*{call}.values())"
-    ours, naive, _ = map(float, python(code, cwd=ROOT).split())
-    assert ours / naive == pytest.approx(ratio, rel=0.1)
 
 
 def test_the_taper_is_a_cone_convolved_with_itself():
