@@ -5,6 +5,7 @@ from spatialsir.plot.chances import chance_of_arrival, final_sizes
 from spatialsir.plot.charts import curves, phase_plane, sweep, wave_theory
 from spatialsir.plot.diagrams import diagram
 from spatialsir.plot.flows import travel
+from spatialsir.plot.forecasts import forecast, reproduction, track_record
 from spatialsir.plot.inferred import assimilation, fit
 from spatialsir.plot.lines import profiles, space_time
 from spatialsir.plot.regions import arrival, attack_rate, maps, mesh
@@ -19,13 +20,16 @@ __all__ = [
     "diagram",
     "final_sizes",
     "fit",
+    "forecast",
     "maps",
     "mesh",
     "movie",
     "phase_plane",
     "profiles",
+    "reproduction",
     "space_time",
     "sweep",
+    "track_record",
     "travel",
     "view",
     "wave_theory",

@@ -1,4 +1,4 @@
-"""Pictures of a fit and of an assimilation. Counts by district or group are drawn as their sum."""
+"""Pictures of a fit and of an assimilation."""
 
 from __future__ import annotations
 
@@ -14,19 +14,23 @@ from spatialsir.inference.filtered import Assimilation, state_of
 from spatialsir.models.calendar import When, as_day
 from spatialsir.models.model import network_of
 from spatialsir.models.stages import as_wholes
+from spatialsir.plot.by_district import by_part
 from spatialsir.plot.style import COLOURS, Inches, Panels, days_label, finish, hide, new_panels
 
 if TYPE_CHECKING:
     from spatialsir.inference.fitted import Fit  # It would bring SciPy's optimisers along.
 
 
-def fit(result: Fit, until: When | None = None, *, axes: Panels | None = None) -> Objects:
+def fit(
+    result: Fit, until: When | None = None, *, axes: Panels | None = None, by: str | None = None
+) -> Objects:
     """Draw each observed series with the fitted curve and its 95% band, above its residuals.
 
     Args:
         result: what `fit` returns.
         until: the day or date to predict to, by default that of the last observation.
         axes: two rows of axes with a column for each series, by default in a new figure.
+        by: "district" or "group", for a panel of each in place of their sum, the worst first.
 
     Returns:
         The axes, as a flat array: those of the series, then those of their residuals.
@@ -40,6 +44,12 @@ def fit(result: Fit, until: When | None = None, *, axes: Panels | None = None) -
     """
     observed = result.residuals
     predicted = result.predict(until)
+    if by is not None:
+
+        def draw(ax: Axes, quantity: str, part: str) -> None:
+            draw_prediction(ax, _rows_of(predicted[predicted[by] == part], quantity))
+
+        return by_part(observed, result.misfits, by, draw, days_label(result.problem.start), axes)
     quantities = _quantities(observed)
     panels = new_panels(axes, 2, len(quantities), Inches(7, 3.2))
     for column, quantity in enumerate(quantities):
@@ -47,7 +57,7 @@ def fit(result: Fit, until: When | None = None, *, axes: Panels | None = None) -
         upper = panels[column]
         draw_prediction(upper, _rows_of(predicted, quantity))
         _draw_observed(upper, data["observed"])
-        finish(upper, "", quantity, legend=True)
+        finish(upper, "", _label(observed, quantity), legend=True)
 
         lower = panels[len(quantities) + column]
         lower.axhline(0, color=COLOURS[0])
@@ -74,7 +84,11 @@ def _distance_to(rows: pd.DataFrame, end: str) -> pd.Series:
 
 
 def assimilation(
-    result: Assimilation, forecast: pd.DataFrame | None = None, *, axes: Panels | None = None
+    result: Assimilation,
+    forecast: pd.DataFrame | None = None,
+    *,
+    axes: Panels | None = None,
+    by: str | None = None,
 ) -> Objects:
     """Draw each series beside the filter's predictions, then the infected and what was learnt.
 
@@ -85,6 +99,7 @@ def assimilation(
         forecast: what its `forecast` returns, to draw with a band between the outer quantiles.
         axes: one for each series, the infected and each learnt parameter, by default in a new
             figure.
+        by: "district" or "group", for a panel of each in place of their sum, the worst first.
 
     Returns:
         The axes that were drawn on, as a flat array.
@@ -98,6 +113,14 @@ def assimilation(
     """
     model = result.problem.model
     start = result.problem.start
+    if by is not None:
+        rows = result.predictions
+
+        def draw(ax: Axes, quantity: str, part: str) -> None:
+            own = _summed(_rows_of(rows[rows[by] == part], quantity))
+            ax.plot(own["predicted"], color=COLOURS[0])
+
+        return by_part(rows, result.misfits, by, draw, days_label(start), axes)
     quantities = _quantities(result.predictions)
     compartments = as_wholes(model.compartments, model.stages)
     learnt = [name for name in result.mean if name not in compartments]
@@ -112,7 +135,7 @@ def assimilation(
         data = _summed(_rows_of(result.predictions, quantity))
         ax.plot(data["predicted"], color=COLOURS[0], label="predicted beforehand")
         _draw_observed(ax, data["observed"])
-        finish(ax, days_label(start), quantity, legend=True)
+        finish(ax, days_label(start), _label(result.predictions, quantity), legend=True)
     for ax, name in zip(panels[len(quantities) :], estimated, strict=False):
         _draw_estimate(ax, result, name)
         if forecast is not None and name in compartments:
@@ -144,6 +167,11 @@ def _draw_forecast(ax: Axes, forecast: pd.DataFrame, start: datetime.date | None
 
 def _draw_observed(ax: Axes, values: pd.Series) -> None:
     ax.plot(values, "o", color="black", markersize=3.5, label="observed")
+
+
+def _label(table: pd.DataFrame, quantity: str) -> str:
+    is_summed = _rows_of(table, quantity)["t"].duplicated().any()
+    return f"{quantity}, summed" if is_summed else quantity
 
 
 def _quantities(table: pd.DataFrame) -> list[str]:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import datetime
 import itertools
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from spatialsir.arrays import Objects
 from spatialsir.errors import InputError
@@ -113,3 +114,11 @@ def finish(ax: Axes, x: str, y: str, legend: bool = False) -> None:
 def days_label(start: datetime.date | None) -> str:
     """The label of an axis of days."""
     return f"days since {start}" if start else "day"
+
+
+def time_axis(ax: Axes, times: Sized) -> None:
+    """Keep the labels of an axis of dates short. One of days is left as it is."""
+    if np.asarray(times).dtype.kind == "M":
+        locator = AutoDateLocator(minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
