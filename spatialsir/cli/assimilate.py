@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from spatialsir.cli import inputs, options, outputs
 from spatialsir.cli.console import figure, say, say_rows, say_written
+from spatialsir.cli.diagnosis import DIAGNOSIS_FILES, worst_rows, write_diagnosis
 from spatialsir.errors import InputError, positive
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from spatialsir.scenarios.folder import Folder
 
 _ENSEMBLE = "ensemble.nc"
-_FILES = ("estimates.csv", "predictions.csv", "forecast.csv", "assimilation.png")
+_FILES = ("estimates.csv", "predictions.csv", "forecast.csv", "assimilation.png", *DIAGNOSIS_FILES)
 _DAYS_TO_FORECAST = 14
 
 
@@ -52,7 +53,7 @@ def command(
         "[assimilate]",
         problem=scenario.problem,
         observed=observed,
-        error=error,
+        error=None if section.get("drift") else error,
         resume=earlier,
     )
     _report(scenario, result, days_ahead, folder)
@@ -70,7 +71,13 @@ def _report(scenario: Definition, result: Assimilation, days_ahead: float, folde
     folder.table("predictions.csv", result.predictions, index=False)
     folder.table("forecast.csv", forecast.set_axis(flat_columns, axis=1))
     folder.picture("assimilation.png", plot.assimilation(result, forecast), scenario.title)
+    for by in ("district", "group"):
+        if by in result.predictions:
+            panels = plot.assimilation(result, by=by)
+            folder.picture(f"assimilation-by-{by}.png", panels, scenario.title)
+    write_diagnosis(result, folder, scenario.title)
     folder.summary({"scenario": scenario.name, "day": result.day, "mean": mean, "std": std})
     say(f"{scenario.title}\nOn day {result.day:g}")
     say_rows((key, f"{figure(value)} ± {std[key]:.2g}") for key, value in mean.items())
+    say_rows(worst_rows(result))
     say_written(folder.path, folder.written)

@@ -31,6 +31,7 @@ _KEYS_OF_FLAG = {
     "--keep": ["solve.keep"],
     "--runs": ["solve.runs"],
     "--seed": ["solve.seed"],
+    "--first": ["forecast.first"],
     "--grid": ["solve.grid"],
     "--force": ["solve.force"],
     "--resume": ["solve.resume"],
@@ -64,5 +65,7 @@ def _reads_own_scenario(given: Mapping[str, object]) -> bool:
     if "file" in given or "outline" in given:  # `new` and `mesh` have no scenario yet.
         return False
     name = str(given["name"])
+    if "cumulative" in given:  # `forecast` may have a table in place of a scenario.
+        return name.endswith(".toml")
     is_bundled = name in bundled_scenarios() and not os.path.isfile(name)
     return not is_bundled and not any(given.get(key) for key in ("mesh", "districts", "population"))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NoReturn, TypeAlias
@@ -11,6 +12,7 @@ from typing import NoReturn, TypeAlias
 import typer
 
 Row: TypeAlias = tuple[str, str]  # A label and its value.
+_SECONDS_BETWEEN_LINES = 10.0
 
 
 def say(text: str, error: bool = False) -> None:
@@ -62,9 +64,24 @@ def _top_entry(name: str) -> str:
     return first + slash
 
 
+class _Log:
+    """Progress as lines, which a short task never gets to."""
+
+    def __init__(self, label: str, total: float | None) -> None:
+        self._label = label
+        self._total = total
+        self._began = self._said = time.monotonic()
+
+    def __call__(self, done: float) -> None:
+        if (now := time.monotonic()) - self._said >= _SECONDS_BETWEEN_LINES:
+            self._said = now
+            amount = f"{done / self._total:.0%}" if self._total else f"{done:.0f}"
+            say(f"{self._label}: {amount} after {now - self._began:.0f} s", error=True)
+
+
 @contextlib.contextmanager
-def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal, and nothing anywhere else."""
+def progress_bar(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal, and elsewhere a line now and then. Without a total, it counts."""
     from rich.console import Console
     from rich.progress import (
         BarColumn,
@@ -76,12 +93,12 @@ def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
 
     console = Console(file=sys.stderr)
     if not console.is_terminal:
-        yield lambda _: None
+        yield _Log(label, total)
         return
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(),
-        TaskProgressColumn(),
+        TaskProgressColumn() if total else TextColumn("{task.completed:.0f}"),
         TimeRemainingColumn(),
     )
     with Progress(*columns, console=console, transient=True) as progress:

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from spatialsir.cli import inputs, options, outputs, parsing
-from spatialsir.cli.console import Row, figure, say, say_rows, say_written
+from spatialsir.cli.console import Row, figure, progress_bar, say, say_rows, say_written
+from spatialsir.cli.diagnosis import DIAGNOSIS_FILES, worst_rows, write_diagnosis
 from spatialsir.cli.running import run_scenario
 from spatialsir.errors import InputError
 from spatialsir.scenarios.library import Table
@@ -26,6 +27,7 @@ _FILES = (
     "residuals.csv",
     "prediction.csv",
     "fit.png",
+    *DIAGNOSIS_FILES,
     *(f"fit-by-{by}.png" for by in _PARTS),
 )
 
@@ -67,15 +69,17 @@ def _fit(
     observed, error = counts.observations()
     is_least_squares = section.get("likelihood", "least-squares") == "least-squares"
     say(scenario.title)
-    result = build(
-        fit,
-        scenario.sections.for_many_runs() | section,
-        "[fit]",
-        problem=scenario.problem,
-        observed=observed,
-        error=error if is_least_squares else {},  # The other likelihoods set their own variance.
-    )
-    _write(scenario, result, folder, until)
+    with progress_bar("Trials of the fit", None) as progress:
+        result = build(
+            fit,
+            scenario.sections.for_many_runs() | section,
+            "[fit]",
+            problem=scenario.problem,
+            observed=observed,
+            error=error if is_least_squares else {},  # The others set their own variance.
+            progress=progress,
+        )
+        _write(scenario, result, folder, until)
     say_rows(_rows(result, has_variance=bool(error) or not is_least_squares))
     say_written(folder.path, folder.written)
 
@@ -88,7 +92,6 @@ def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None
     import pandas as pd
 
     from spatialsir import plot
-    from spatialsir.plot.by_district import fit_by_part
 
     estimates = pd.DataFrame(result.intervals, ["low", "high"]).T.rename_axis("parameter")
     estimates.insert(0, "estimate", result.values)
@@ -98,7 +101,8 @@ def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None
     folder.picture("fit.png", plot.fit(result, until), scenario.title)
     for by in _PARTS:
         if by in result.residuals:
-            folder.picture(f"fit-by-{by}.png", fit_by_part(result, by, until), scenario.title)
+            folder.picture(f"fit-by-{by}.png", plot.fit(result, until, by=by), scenario.title)
+    write_diagnosis(result, folder, scenario.title)
     folder.summary(
         {
             "scenario": scenario.name,
@@ -121,6 +125,7 @@ def _rows(result: Fit, has_variance: bool) -> Iterator[Row]:
     yield "Residuals' autocorrelation", f"{result.goodness.autocorrelation:.2f}"
     if has_variance:  # Without one, χ² has no scale to be near 1 on.
         yield "χ² a degree of freedom", f"{result.goodness.chi_square:,.2f}"
+    yield from worst_rows(result)
 
 
 def _forecast(

@@ -55,7 +55,31 @@ Keep = Annotated[
 Runs = Annotated[
     int | None, Option(metavar="N", help="Run it so many times by chance, in whole people.")
 ]
-Seed = Annotated[int | None, Option(metavar="S", help="The seed of those runs. [default: 0]")]
+Seed = Annotated[int | None, Option(metavar="S", help="For the random numbers. [default: 0]")]
+
+# Forecasts.
+CasesOrName = Annotated[
+    str, Argument(metavar="CASES_OR_SCENARIO", help="A table of cases, or a scenario with [data].")
+]
+People = Annotated[
+    str | None, Option(metavar="FILE|N", help="A table of the places' people, or their number.")
+]
+WhereRows = Annotated[
+    list[str] | None, Option(metavar="COLUMN=VALUE", help="Pick rows of the cases. Repeatable.")
+]
+Cumulative = Annotated[
+    bool | None,
+    Option("--cumulative/--new", help="Whether the counts are running totals. [default: guessed]"),
+]
+Daily = Annotated[bool, Option("--daily", help="Forecast daily rows as they are, not by week.")]
+Steps = Annotated[int | None, Option(metavar="N", help="The rows to forecast. [default: 4]")]
+First = Annotated[
+    str | None,
+    Option(metavar="DAY", help="Where the track record begins. [default: up to 130 rows back]"),
+]
+ResumeForecasts = Annotated[
+    bool, Option("--resume", help="Keep the folder's forecasts, and add those of the newer rows.")
+]
 
 # A new scenario.
 NewFile = Annotated[Path, Argument(metavar="FILE", help="The scenario file to write.")]

@@ -48,9 +48,10 @@ def results_folder(
     path = out or Path("results") / name
     if resume and resumable and located(path / resumable).is_file():
         force = True
+    if resumable:
+        check_free(path / resumable, force, ", go on with --resume")
     for file in (*_SIGNS_OF_A_RESULT, *files):
-        remedy = ", go on with --resume" if file == resumable else ""
-        check_free(path / file, force, remedy)
+        check_free(path / file, force)
     _check_writable(path)
     folder = Folder(path, force)
     folder.check_free(files)

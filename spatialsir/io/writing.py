@@ -14,7 +14,7 @@ from spatialsir.io.files import PathLike, replacing
 _FORMULA_STARTS = tuple("=+-@\t\r")
 
 
-def _inert(value: object) -> object:
+def as_written(value: object) -> object:
     """A cell's value, with an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
@@ -25,9 +25,9 @@ def write_csv(frame: pd.DataFrame, path: PathLike, *, index: bool = True) -> Non
     """Write a table as UTF-8, with a byte-order mark only if it is not plain ASCII."""
     if index:
         frame = frame.reset_index()
-    frame = frame.rename(columns=_inert)
+    frame = frame.rename(columns=as_written)
     for name in frame.select_dtypes(exclude=["number", "datetime"]):
-        frame[name] = frame[name].map(_inert)
+        frame[name] = frame[name].map(as_written)
     text = frame.to_csv(index=False, lineterminator="\n")
     # Without the mark, Excel takes the machine's own code page and garbles every accent.
     encoding = "ascii" if text.isascii() else "utf-8-sig"

@@ -40,6 +40,7 @@ KEYS = {
     "fit": "The parameters to estimate, with their bounds.",
     "empirical": "The cumulative columns from which rates are read day by day.",
     "assimilate": "The ensemble's size and initial spread, and how many days to forecast.",
+    "forecast": "The steps to forecast, the first date of the track record, a delay and a seed.",
     "variants": "Another run to draw beside the rest: a name, and whatever it changes.",
 }
 PROBLEM_KEYS = (

@@ -87,6 +87,7 @@ class Sections:
     fit: Table | None
     empirical: Table | None
     assimilate: Table | None
+    forecast: Table
     variants: list[Table]
 
     def for_many_runs(self, *keys: str) -> Table:
@@ -132,6 +133,7 @@ def checked_sections(table: Table, where: str) -> Sections:
         fit=optional("fit"),
         empirical=optional("empirical"),
         assimilate=optional("assimilate"),
+        forecast=section("forecast"),
         variants=repeated("variants"),
     )
     for key in sections.solve:

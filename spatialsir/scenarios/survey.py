@@ -40,8 +40,10 @@ class Survey(NamedTuple):
     notes: list[str]
 
 
-def survey(folder: Path, section: Table, districts: Sequence[str]) -> Survey:
-    """Fill in what the section leaves open."""
+def survey(
+    folder: Path, section: Table, districts: Sequence[str], is_cumulative: bool | None = None
+) -> Survey:
+    """Fill in what the section leaves open, and whether the counts are running totals."""
     path = path_in(folder, section["file"], "data's file")
     options = {key: section[key] for key in ("encoding", "sheet", "decimal") if key in section}
     with as_keys_of("data"):
@@ -54,7 +56,8 @@ def survey(folder: Path, section: Table, districts: Sequence[str]) -> Survey:
     if not by_district:
         _check_one_series(counts, section, path, districts)
     are_cases = section.get("aggregate") == "count"  # Those are new, however steadily they rise.
-    is_cumulative = not are_cases and _is_cumulative(counts, str(section.get("column", "")))
+    if is_cumulative is None:
+        is_cumulative = not are_cases and _is_cumulative(counts, str(section.get("column", "")))
     new_cases = counts.ffill().diff() if is_cumulative else counts
     notes = [_reading(section, is_cumulative, by_district)]
     if by_district and strangers:
@@ -65,7 +68,7 @@ def survey(folder: Path, section: Table, districts: Sequence[str]) -> Survey:
     if by_district:
         new_cases.columns = [districts[index] for index in named if index is not None]
     if not new_cases.sum().sum() > 0:
-        raise InputError(f"{path} holds no new cases to fit to. Check which column counts them.")
+        raise InputError(f"{path} holds no new cases. Check which column counts them.")
     section = {"file": section["file"]} | section
     return Survey(section, is_cumulative, new_cases, by_district, notes)
 

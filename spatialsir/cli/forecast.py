@@ -1,0 +1,194 @@
+"""`spatialsir forecast`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from spatialsir.cli import inputs, options, outputs, parsing
+from spatialsir.cli.console import Row, figure, progress_bar, say, say_rows, say_written
+from spatialsir.errors import InputError, listed, positive
+from spatialsir.io.files import existing, located
+from spatialsir.scenarios.library import Table, bundled_scenarios
+
+if TYPE_CHECKING:
+    from spatialsir.inference.tracking.forecasting import Backtest
+    from spatialsir.scenarios.folder import Folder
+    from spatialsir.scenarios.forecast_inputs import Forecasting
+
+_RECORD = "all-forecasts.csv"
+_FILES = (
+    *("forecast.csv", _RECORD, "scores.csv", "estimates.csv", "misfits.csv"),
+    *("forecast.png", "track-record.png", "reproduction.png"),
+)
+_USUAL_ROWS = 130  # That the track record reaches back, unless it is told.
+_MOST_NAMED = 12
+
+
+def command(
+    name: options.CasesOrName,
+    population: options.People = None,
+    data: options.Data = None,
+    data_column: options.DataColumn = None,
+    where: options.WhereRows = None,
+    cumulative: options.Cumulative = None,
+    daily: options.Daily = False,
+    steps: options.Steps = None,
+    first: options.First = None,
+    seed: options.Seed = None,
+    out: options.Out = None,
+    resume: options.ResumeForecasts = False,
+    force: options.Force = False,
+    keys: options.With = None,
+) -> None:
+    """Forecast a table of cases, and say how such forecasts have fared so far."""
+    from spatialsir.inference.tracking.forecasting import backtest
+    from spatialsir.problem.description import build
+    from spatialsir.scenarios.forecast_inputs import earlier_forecasts
+
+    title = Path(name).stem
+    folder = outputs.results_folder(
+        out, f"{title}-forecast", force, files=_FILES, resumable=_RECORD, resume=resume
+    )
+    if name.endswith(".toml") or (name in bundled_scenarios() and not os.path.isfile(name)):
+        if population or data_column or where or cumulative is not None:
+            raise InputError("A scenario has its own people and columns. Change them with --with.")
+        given, section = _of_scenario(name, data, keys)
+    elif data:
+        raise InputError(f"{name} is the table of cases already. Leave out --data.")
+    else:
+        picks = inputs.picking(where, None, None) | ({"column": data_column} if data_column else {})
+        given, section = _of_tables(name, population, picks, cumulative, keys)
+    given = given if daily else _in_weeks(given)
+    flags = {"steps": steps, "first": parsing.day_or_date(first), "seed": seed}
+    section |= {key: value for key, value in flags.items() if value is not None}
+    if len(rows := next(iter(given.observed.values()))) > _USUAL_ROWS:
+        section.setdefault("first", rows.index[-_USUAL_ROWS])
+    record = located(folder.path / _RECORD)
+    earlier = None
+    if resume and record.is_file():
+        earlier = earlier_forecasts(record, given.problem, list(given.observed))
+    for note in given.notes:
+        say(note)
+    with progress_bar("Forecasting from each date", 1.0) as progress:
+        fixed = {"problem": given.problem, "observed": given.observed, "earlier": earlier}
+        result = build(backtest, section, "[forecast]", progress=progress, **fixed)
+    _write(result, folder, title)
+    say_rows(_rows(result))
+    for line in _losses(result):
+        say(line)
+    say_written(folder.path, folder.written)
+
+
+def _of_scenario(name: str, data: Path | None, keys: list[str] | None) -> tuple[Forecasting, Table]:
+    from spatialsir.scenarios.counts import Counts
+    from spatialsir.scenarios.forecast_inputs import Forecasting
+
+    scenario = inputs.scenario_from(name, keys=keys)
+    observed, _ = Counts(scenario, data).observations()
+    return Forecasting(scenario.problem, observed, [scenario.title]), dict(
+        scenario.sections.forecast
+    )
+
+
+def _of_tables(
+    cases: str,
+    population: str | None,
+    picks: Table,
+    cumulative: bool | None,
+    keys: list[str] | None,
+) -> tuple[Forecasting, Table]:
+    from spatialsir.errors import one_of
+    from spatialsir.scenarios.forecast_inputs import from_tables
+
+    path = existing(cases)
+    if population is None:
+        raise InputError(
+            "A table of cases needs --population: a table of its places and their people, or for "
+            "one place their number."
+        )
+    extra = parsing.keys_by_section(keys)
+    for key in extra:
+        one_of("section", key, ["data", "population", "forecast"], "--with, without a scenario")
+    number = parsing.number_or_text(population)
+    people: Table | float = {"file": population, **extra.get("population", {})}
+    if not isinstance(number, str):
+        people = positive("--population", number)
+    data = {"file": str(path), **picks, **extra.get("data", {})}
+    return from_tables(data, people, cumulative), dict(extra.get("forecast", {}))
+
+
+def _in_weeks(given: Forecasting) -> Forecasting:
+    from spatialsir.scenarios.forecast_inputs import in_weeks
+
+    weekly = {k: weeks for k, v in given.observed.items() if (weeks := in_weeks(k, v)) is not None}
+    note = "Took the days as whole weeks that end on Saturdays. To forecast days, give --daily."
+    return given._replace(
+        observed=given.observed | weekly, notes=given.notes + [note] * bool(weekly)
+    )
+
+
+def _write(result: Backtest, folder: Folder, title: str) -> None:
+    from spatialsir import plot
+
+    table = result.forecasts
+    is_latest = table["reference_date"] == table.groupby("target")["reference_date"].transform(
+        "max"
+    )
+    folder.table("forecast.csv", table[is_latest], index=False)
+    folder.table(_RECORD, table, index=False)
+    folder.table("scores.csv", result.scores, index=False)
+    folder.table("estimates.csv", result.estimates, index=False)
+    folder.table("misfits.csv", result.misfits)
+    folder.picture("forecast.png", plot.forecast(result), title)
+    folder.picture("reproduction.png", plot.reproduction(result), title)
+    if len(result.details):
+        folder.picture("track-record.png", plot.track_record(result), title)
+    folder.summary(
+        {
+            "scenario": title,
+            "reference_date": _day(table["reference_date"].max()),
+            "scores": result.summary().to_dict("index"),
+        }
+    )
+
+
+def _day(when: object) -> str:
+    return str(when).removesuffix(" 00:00:00")
+
+
+def _rows(result: Backtest) -> Iterator[Row]:
+    overall = result.summary()
+    for target, table in result.forecasts.groupby("target", sort=False):
+        latest = table[table["reference_date"] == table["reference_date"].max()]
+        location = latest["location"].iloc[-1]
+        yield "Forecast", f"{target}, {location}, from {_day(latest['reference_date'].iloc[0])}"
+        for end, own in latest[latest["location"] == location].groupby("target_end_date"):
+            low, median, high = map(
+                figure, own.set_index("output_type_id")["value"][[0.05, 0.5, 0.95]]
+            )
+            yield f"  {_day(end)}", f"{median} (90% from {low} to {high})"
+        if target not in overall.index:
+            yield "Track record", "none yet, as no forecast's count is known"
+            continue
+        scores = overall.loc[target]
+        score, count = scores["relative_score"], scores["forecasts"]
+        yield "Score", f"{score:.2f} of the baseline's, in {count:,.0f} forecasts"
+        yield "Its 90% bands held", f"{scores['coverage_90']:.0%} of the counts"
+    now = result.reproduction.iloc[-1]
+    yield (
+        "Reproduction number",
+        f"{now['reproduction']:.2f} (90% from {now['low']:.2f} to {now['high']:.2f})",
+    )
+
+
+def _losses(result: Backtest) -> Iterator[str]:
+    """A baseline of all zeros can have no score to divide by, so the scores are compared."""
+    for by, words in [("location", "in"), ("horizon", "at the horizon")]:
+        table = result.summary(by)
+        lost = table[(table["score"] >= table["baseline_score"]) & (table["score"] > 0)]
+        if len(lost):
+            names = lost.sort_values("score", ascending=False).index.get_level_values(by).unique()
+            yield f'It did not beat "the same as last time" {words} {listed(names, _MOST_NAMED)}.'

@@ -1,0 +1,64 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+NAMES = ["=Nord", "NA", "1 de Mayo"]  # A formula, a gap and a date, to a careless reader.
+
+
+def write_tables(days):
+    level = 40 * np.exp(np.sin(np.arange(120) / 20))
+    counts = np.random.default_rng(0).poisson(np.outer(level, [1, 0.5, 0.1]))[:days]
+    dates = pd.date_range("2021-01-03", periods=days, name="date")
+    pd.DataFrame(counts, dates, NAMES).to_csv("cases.csv")
+    pd.DataFrame({"name": NAMES, "population": [5e5, 3e5, 9e4]}).to_csv("people.csv", index=False)
+    return counts
+
+
+def test_from_a_table_to_forecasts_and_on_again(cli):
+    command = "forecast", "cases.csv", "--population", "people.csv", "--out"
+    write_tables(70)
+    printed = cli(*command, "out")
+    assert "SEIR" in printed and "from 2021-03-13" in printed and "of the baseline's" in printed
+    assert "--resume" in cli(*command, "out", status=2)
+    counts = write_tables(84)
+    cli(*command, "out", "--resume")
+    cli(*command, "unbroken")
+    for name in ("forecast.csv", "all-forecasts.csv", "scores.csv"):
+        assert Path("out", name).read_text() == Path("unbroken", name).read_text()
+    assert "'=Nord" in Path("out/forecast.csv").read_text()
+    assert pd.read_csv("out/estimates.csv")["observed"].iloc[-1] == counts[-7:].sum()
+    files = json.loads(Path("out/summary.json").read_text())["files"]
+    assert {"forecast.png", "track-record.png", "reproduction.png"} <= set(files)
+
+
+def test_it_says_where_it_lost(cli):
+    weeks = pd.date_range("2021-01-02", periods=12, freq="7D", name="date")
+    pd.Series(500, weeks, name="cases").to_csv("cases.csv")
+    assert "did not beat" in cli("forecast", "cases.csv", "--population", "1e6", "--new")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("cases.csv", "needs --population"),
+        ("cases.csv --population -4", "--population"),
+        ("cases.csv --population people.csv", "under two whole weeks"),
+        ("nothing.csv --population 5", "nothing.csv"),
+        ("mallorca --population 5", "its own people"),
+    ],
+)
+def test_bad_requests(cli, arguments, message):
+    write_tables(10)
+    assert message in cli("forecast", *arguments.split(), status=2)
+
+
+@pytest.mark.parametrize("name", ["Lombardy's provinces", "Italy as a whole"])
+def test_published_counts_beat_the_baseline(samples, name):
+    from benchmarks.forecasts import CASES, ss, weekly
+
+    problem, counts = weekly(samples, name)
+    scores = ss.backtest(problem, {CASES: counts}).summary().iloc[0]
+    assert scores["relative_score"] <= 0.75 and 0.85 <= scores["coverage_90"] <= 0.95
