@@ -1,76 +1,89 @@
-"""Score the filter's seven-day forecasts on real counts against "the same as last week".
+"""Backtests on published counts, which are in a folder that you give.
 
-    python -m benchmarks.forecasts school-1978 FILE
-    python -m benchmarks.forecasts balearic-filter FILE
-    python -m benchmarks.forecasts mallorca-assimilation FILE
+    python -m benchmarks.forecasts FOLDER
 
-Each forecast uses only the days before it. Its error is in the count of the next seven days, or for
-a number of active cases in its value seven days on.
+Every set is of weekly cases, forecast one to four weeks ahead from its fourth row on, with the
+default disease of `spatialsir forecast`.
 """
 
 from __future__ import annotations
 
 import sys
+import time
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import spatialsir as ss
-from spatialsir.scenarios.counts import Counts
-from spatialsir.scenarios.scenario import definition_of
-from spatialsir.space.domain import grid_of
+from spatialsir.scenarios.forecast_inputs import CASES, from_tables, in_weeks
 
-WEEK = pd.Timedelta(days=7)
+# The cases, the people, and how to read the cases.
+SETS = {
+    "Italy's regions": ("italy_regions_weekly.csv", "italy_regions.csv", {}),
+    "Lombardy's provinces": ("lombardy_provinces.csv", "lombardy_province_population.csv", {}),
+    "Italy as a whole": ("italy_national.csv", 59_210_972.0, {"column": "totale_casi"}),
+    "The Ebola districts": ("ebola_districts_weekly.csv", "ebola_districts.csv", {}),
+    "Mallorca's municipalities": (
+        "mallorca_municipalities_2020.csv",
+        "mallorca_municipal_population.csv",
+        {},
+    ),
+}
+_LARGE = 100  # A count.
 
 
-def scores(
-    problem: ss.Problem, quantity: str, data: Any, first_day: int, stride: int, **options: Any
-) -> dict[str, float]:
-    """The mean absolute errors of the filter and of the naive forecast, and how many were made."""
-    flow = quantity.removeprefix("new(").removesuffix(")")
-    known = data.rolling(7).sum() if flow != quantity else data
-    by, result, errors = "district" if data.ndim == 2 else None, None, []
-    for today in data.index[first_day:-7:stride]:
-        result = ss.assimilate(problem, {quantity: data.loc[:today]}, resume=result, **options)
-        ahead = result.forecast(today + WEEK, every=7, by=by)[flow]["mean"]
-        forecast = ahead.iloc[-1] - (ahead.iloc[0] if flow != quantity else 0)
-        if by:
-            forecast = forecast.iloc[
-                [
-                    problem.domain.district_of[grid_of(problem.domain).within([name])][0]
-                    for name in data
-                ]
-            ].to_numpy()
-        errors.append(
-            [
-                np.abs(guess - known.loc[today + WEEK]).mean()
-                for guess in (forecast, known.loc[today])
-            ]
+def weekly(folder: Path, name: str) -> tuple[ss.Problem, pd.Series | pd.DataFrame]:
+    cases, people, options = SETS[name]
+    if isinstance(people, str):
+        people = {"file": str(folder / "regions" / people)}
+    with warnings.catch_warnings(action="ignore", category=ss.SpatialsirWarning):
+        problem, observed, _ = from_tables(
+            {"file": str(folder / "cases" / cases), **options}, people, None
         )
-    ours, naive = np.nanmean(errors, axis=0)
-    return {"filter": float(ours), "same as last week": float(naive), "forecasts": len(errors)}
+    weeks = in_weeks(CASES, observed[CASES])
+    return problem, observed[CASES] if weeks is None else weeks
 
 
-def scenario_scores(name: str, path: Path, stride: int = 7, **changes: Any) -> dict[str, float]:
-    scenario = definition_of(ss.read_scenario(name))
-    observed, error = Counts(scenario, path).observations()
-    options = scenario.sections.for_many_runs() | scenario.sections.assimilate | changes
-    del options["forecast"]
-    ((quantity, data),) = observed.items()
-    return scores(
-        scenario.problem,
-        quantity,
-        data,
-        min(7, len(data) - 11),
-        1 if len(data) < 21 else stride,
-        error=error,
-        **options,
-    )
+def _relative(details: pd.DataFrame) -> str:
+    return f"{details['score'].sum() / details['baseline_score'].sum():.2f}"
+
+
+def _of_parts(problem: ss.Problem, counts: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    details = ss.backtest(problem, {CASES: counts}).details
+    return details[details["location"] != "total"] if counts.ndim == 2 else details
+
+
+def _each_alone(problem: ss.Problem, counts: pd.DataFrame) -> pd.DataFrame:
+    people = dict(zip(problem.domain.districts, problem.initial_state["S"], strict=True))
+    seen = counts.dropna(axis=1, how="all")
+    return pd.concat(_of_parts(ss.Problem(problem.model, {"S": people[k]}), seen[k]) for k in seen)
+
+
+def lines(folder: Path) -> Iterator[str]:
+    yield "| Set | Score | In the 90% band | Of large counts | Each alone | With travel | Seconds |"
+    yield "|---|---|---|---|---|---|---|"
+    for name in SETS:
+        problem, counts = weekly(folder, name)
+        ss.forecast(problem, {CASES: counts.iloc[:4]})  # It compiles.
+        began = time.perf_counter()
+        details = _of_parts(problem, counts)
+        seconds = time.perf_counter() - began
+        large = details[details["observed"] >= _LARGE]
+        cells = [name, _relative(details)]
+        cells += [f"{each['coverage_90'].mean():.0%}" for each in (details, large)]
+        cells.append(_relative(_each_alone(problem, counts)) if problem.domain else "")
+        if problem.domain and problem.domain.points.size:
+            travelling = problem.replace(travel=ss.Travel.gravity(share=0.05, distance=50))
+            cells.append(_relative(_of_parts(travelling, counts)))
+        else:
+            cells.append("")
+        yield f"| {' | '.join(cells)} | {seconds:.1f} |"
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
+    if len(sys.argv) != 2:
         sys.exit(__doc__)
-    print(scenario_scores(sys.argv[1], Path(sys.argv[2])))
+    for line in lines(Path(sys.argv[1])):
+        print(line, flush=True)
