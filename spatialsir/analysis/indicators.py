@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import datetime
 from collections.abc import Iterable
@@ -22,6 +23,7 @@ from spatialsir.analysis.rates import flow_rates
 from spatialsir.analysis.totals import Totals, main_series
 from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError, finite, one_of, positive, shown
+from spatialsir.markup import figure, rows_as_html
 from spatialsir.models.calendar import When, as_day, date_of
 from spatialsir.names import matching
 from spatialsir.problem.groups import indices_of
@@ -311,6 +313,13 @@ class Indicators:
             raise InputError("A table by group needs a problem with `groups`. Give it some.")
         parts = map(self._totals.in_group, groups.names)
         return self._table(parts, pd.Index(groups.names, name="group"), capacity)
+
+    def _repr_html_(self) -> str:
+        name, peak = main_series(self._totals.run), self.peak()
+        rows = [(f"Peak of {name}", figure(peak.value)), ("Its day", f"{peak.day:.4g}")]
+        with contextlib.suppress(InputError):  # Not every model has infections to count.
+            rows.append(("Attack rate", f"{self.attack_rate():.1%}"))
+        return rows_as_html(rows, "Indicators")
 
     def _table(
         self, parts: Iterable[Totals], index: pd.Index, capacity: float | None

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from spatialsir.errors import SpatialsirWarning
 from spatialsir.inference.estimate import Estimate
 from spatialsir.inference.misfits import ranked
 from spatialsir.inference.objective import Predictor
+from spatialsir.markup import Row, figure, rows_as_html
 from spatialsir.models.calendar import When
 from spatialsir.problem.problem import Problem
 from spatialsir.solver.solve import solve
@@ -121,9 +124,22 @@ class Fit:
         table = future.table().drop(columns="observed")
         return table.assign(fitted=mean, low=low, high=mean + reach)
 
+    def _repr_html_(self) -> str:
+        return rows_as_html(overview_of(self), "Fit")
+
     def __repr__(self) -> str:
         parts = [
             f"{name} = {self.values[name]:.6g} ({low:.4g} to {high:.4g})"
             for name, (low, high) in self.intervals.items()
         ]
         return f"<Fit {', '.join(parts)}; SSE {self.sse:.4g}, R² {self.goodness.explained:.4f}>"
+
+
+def overview_of(result: Fit) -> Iterator[Row]:
+    """The estimates, and how well they fit."""
+    for name, (low, high) in result.intervals.items():
+        yield name, f"{result.values[name]:.8g}  (95%: {low:.5g} to {high:.5g})"
+    yield "SSE", figure(result.sse)
+    yield "rms error", figure(math.sqrt(result.sse / len(result.residuals)))
+    yield "Variance explained", f"{result.goodness.explained:.2%}"
+    yield "Residuals' autocorrelation", f"{result.goodness.autocorrelation:.2f}"

@@ -22,7 +22,7 @@ def as_plain_text(
     sections = {
         "Flows": [_flow_line(flow) for flow in flows],
         "Equations": [f"d{c}/dt = {as_text(tree)}" for c, tree in equations.items()],
-        "Parameters": [f"{key} = {_described(v)}" for key, v in parameters.items()],
+        "Parameters": [f"{key} = {described(v)}" for key, v in parameters.items()],
     }
     blocks = ["\n  ".join([title, *lines]) for title, lines in sections.items() if lines]
     return "\n".join(blocks)
@@ -53,9 +53,10 @@ def _flow_line(flow: Flow) -> str:
     return f"{flow}: {flow.rate}{extent}{names}"
 
 
-def _described(value: Value) -> str:
+def described(value: Value) -> str:
+    """A parameter in a few words."""
     if isinstance(value, np.ndarray):
         return f"one value for each of {value.size} nodes"
     if isinstance(value, ByName):
-        return listed((f"{name}: {_described(each)}" for name, each in value.items()), 6)
+        return listed((f"{name}: {described(each)}" for name, each in value.items()), 6)
     return f"{value:g}" if isinstance(value, float) else str(value)

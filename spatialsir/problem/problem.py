@@ -12,6 +12,7 @@ import numpy as np
 
 from spatialsir.arrays import Number
 from spatialsir.errors import InputError, one_of, shown
+from spatialsir.markup import rows_as_html
 from spatialsir.models.calendar import as_date
 from spatialsir.models.event import Event
 from spatialsir.models.model import Model
@@ -24,6 +25,7 @@ from spatialsir.problem.given_functions import Functions
 from spatialsir.problem.groups import Groups
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.outbreak import Outbreak
+from spatialsir.problem.overview import overview
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.problem.travel import Travel
@@ -276,6 +278,9 @@ class Problem:
         where += ", with travel" if self.travel else ""
         names = as_wholes(self.model.compartments, self.model.stages)
         return f"<Problem of {', '.join(names)}, {where}>"
+
+    def _repr_html_(self) -> str:
+        return rows_as_html(overview(self._setup), "Problem")
 
 
 def setup_of(problem: Problem) -> Setup:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from spatialsir import limits
 from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError, one_of
+from spatialsir.markup import Row, figure, rows_as_html
 from spatialsir.models.calendar import When
 from spatialsir.models.stages import in_parts
 from spatialsir.problem.groups import indices_of
@@ -102,6 +103,17 @@ class Curves:
         totals = self._frames.totals[list(map(self._frames.row, self.names))]
         return pd.DataFrame(totals.T, index, list(self.names))
 
+    def _repr_html_(self) -> str:
+        return rows_as_html(self._overview(), repr(self).strip("<>"))
+
+    def _overview(self) -> Iterator[Row]:
+        for name in self.names:
+            total = self.total(name)
+            text = f"from {figure(total[0])} to {figure(total[-1])}"
+            if 0 < (top := int(total.argmax())) < len(total) - 1 and total[top] > total[-1]:
+                text += f", and {figure(total[top])} at its highest, at t = {self.t[top]:g}"
+            yield name, text
+
     def changes(self) -> pd.DataFrame:
         """How much each total has changed since the saved time before.
 
@@ -185,6 +197,27 @@ class Run(Curves):
             )
         pieces = self._frames.pieces([name], sites.size, own)
         return np.concatenate([sites.integrate_by_district(piece) for piece in pieces])
+
+    def to_dataframe(self, *, by: str | None = None) -> pd.DataFrame:
+        """All the totals, with their labels.
+
+        Args:
+            by: "district" or "group", for the people in each, of every name that has such totals.
+
+        Returns:
+            A table indexed by `t`, with a column for each name, or for each (name, part).
+
+        Example:
+            >>> start = {"S": {"Inca": 900, "Palma": 5000}, "I": 1}
+            >>> towns = ss.Places(["Inca", "Palma"])
+            >>> run = ss.solve(ss.Problem(ss.models.sir(0.3, 0.1), start, domain=towns), until=9)
+            >>> run.to_dataframe(by="district")["S"].iloc[0].to_dict()
+            {'Inca': 900.0, 'Palma': 5000.0}
+        """
+        if by is None:
+            return super().to_dataframe()
+        kept = [name for name in self.names if by == "group" or name in self._frames.kept]
+        return labelled(self.problem, self.t, kept or self.names, by, self.total)
 
     def cumulative(self, name: str, *, by: str | None = None) -> Array:
         """The people who have passed along the flows of a name since day 0.
@@ -277,6 +310,26 @@ class Run(Curves):
 def frames_of(curves: Curves) -> Frames:
     """A result's inner side."""
     return curves._frames  # noqa: SLF001
+
+
+class _ByPart(Protocol):
+    def __call__(self, name: str, *, by: str | None) -> Array: ...
+
+
+def labelled(
+    problem: Problem, t: Array, names: Sequence[str], by: str, total: _ByPart
+) -> pd.DataFrame:
+    """Some totals by district or group, with a column for each (name, part)."""
+    import pandas as pd
+
+    setup = setup_of(problem)
+    names = [name for name in names if by != "group" or is_of_people(setup, name)]
+    values = np.hstack([total(name, by=by) for name in names])
+    parts = problem.groups.names if problem.groups and by == "group" else setup.sites.district_names
+    if not parts:
+        raise InputError("The problem has no districts. Give it Places, or a mesh with some.")
+    columns = pd.MultiIndex.from_product([names, parts], names=["name", by])
+    return pd.DataFrame(values, pd.Index(t, name="t"), columns)
 
 
 def group_of(run: Run, name: str, group: str) -> int:

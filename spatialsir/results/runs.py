@@ -17,7 +17,7 @@ from spatialsir.problem.problem import setup_of
 from spatialsir.remedies import option
 from spatialsir.results import runs_file
 from spatialsir.results.frames import Frames
-from spatialsir.results.run import Curves, Run, check_has_groups
+from spatialsir.results.run import Curves, Run, check_has_groups, labelled
 from spatialsir.results.tally import NUMBERS_IN_A_TABLE, Tally, by_way, widths
 
 if TYPE_CHECKING:
@@ -109,6 +109,19 @@ class Runs(Curves):
             return super().total(name)
         sums = self._tally.sums[:, self._frames.row(name)]
         return by_way(self._setup, sums, self._way(name, by)) / self.runs
+
+    def to_dataframe(self, *, by: str | None = None) -> pd.DataFrame:
+        """All the means, with their labels.
+
+        Args:
+            by: "district" or "group", for the people in each.
+
+        Returns:
+            A table indexed by `t`, with a column for each name, or for each (name, part).
+        """
+        if by is None:
+            return super().to_dataframe()
+        return labelled(self.problem, self.t, self.names, by, self.total)
 
     def replicates(self, name: str, *, by: str | None = None) -> Array:
         """A compartment or count in every run. Those that there was no room for are made again.

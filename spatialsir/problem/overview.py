@@ -1,0 +1,68 @@
+"""What a problem assumes, in a few rows."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from spatialsir.errors import listed
+from spatialsir.markup import Row, figure
+from spatialsir.models.display import described
+from spatialsir.models.event import Event
+from spatialsir.models.parameters import Value
+from spatialsir.models.schedule import Intervention
+from spatialsir.problem.outbreak import Outbreak
+from spatialsir.problem.setup import Setup
+
+_MOST_OF_A_KIND = 8
+
+
+def overview(setup: Setup) -> Iterator[Row]:
+    """The disease, the people, their place, and what happens to them."""
+    inputs, model = setup.inputs, setup.model
+    for flow in model.flows[: 3 * _MOST_OF_A_KIND]:
+        yield str(flow), str(flow.rate)
+    if (more := len(model.flows) - 3 * _MOST_OF_A_KIND) > 0:
+        yield "Further flows", f"{more:,}"
+    yield from ((name, described(value)) for name, value in model.parameters.items())
+    yield "People", figure(float(np.sum(setup.sites.integrate(setup.people()))))
+    yield "Domain", _plain(inputs.domain) if inputs.domain else "well mixed"
+    if setup.is_on_grid:
+        yield "Diffusion, km² a day", f"{_diffusion(inputs.diffusion)}, {inputs.mobility}"
+    if inputs.groups:
+        yield "Groups", listed(inputs.groups.names, 20)
+    if inputs.travel:
+        yield "Travel", _plain(inputs.travel)
+    if inputs.start:
+        yield "Day 0", str(inputs.start)
+    yield from _numbered("Outbreak", inputs.outbreaks)
+    yield from _numbered("Intervention", inputs.interventions)
+    yield from _numbered("Event", inputs.events)
+
+
+def _plain(thing: object) -> str:
+    return repr(thing).removeprefix("<").removesuffix(">")
+
+
+def _diffusion(by_compartment: Mapping[str, Value]) -> str:
+    values = {name: described(value) for name, value in by_compartment.items()}
+    if len(set(values.values())) == 1:
+        return f"{next(iter(values.values()))} for {listed(values)}"
+    return ", ".join(f"{value} for {name}" for name, value in values.items()) or "none"
+
+
+def _numbered(kind: str, things: Sequence[Outbreak | Intervention | Event]) -> Iterator[Row]:
+    for number, thing in enumerate(things[:_MOST_OF_A_KIND], start=1):
+        yield f"{kind} {number}", ", ".join(_settings(thing))
+    if (more := len(things) - _MOST_OF_A_KIND) > 0:
+        yield f"Further {kind.lower()}s", f"{more:,}"
+
+
+def _settings(thing: Outbreak | Intervention | Event) -> Iterator[str]:
+    """Those that are not at their default."""
+    for field in dataclasses.fields(thing):
+        value = getattr(thing, field.name)
+        if value is not None and value != field.default:
+            yield f"{field.name} {listed(value) if isinstance(value, tuple) else described(value)}"

@@ -1,0 +1,1 @@
+"""One page of HTML for a result, which opens from disk."""
