@@ -38,10 +38,8 @@ def weekly(folder: Path, name: str) -> tuple[ss.Problem, pd.Series | pd.DataFram
     cases, people, options = SETS[name]
     if isinstance(people, str):
         people = {"file": str(folder / "regions" / people)}
-    with warnings.catch_warnings(action="ignore", category=ss.SpatialsirWarning):
-        problem, observed, _ = from_tables(
-            {"file": str(folder / "cases" / cases), **options}, people, None
-        )
+    data = {"file": str(folder / "cases" / cases), **options}
+    problem, observed, *_ = from_tables(data, people, None)
     weeks = in_weeks(CASES, observed[CASES])
     return problem, observed[CASES] if weeks is None else weeks
 
@@ -85,5 +83,6 @@ def lines(folder: Path) -> Iterator[str]:
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
+    warnings.simplefilter("ignore", ss.SpatialsirWarning)  # They tell of the tables' gaps.
     for line in lines(Path(sys.argv[1])):
         print(line, flush=True)

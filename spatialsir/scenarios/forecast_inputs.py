@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from spatialsir.problem.description import build
 from spatialsir.problem.problem import Problem
 from spatialsir.remedies import option
 from spatialsir.scenarios.library import Table
-from spatialsir.scenarios.survey import survey
+from spatialsir.scenarios.survey import may_be_rising_cases, survey
 
 CASES = "new(infection)"
 DEFAULT_DISEASE = "SEIR, with 3 days latent and 3 days infectious, and every infection reported"
@@ -29,6 +30,7 @@ class Forecasting(NamedTuple):
     problem: Problem
     observed: dict[str, pd.Series | pd.DataFrame]
     notes: list[str]
+    is_cumulative: bool | None = None  # How a table was read.
 
 
 def from_tables(data: Table, people: Table | float, is_cumulative: bool | None) -> Forecasting:
@@ -38,6 +40,11 @@ def from_tables(data: Table, people: Table | float, is_cumulative: bool | None) 
         options = {key: value for key, value in people.items() if key != "file"}
         places = build(read_places, options, "[population]", path=people["file"])
     found = survey(Path(), data, places.districts if places else (), is_cumulative)
+    if is_cumulative is None and may_be_rising_cases(found):
+        raise InputError(
+            f"The counts in {data['file']} hardly ever fall. They could be running totals, or new "
+            "cases early in an epidemic. Give --cumulative or --new."
+        )
     model = seir(beta=0.4, gamma=1 / 3, sigma=1 / 3)
     if places and found.by_district:
         problem = Problem(model, {"S": places.population}, domain=places)  # type: ignore[dict-item]
@@ -48,7 +55,8 @@ def from_tables(data: Table, people: Table | float, is_cumulative: bool | None) 
     reading = found.notes[0].partition(" If it is not")[0]
     notes = [f"{reading} If it is not, give --cumulative or --new.", *found.notes[1:]]
     notes.append(f"The disease is {DEFAULT_DISEASE}. For another, give a scenario.")
-    return Forecasting(problem, {CASES: cases.iloc[int(found.is_cumulative) :]}, notes)
+    observed = {CASES: cases.iloc[int(found.is_cumulative) :]}
+    return Forecasting(problem, observed, notes, found.is_cumulative)
 
 
 def in_weeks(key: str, values: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame | None:
@@ -63,9 +71,14 @@ def in_weeks(key: str, values: pd.Series | pd.DataFrame) -> pd.Series | pd.DataF
         sums = days.fillna(0).asfreq("D", fill_value=0).rolling(7).sum()
         days = sums.mask(days.isna().asfreq("D", fill_value=False).rolling(7).sum() > 0)
         days = days.iloc[6:]
-    weeks = days[days.index.dayofweek == _SATURDAY]
+    weeks = days[days.index.day_of_week == _SATURDAY]
     if len(weeks) < 2:
         raise InputError(f"{key!r} has under two whole weeks. Give --daily, to forecast its days.")
+    if weeks.isna().all(axis=None):
+        raise InputError(
+            f"Every week of {key!r} has a blank day. If its cases are in the next day's count, "
+            "write 0 there or leave the row out. If they are unknown, give --daily."
+        )
     return weeks
 
 
@@ -86,3 +99,12 @@ def earlier_forecasts(path: Path, problem: Problem, targets: list[str]) -> pd.Da
     names += problem.groups.names if problem.groups else ()
     own = {as_written(name): name for name in names}
     return table.replace({"location": own, "target": own})
+
+
+def earlier_reading(summary: Path) -> bool | None:
+    """Whether an earlier run took its table for running totals, if it says."""
+    try:
+        reading = json.loads(summary.read_bytes())["cumulative"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+    return reading if isinstance(reading, bool) else None

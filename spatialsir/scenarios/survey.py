@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,8 +23,11 @@ _CASES = r"\b(cases?|cas|casi|casos|fall|falle|faelle|fallzahl|gevallen|confirme
 _COUNTS = r"\b(counts?|value)$"
 _NOT_CASES = r"activ|attual|death|deces|hosp|smoothed|\b(est|estimated|probable|neuer)\b"
 _NEW = r"\b(new|daily|weekly|nuov[io]|nuevos|novos|nouveaux|neue?)\b"
+_RUNNING = r"\b(total[ei]?|cum\w*|acumulad[oa]s|confirmed|confirmados|gesamt)\b"
+_LONGEST_RISE = 120  # Days. New cases that have risen for longer are no epidemic that we know.
 # A running total falls only where it was corrected. Counts of new cases fall about every other row.
 _MOST_FALLS = 0.1
+_MANY_RISES = 200
 _MOST_NAMES_TRIED = 20_000  # Of one column. One with more holds the names of cases, not places.
 
 
@@ -159,6 +163,17 @@ def _is_cumulative(counts: pd.DataFrame, column: str) -> bool:
     falls = np.count_nonzero(changes < 0)
     rises = np.count_nonzero(changes > 0)
     return bool(falls <= _MOST_FALLS * rises) and not _says(_NEW, column)
+
+
+def may_be_rising_cases(found: Survey) -> bool:
+    """Whether what was taken for running totals could as well be the start of an epidemic."""
+    times = found.new_cases.index
+    span = times[-1] - times[0]
+    days = span.days if isinstance(span, datetime.timedelta) else span
+    is_named = _says(_RUNNING, str(found.section.get("column", "")))
+    # Counts of new cases are noisy: among so many of them, one in ten or more would have fallen.
+    is_many = np.count_nonzero(found.new_cases.to_numpy() > 0) >= _MANY_RISES
+    return found.is_cumulative and days <= _LONGEST_RISE and not is_named and not is_many
 
 
 def _reading(section: Table, is_cumulative: bool, by_district: bool) -> str:

@@ -232,3 +232,58 @@ def test_a_backtest_goes_on_from_an_earlier_one_and_reports_progress():
 def test_bad_requests(key, options, message):
     with pytest.raises(ss.InputError, match=message):
         ss.backtest(TOWN, {key: three_waves()["West"]}, **options)
+
+
+def test_a_zero_is_believed_only_when_it_lasts():
+    once, twice = (ss.forecast(TOWN, {CASES: weekly([500] * 9 + [0] * n)}) for n in (1, 2))
+    assert quantile(once, 0.5)[0] == pytest.approx(500, rel=0.15) and quantile(twice, 0.5)[0] < 10
+
+
+@pytest.mark.parametrize(
+    "odd", [[900] * 7 + [0] * 3, [np.nan] * 9 + [3000], [200] * 9 + [5000]], ids=lambda v: v[-1]
+)
+def test_one_place_s_odd_rows_leave_the_others_alone(odd):
+    counts = weekly(np.column_stack([[200] * 10, [200] * 10, odd]), TOWNS)
+    table = ss.forecast(PLACES, {CASES: counts})
+    assert quantile(table, 0.5, TOWNS[0])[0] == pytest.approx(200, rel=0.15)
+
+
+def test_nothing_is_forecast_for_weekdays_that_are_never_reported():
+    pattern = np.array([3, 1, 1, 1, 1, 0, 0])
+    counts = np.random.default_rng(2).poisson(1000 * np.tile(pattern, 8))
+    daily = pd.Series(counts, pd.date_range("2020-09-07", periods=56))
+    median = quantile(ss.forecast(TOWN, {CASES: daily}, steps=7), 0.5)
+    np.testing.assert_allclose(median, 1000 * pattern, rtol=0.12)
+
+
+@pytest.mark.parametrize("period", ["M", "Y"])
+def test_long_rows_have_bands_in_keeping_with_their_changes(period):
+    values = [400, 520, 610, 480, 390, 450, 560, 640, 500, 410, 470, 550]
+    counts = pd.Series(values, pd.period_range("2001", periods=12, freq=period))
+    table = ss.forecast(TOWN, {CASES: counts}, steps=1)
+    assert 150 < quantile(table, 0.05)[0] < 450 and 650 < quantile(table, 0.95)[0] < 1500
+
+
+def test_steady_doubling_is_carried_on():
+    nation = ss.Problem(TOWN.model, {"S": 1e8})
+    median = quantile(ss.forecast(nation, {CASES: weekly(10 * 2 ** np.arange(10))}), 0.5)
+    assert median[0] == pytest.approx(10 * 2**10, rel=0.1)
+
+
+def test_going_on_remakes_the_last_forecast_and_needs_the_old_rows():
+    counts = three_waves()
+    earlier = ss.backtest(PLACES, {CASES: counts}).forecasts
+    counts.iloc[-1] *= 2
+    resumed = ss.backtest(PLACES, {CASES: counts}, earlier=earlier).forecasts
+    pd.testing.assert_frame_equal(resumed, ss.backtest(PLACES, {CASES: counts}).forecasts)
+    for part in (counts.iloc[:-1], counts.iloc[6:]):
+        with pytest.raises(ss.InputError, match="no such row"):
+            ss.backtest(PLACES, {CASES: part}, earlier=earlier)
+
+
+@pytest.mark.parametrize(("value", "message"), [(np.nan, "only gaps"), (1e7, "not in thousands")])
+def test_a_place_that_cannot_be_right_is_named(value, message):
+    counts = weekly(np.full((6, 3), [50, 40, value]), TOWNS)
+    with pytest.warns(ss.SpatialsirWarning, match=message) as caught:
+        ss.forecast(PLACES, {CASES: counts})
+    assert TOWNS[2] in str(caught[0].message)

@@ -19,6 +19,7 @@ from spatialsir.inference.tracking.rows import WEEK, Rows, rows_of
 from spatialsir.inference.tracking.scores import LEVELS, quantiles_of
 from spatialsir.inference.tracking.tables import COLUMNS, hub_table, scored, summed_up
 from spatialsir.inference.tracking.tracker import Tracker
+from spatialsir.markup import rows_as_html
 from spatialsir.models.calendar import When, as_day
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.remedies import option
@@ -28,6 +29,7 @@ _FEWEST_SAMPLES = 400
 _NUMBERS_IN_SAMPLES = 4_000_000  # With very many parts, fewer are drawn.
 _FIRST_ROW = 3  # Of a backtest, by default. Growth takes two rows, and its drift more.
 _WITHIN_90 = 1.645  # Standard deviations.
+_IN_A_NOTEBOOK = ["target", "horizon", "relative_score", "coverage_90"]
 _MOST_STEPS = 366
 
 
@@ -73,8 +75,16 @@ class Backtest:
         known = ["location", "horizon", "reference_date"]
         return summed_up(self.details, ["target", *(one_of("`by`", key, known) for key in keys)])
 
+    def _repr_html_(self) -> str:
+        table = self.summary("horizon").reset_index()
+        rows = [
+            (f"{target}, horizon {horizon}", f"score {score:.2f}; its 90% bands held {held:.0%}")
+            for target, horizon, score, held in table[_IN_A_NOTEBOOK].to_numpy()
+        ]
+        return rows_as_html(rows, repr(self).strip("<>"))
+
     def __repr__(self) -> str:
-        scores = ", ".join(f"{each:.2f}" for each in self.summary()["relative_score"])
+        scores = ", ".join(f"{each:.2f}" for each in self.summary()["relative_score"].dropna())
         dates = self.forecasts["reference_date"].nunique()
         return f"<Backtest from {dates} dates, relative score {scores or 'not known yet'}>"
 
@@ -141,7 +151,8 @@ def backtest(
         seed: likewise. With the same one, each forecast is what `forecast` gives for its rows.
         delay: likewise.
         earlier: the `forecasts` of an earlier backtest, to go on from. They are kept and scored as
-            they were made, even if the counts have been revised since.
+            they were made, even if the counts have been revised since. That from the last row is
+            always made anew.
         progress: a function that is called with the share of the rows that are done.
 
     Returns:
@@ -159,7 +170,7 @@ def backtest(
     quantities = rows_of(setup_of(problem), observed)
     forecasts, details, estimates = [], [], []
     for done, rows in enumerate(quantities):
-        own = kept[kept["target"] == rows.key]
+        own = _before_last_row(rows, kept[kept["target"] == rows.key])
         one = _Pass(problem, rows, request)
 
         def report(share: float, done: int = done) -> None:
@@ -201,6 +212,7 @@ class _Pass:
         self._request = request
         self._tracker = Tracker(rows, Guide(setup_of(problem), rows, request.delay, None, None))
         self._beliefs: list[Array] = []
+        rows.warn_of_odd_parts(self._tracker.guide.people)
 
     def forecasts_from(self, first: int, report: Callable[[float], None]) -> pd.DataFrame:
         rows, tracker, steps = self._rows, self._tracker, self._request.steps
@@ -261,14 +273,27 @@ def _first_row(rows: Rows, first: When | None, earlier: pd.DataFrame) -> int:
         )
     if not len(earlier):
         return max(row, 1)
-    times = rows.times(rows.days)
-    is_alike = (earlier["reference_date"].dtype.kind == "M") == bool(rows.origin)
+    latest = earlier["reference_date"].max()
+    return max(row, 1, int(rows.times(rows.days).searchsorted(latest, side="right")))
+
+
+def _before_last_row(rows: Rows, earlier: pd.DataFrame) -> pd.DataFrame:
+    """The earlier forecasts that are kept. The last row may have been corrected since."""
+    if not len(earlier):
+        return earlier
+    times, made = rows.times(rows.days), earlier["reference_date"]
+    is_alike = (made.dtype.kind == "M") == bool(rows.origin)
     if not is_alike or set(earlier["location"]) != set(rows.locations):
         raise InputError(
             "The earlier forecasts are for other places, or other kinds of dates. Give the same "
             "table with its new rows, or start again."
         )
-    return max(row, 1, int(times.searchsorted(earlier["reference_date"].max(), side="right")))
+    if not made.isin(times).all():
+        raise InputError(
+            f"An earlier forecast is from {made[~made.isin(times)].iloc[0]}, and the table has no "
+            "such row. Give all its old rows as well as the new, or start again."
+        )
+    return earlier[made < times[-1]]
 
 
 def _checked_earlier(earlier: pd.DataFrame | None) -> pd.DataFrame:

@@ -54,6 +54,7 @@ _PULL_POWER = 0.54  # An epidemic that drifts less is pulled less.
 _PRIOR_FOR_DRIFT, _PRIOR_AGAINST_NOISE = 0.87, 1.06  # Log weights, for each step up.
 _PRIORS = {_WAVE: 1.0, _PLATEAU: 1.8, _STEADY: 0.03}
 _MEMORY = 0.65  # What is left of a row's say in the weights a week later.
+_LONG_MEMORY = 0.82  # The same, in telling whether transmission is steady.
 _FIRST_GROWTH = 1.9  # Its standard deviation.
 _OUTLIERS = Outliers(chance=0.009, noise=0.47)
 _AHEAD = 0.86  # A filter does best with steps a little larger than those that it should foresee.
@@ -116,6 +117,7 @@ class Growth:
             np.tile([level, 0.0, 0.0], (count, 1)), variances[:, None] * np.eye(3)
         )
         self._evidence = np.zeros(count)
+        self._long_evidence = np.zeros(count)
 
     @property
     def weights(self) -> Array:
@@ -125,7 +127,8 @@ class Growth:
         weights = normalised(self._evidence + _KINDS.log_prior - doubt) + 1e-200
         steady = weights[_KINDS.is_steady == 1].sum()
         other = weights[_KINDS.is_steady == 0].sum()
-        kept = max(steady - other, 0.0)
+        lasting = normalised(self._long_evidence + _KINDS.log_prior - doubt)
+        kept = max(steady - other, 2 * lasting[_KINDS.is_steady == 1].sum() - 1, 0.0)
         return np.asarray(weights * np.where(_KINDS.is_steady, kept / steady, (1 - kept) / other))
 
     @property
@@ -169,12 +172,18 @@ class Growth:
             mean = np.column_stack([level, growth, trend])
             self._belief = self._belief.moved(mean, jacobian, noise + chains)
         self._evidence *= _MEMORY**weeks
+        self._long_evidence *= _LONG_MEMORY**weeks
 
     def correct(self, count: float, offset: float, weeks: float) -> None:
         """Take a count, whose logarithm is the level plus an offset."""
         noise = _KINDS.noise / np.sqrt(min(weeks, 1.0))
         self._belief, likelihood = self._belief.corrected(count, offset, noise, _OUTLIERS)
         self._evidence += likelihood * np.sqrt(min(weeks, 1.0))
+        self._long_evidence += likelihood * np.sqrt(min(weeks, 1.0))
+
+    def shift(self, level: float, growth: float) -> None:
+        """Add what is known to have changed."""
+        self._belief.mean[:, [LEVEL, GROWTH]] += level, growth
 
     def paths(self, count: int, weeks: Array, bends: Array, random: np.random.Generator) -> Array:
         """The level, the growth and the noise of a count, each by [sample, row ahead]."""

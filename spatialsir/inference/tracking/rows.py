@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.arrays import Array, Integers
-from spatialsir.errors import InputError, listed, shown
+from spatialsir.errors import InputError, listed, shown, warn
 from spatialsir.inference import counting
 from spatialsir.inference.observations import ByTime, Observed, by_day
 from spatialsir.inference.parts import WHOLE, Part, parts_in
@@ -53,6 +54,23 @@ class Rows(NamedTuple):
         has_begun = np.logical_or.accumulate(~np.isnan(self.values), axis=0)
         total = np.where(has_begun, self.values, 0.0).sum(axis=1)
         return np.column_stack([self.values, np.where(has_begun.any(axis=1), total, np.nan)])
+
+    def warn_of_odd_parts(self, people: Array) -> None:
+        """Of those without a count, and those with more in one row than they have people."""
+        labels = np.array(self.labels, object)
+        is_empty = ~(self.values >= 0).any(axis=0)
+        if is_empty.any():
+            warn(
+                f"{self.key!r} has only gaps or negative numbers for {listed(labels[is_empty])}, "
+                "whose forecast is then a guess."
+            )
+        is_plain = re.fullmatch(r"\w+|new\(\w+\)", self.key.strip())  # Else it may be scaled.
+        is_over = (self.values > people).any(axis=0)
+        if is_plain and is_over.any():
+            warn(
+                f"{self.key!r} has more in one row than there are people in "
+                f"{listed(labels[is_over])}. Check that the population is not in thousands."
+            )
 
     def ahead(self, row: int, steps: int) -> Array:
         """The days of the next rows, as they would be foreseen from one."""
@@ -120,7 +138,7 @@ def _check(key: str, days: Array, values: Array, least: int) -> None:
     if len(days) < least or (least > 1 and not seen.size):
         raise InputError(
             f"{key!r} has {len(days)} rows, with {seen.size} numbers. A forecast needs two rows, "
-            "to tell how far apart they are, and a number. It is very wide with fewer than four."
+            "to tell how far apart they are, and a number. It is wide with fewer than four."
         )
     if 0 < seen.max(initial=0) < 1:
         raise InputError(

@@ -11,7 +11,7 @@ import itertools
 import numpy as np
 from scipy.special import logsumexp
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Mask
 from spatialsir.inference.tracking.counts import (
     Belief,
     Outliers,
@@ -29,6 +29,7 @@ _SHARE_STEP, _LEAD_STEP = 0.043, 0.078
 _IMPORTED = 0.011  # The share of a week's cases that fall anywhere, as the people live.
 _CLUSTERING = 0.33  # Cases come in chains, which adds this over their number to the variance.
 _FIRST_SHARE, _FIRST_LEAD = 0.72, 0.34  # Standard deviations.
+_JUMP = 1.0  # In the log share of a part that is new, or far from the rest.
 _MEMORY = 0.76
 _OUTLIERS = Outliers(chance=0.026, noise=0.97)
 _AHEAD = 0.25
@@ -77,20 +78,36 @@ class Shares:
             self._belief = self._belief.moved(mean, jacobian, noise)
         self._evidence *= _MEMORY**weeks
 
-    def correct(self, counts: Array, weeks: float) -> None:
-        """Take the parts' counts, given their sum."""
-        is_seen = counts >= 0
-        if (total := counts[is_seen].sum()) > 0:
+    def correct(self, counts: Array, is_usual: Mask, weeks: float) -> tuple[float, float]:
+        """Take the parts' counts, given the sum of the usual ones.
+
+        Give what the other parts have added to the total's level and growth.
+        """
+        is_odd = (counts >= 0) & ~is_usual
+        if (total := counts[is_usual].sum()) > 0:
             mean, covariance = self._belief
             expected = mean[..., 0] + np.minimum(covariance[..., 0, 0], 1.0) / 2
-            offset = np.log(total) - logsumexp(expected[:, is_seen], axis=1, keepdims=True)
+            offset = np.log(total) - logsumexp(expected[:, is_usual], axis=1, keepdims=True)
+            covariance[:, is_odd, 0, 0] += _JUMP**2
             noise = _NOISE[:, None] / np.sqrt(min(weeks, 1.0))
             self._belief, likelihood = self._belief.corrected(counts, offset, noise, _OUTLIERS)
             # Neighbours err together, so many parts say less than their number.
             self._evidence += likelihood.sum(axis=1) * np.sqrt(min(weeks, 1.0) / len(counts))
+            if is_odd.any():
+                return self._renormalised(is_usual, mean)
+        self._normalise()
+        return 0.0, 0.0
+
+    def _renormalised(self, parts: Mask, before: Array) -> tuple[float, float]:
+        """Normalise, and give what some parts together have lost in log share and in lead."""
+        self._normalise()
+        weights = normalised(self._evidence)
+        level, growth = weights @ (_together(before, parts) - _together(self._belief.mean, parts))
+        return float(level), float(growth)
+
+    def _normalise(self) -> None:
         mean = self._belief.mean
-        mean[..., 0] -= logsumexp(mean[..., 0], axis=1, keepdims=True)
-        mean[..., 1] -= (np.exp(mean[..., 0]) * mean[..., 1]).sum(axis=1, keepdims=True)
+        mean -= _together(mean, np.ones(mean.shape[1], bool))[:, None]
 
     def paths(
         self, count: int, weeks: Array, bends: Array, cases: float, random: np.random.Generator
@@ -117,3 +134,10 @@ class Shares:
 
 def _share_variance(drift: Array, cases: Array) -> Array:
     return np.asarray((_SHARE_STEP * drift) ** 2 + _CLUSTERING / (1 + cases))
+
+
+def _together(mean: Array, parts: Mask) -> Array:
+    """The log share and the lead of some parts as one, by [filter, entry]."""
+    log_share = logsumexp(mean[:, parts, 0], axis=1)
+    weights = np.exp(mean[:, parts, 0] - log_share[:, None])
+    return np.column_stack([log_share, (weights * mean[:, parts, 1]).sum(axis=1)])

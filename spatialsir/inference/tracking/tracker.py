@@ -8,15 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Mask
 from spatialsir.inference.tracking.growth import GROWTH, LEVEL, Growth
 from spatialsir.inference.tracking.guide import Guide
+from spatialsir.inference.tracking.oddities import Silences, far_from_the_rest
 from spatialsir.inference.tracking.rows import WEEK, Rows
 from spatialsir.inference.tracking.shares import Shares
 from spatialsir.inference.tracking.weekdays import Weekdays
 
 _LEAST_PEOPLE = 1e-4  # Of them all, for a part where the model has nobody.
 _MOST_MEAN = 1e15  # Of a Poisson draw.
+# An epidemic that is counted by the month or year is a slow one. The filters' own week is then so
+# many real ones as a row is long, to this power.
+_SLOWING = 0.8
 
 
 class Estimate(NamedTuple):
@@ -36,6 +40,9 @@ class Tracker:
         self.expected = np.zeros(len(rows.parts))  # Of the latest row, before it was seen.
         self._row = -1
         self._weekdays = Weekdays()
+        self._silences = Silences(len(rows.parts))
+        self._has_begun = np.zeros(len(rows.parts), bool)
+        self._unit = np.inf  # The filters' week, in real ones.
         first = np.nansum(np.maximum(rows.values[0], 0))
         self.growth = Growth(
             float(np.log(first + 0.5) - self._offsets(rows.since[0], rows.days[:1])[0])
@@ -49,11 +56,12 @@ class Tracker:
         for self._row in range(len(rows.days)):
             row = self._row
             weeks = (rows.days[row] - rows.since[row]) / WEEK
+            self._unit = min(self._unit, max(weeks, 1.0) ** _SLOWING)
             if row:
-                self._advance(weeks)
+                self._advance(weeks / self._unit)
             offset = float(self._offsets(rows.since[row], rows.days[row : row + 1])[0])
             self.expected = np.exp(self.log_levels() + offset)
-            self._correct(rows.values[row], offset, weeks)
+            self._take(rows.values[row], offset, weeks)
             estimate = self.estimate(weekday=False)
             parts = slice(len(rows.parts))
             self.guide.follow(row, estimate.counts[parts], estimate.growth[parts])
@@ -70,24 +78,26 @@ class Tracker:
             log_shares, leads = np.pad(self.shares.mean, ((0, 0), (0, 1)))
             variances = np.append(self.shares.variance[1], 0.0)
         counts = np.exp(mean[LEVEL] + offset + log_shares)
-        return Estimate(counts, mean[GROWTH] + leads, np.sqrt(variance[GROWTH] + variances))
+        deviation = np.sqrt(variance[GROWTH] + variances)
+        return Estimate(counts, (mean[GROWTH] + leads) / self._unit, deviation / self._unit)
 
     def paths(
         self, days: Array, count: int, random: np.random.Generator, is_guided: bool = True
     ) -> Array:
         """The logarithm of the level, the growth and the noise, each by [sample, day, part]."""
-        weeks = np.diff(days, prepend=self.rows.days[self._row]) / WEEK
+        weeks = np.diff(days, prepend=self.rows.days[self._row]) / WEEK / self._unit
         shared, own = np.zeros(len(days)), np.zeros((len(days), len(self.rows.parts)))
         if is_guided:
-            shared, own = self.guide.bends(self._row, days)
+            shared, own = self._bends(self._row, days)
         paths = self.growth.paths(count, weeks, shared, random)[..., None]
-        if not self.shares:
-            return paths
-        local = self.shares.paths(count, weeks, own, self._cases, random)
-        noisy = local[0] + local[2]
-        local[0] -= logsumexp(local[0], axis=-1, keepdims=True)
-        local[2] = noisy - logsumexp(noisy, axis=-1, keepdims=True) - local[0]
-        return np.asarray(paths + local)
+        if self.shares:
+            local = self.shares.paths(count, weeks, own, self._cases, random)
+            noisy = local[0] + local[2]
+            local[0] -= logsumexp(local[0], axis=-1, keepdims=True)
+            local[2] = noisy - logsumexp(noisy, axis=-1, keepdims=True) - local[0]
+            paths = paths + local
+        paths[GROWTH] /= self._unit
+        return paths
 
     def drawn(self, days: Array, count: int, random: np.random.Generator) -> Array:
         """Counts on some later days, by [sample, day, location]."""
@@ -122,21 +132,42 @@ class Tracker:
         lengths = np.diff(days, prepend=since) / WEEK if self.rows.quantity.is_count else 1.0
         return np.asarray(np.log(lengths) + self._weekdays.offsets(days))
 
+    def _bends(self, row: int, days: Array) -> tuple[Array, Array]:
+        shared, own = self.guide.bends(row, days)
+        return shared * self._unit, own * self._unit
+
     def _advance(self, weeks: float) -> None:
-        shared, own = self.guide.bends(self._row - 1, self.rows.days[self._row : self._row + 1])
+        shared, own = self._bends(self._row - 1, self.rows.days[self._row : self._row + 1])
         if self.shares:
             self.shares.advance(weeks, own[0], self._cases)
         self.growth.advance(weeks, float(shared[0]))
 
-    def _correct(self, counts: Array, offset: float, weeks: float) -> None:
+    def _take(self, counts: Array, offset: float, weeks: float) -> None:
+        day = float(self.rows.days[self._row])
         is_seen = counts >= 0
         total = np.nan
         if is_seen.any():
-            total = float(counts[is_seen].sum())
-            log_shares = self._log_shares()
-            seen = logsumexp(log_shares[is_seen]) - logsumexp(log_shares)
-            self.growth.correct(total, offset + seen, weeks)
-            total /= np.exp(seen)
+            total = counts[is_seen].sum() / np.exp(self._log_share_of(is_seen))
+        if not self._weekdays.is_closed(day):
+            believed = self._silences.as_gaps(counts, self.expected, weeks * WEEK)
+            self._correct(believed, offset, weeks / self._unit)
+        if self.rows.quantity.is_count:  # How many are ill has no weekdays.
+            self._weekdays.take(day, total)
+
+    def _correct(self, counts: Array, offset: float, weeks: float) -> None:
+        """Parts that are new, or far from the rest, leave the others' levels as they are."""
+        is_seen = counts >= 0
+        is_usual = is_seen
+        if (is_seen & self._has_begun).any():
+            is_usual = is_seen & self._has_begun
+            is_usual &= ~far_from_the_rest(np.where(is_usual, counts, np.nan), self.expected)
+        self._has_begun |= is_seen
+        if is_seen.any():
+            seen = self._log_share_of(is_usual)
+            self.growth.correct(float(counts[is_usual].sum()), offset + seen, weeks)
         if self.shares:
-            self.shares.correct(counts, weeks)
-        self._weekdays.take(float(self.rows.days[self._row]), total)
+            self.growth.shift(*self.shares.correct(counts, is_usual, weeks))
+
+    def _log_share_of(self, parts: Mask) -> float:
+        log_shares = self._log_shares()
+        return float(logsumexp(log_shares[parts]) - logsumexp(log_shares))
