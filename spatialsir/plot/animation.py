@@ -16,10 +16,17 @@ from spatialsir.analysis.totals import HEADS
 from spatialsir.discrete.discs import DiscRuns, Discs
 from spatialsir.errors import InputError, positive, whole
 from spatialsir.io.files import PathLike
-from spatialsir.plot.cartography import add_density_bar, entitle, log_scale, on_scale
+from spatialsir.plot.cartography import add_density_bar, entitle, on_scale, scale_up_to
 from spatialsir.plot.charts import curves
 from spatialsir.plot.film import Picture, check_movie_file, write_film
-from spatialsir.plot.reading import density_label, domain_of, field, frame_title, spread_frames
+from spatialsir.plot.reading import (
+    density_label,
+    domain_of,
+    field,
+    frame_title,
+    is_ratio,
+    spread_frames,
+)
 from spatialsir.plot.regions import shade_run
 from spatialsir.plot.style import COLOURS, finish, styles
 from spatialsir.results.run import Curves, Run
@@ -105,7 +112,7 @@ def _painter(ax: Axes, run: Curves, name: str | None, frames: list[int]) -> Pain
 
 
 def _map_painter(ax: Axes, run: Run, name: str | None, largest: float) -> Painter:
-    scale = log_scale(largest)
+    scale = scale_up_to(largest, is_ratio(run, name))
     image = shade_run(ax, run, field(run, name, 0), scale)
     add_density_bar(image, ax, density_label(run, name), height=0.8)
     return lambda frame: image.set_array(on_scale(field(run, name, frame), scale))

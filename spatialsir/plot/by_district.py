@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 from collections.abc import Callable, Sequence
 
@@ -11,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from spatialsir.arrays import Objects
 from spatialsir.errors import InputError, one_of, warn
-from spatialsir.plot.style import Inches, Panels, finish, hide, literal, new_panels
+from spatialsir.plot.dates import mark_dates
+from spatialsir.plot.style import Inches, Panels, days_label, finish, hide, literal, new_panels
 
 _MOST_PANELS = 120
 _PANEL = Inches(3.2, 2.3)
@@ -46,7 +48,7 @@ def by_part(
     misfits: pd.DataFrame,
     by: str,
     draw_model: Callable[[Axes, str, str], None],
-    x: str,
+    start: datetime.date | None,
     axes: Panels | None,
 ) -> Objects:
     """The first quantity that is observed `by` "district" or "group", the worst misfit first."""
@@ -63,6 +65,7 @@ def by_part(
         draw_model(ax, quantity, names[index])
         data = rows[rows[by] == names[index]].groupby("t")["observed"].sum()
         ax.plot(data, ".", color="black", markersize=3)
+        mark_dates(ax.xaxis, start)
 
-    titles = [f"{name}: {ratios[name]:.2g} × the model" for name in names]
-    return small_panels(titles, draw, x, quantity, axes)
+    titles = [f"{name}: {ratios[name]:.2f} × the model" for name in names]
+    return small_panels(titles, draw, days_label(start), quantity, axes)

@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, LineCollection, PathCollection
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 from matplotlib.tri import Triangulation
@@ -63,7 +63,12 @@ def log_scale(largest: float) -> LogNorm:
     return LogNorm(top / 10**_DECADES, top)
 
 
-def on_scale(values: Array, scale: LogNorm) -> Array:
+def scale_up_to(largest: float, is_ratio: bool) -> Normalize:
+    """A ratio, such as a share of the people, is alike in town and country and so is linear."""
+    return Normalize(0.0, largest if largest > 0 else 1.0) if is_ratio else log_scale(largest)
+
+
+def on_scale(values: Array, scale: Normalize) -> Array:
     """Values raised to the foot of a scale, as a 0 has no logarithm and would leave a hole."""
     return np.maximum(values, scale.vmin or 0.0)
 
@@ -76,9 +81,10 @@ def add_density_bar(
     # Plain numbers where they are short: typesetting powers of ten takes longer than the shading.
     is_short = lowest >= _SMALLEST_PLAIN and highest < _LARGEST_PLAIN
     numbers = "{x:,g}" if is_short else None
+    extend = "min" if isinstance(image.norm, LogNorm) else "neither"
     assert image.figure is not None
     image.figure.colorbar(
-        image, ax=beside, label=label, shrink=height, extend="min", format=numbers
+        image, ax=beside, label=label, shrink=height, extend=extend, format=numbers
     )
 
 
@@ -97,7 +103,7 @@ def shade(
     ax: Axes,
     region: Mesh,
     values: Array,
-    scale: LogNorm,
+    scale: Normalize,
     colours: str = DENSITY_COLOURS,
     borders: Pen = _ON_SHADING,
 ) -> Collection:
@@ -178,7 +184,7 @@ def frame(ax: Axes, points: Array, towns: Towns) -> None:
     )
     ax.set_axis_off()
     _draw_scale_bar(ax, west, south - 0.05 * span, longest=span / 4)
-    _name_towns(ax, towns, span)
+    name_towns(ax, towns, span)
 
 
 def _draw_scale_bar(ax: Axes, x: float, y: float, longest: float) -> None:
@@ -197,7 +203,7 @@ def _draw_scale_bar(ax: Axes, x: float, y: float, longest: float) -> None:
     )
 
 
-def _name_towns(ax: Axes, towns: Towns, span: float) -> None:
+def name_towns(ax: Axes, towns: Towns, span: float) -> None:
     """Name the first few towns whose labels keep clear of each other."""
     label_width = span / 4
     label_height = span / 12

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from spatialsir.errors import InputError, shown
 from spatialsir.models.calendar import When
 from spatialsir.plot.cartography import BAR_HEIGHT, entitle, fill_districts
+from spatialsir.plot.landmarks import add_landmarks
 from spatialsir.plot.places import paint_places
 from spatialsir.plot.reading import by_label, frame_title, region_of
 from spatialsir.plot.regions import map_size
@@ -97,6 +98,7 @@ def chance_of_arrival(runs: Runs, by: When | None = None, *, ax: Axes | None = N
     else:
         image = fill_districts(ax, region, chance, _CHANCE_COLOURS)
     image.set_clim(0, 1)
+    add_landmarks(ax, runs.problem)
     entitle(ax, frame_title(runs.first, frames_of(runs).frame_at(by)))
     label = f"chance of a case by then, in {runs.runs:,} runs"
     ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT, format=PercentFormatter(1))

@@ -22,6 +22,8 @@ from spatialsir.arrays import Objects
 from spatialsir.discrete.discs import DiscRuns
 from spatialsir.errors import InputError, one_of
 from spatialsir.models.stages import as_wholes
+from spatialsir.plot.dates import mark_dates
+from spatialsir.plot.interventions import shade_interventions
 from spatialsir.plot.reading import by_label, time_label
 from spatialsir.plot.style import (
     COLOURS,
@@ -45,7 +47,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _LARGEST_SHARE = 1 + 1e-9  # With round-off. Totals that never pass it are taken to be shares.
-_SHADES = ("0.35", "#CC79A7", "#E69F00")
 _RUNS_DRAWN = 6
 _MOST_DISTRICTS = 14
 _MOST_IN_A_LEGEND = 10  # A longer one goes beside the chart.
@@ -63,7 +64,7 @@ def curves(
     """Draw totals over time. The mean of many runs lies in a band that holds 90% of them.
 
     A few runs by chance are drawn faintly, unless several results are compared. For one run, the
-    days on which a trigger was in force are shaded.
+    days on which an intervention was in force are shaded.
 
     Args:
         runs: one run, or several by their labels.
@@ -101,38 +102,21 @@ def curves(
             _draw_curve(ax, first, name, name, style_of[name])
             if isinstance(first, Runs):
                 _draw_few(ax, first, name, style_of[name])
-        if isinstance(first, Run):
-            _shade_spells(ax, first)
+    if not is_comparison:
+        shade_interventions(ax, first)
     if capacity is not None:
         ax.axhline(capacity, color="0.35", linestyle=":", label="capacity")
     ax.margins(x=0)
     unit = "people" if frames_of(first).totals.max() > _LARGEST_SHARE else "share"
     quantity = f"{names[0]} ({unit})" if len(names) == 1 else unit
     finish(ax, time_label(first), quantity, legend=True)
+    mark_dates(ax.xaxis, first.start)
     if isinstance(first, Runs):
         ax.legend(frameon=False, title=f"mean and 90% of {first.runs:,} runs")
     if by and len(ax.lines) > _MOST_IN_A_LEGEND:
         columns = math.ceil(len(ax.lines) / (2 * _MOST_IN_A_LEGEND))
         ax.legend(frameon=False, fontsize=8, ncols=columns, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
-
-
-def _shade_spells(ax: Axes, run: Run) -> None:
-    """The more of its districts a trigger holds in, the darker."""
-    spells = [each for each in frames_of(run).spells if each.start < run.t[-1]]
-    for index, trigger in enumerate(setup_of(run.problem).triggers):
-        own = [each for each in spells if each.intervention == trigger.number]
-        if not own:
-            continue
-        starts, ends = np.minimum([(each.start, each.end) for each in own], run.t[-1]).T
-        edges = np.union1d(starts, ends)
-        holding = ((starts <= edges[:-1, None]) & (edges[:-1, None] < ends)).sum(axis=1)
-        label = f"intervention {trigger.number}"
-        for k in np.argsort(-holding)[: np.count_nonzero(holding)]:
-            alpha = 0.04 + 0.2 * holding[k] / len(trigger.units)
-            shade = _SHADES[index % len(_SHADES)]
-            ax.axvspan(edges[k], edges[k + 1], color=shade, alpha=alpha, linewidth=0, label=label)
-            label = "_"  # The legend has the darkest.
 
 
 def _usual_curves(run: Curves) -> Sequence[str]:

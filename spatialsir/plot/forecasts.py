@@ -15,7 +15,17 @@ from spatialsir.inference.tracking.rows import TOTAL
 from spatialsir.inference.tracking.tables import COLUMNS
 from spatialsir.names import as_names, districts_named, matching
 from spatialsir.plot.by_district import small_panels
-from spatialsir.plot.style import COLOURS, Inches, Panels, finish, literal, new_axes, time_axis
+from spatialsir.plot.dates import mark_dates
+from spatialsir.plot.style import (
+    COLOURS,
+    Inches,
+    Panels,
+    days_label,
+    finish,
+    literal,
+    new_axes,
+    time_axis,
+)
 
 if TYPE_CHECKING:
     from spatialsir.inference.filtered import Assimilation
@@ -151,6 +161,8 @@ def reproduction(result: Fit | Assimilation | Backtest, *, ax: Axes | None = Non
     ax.set_ylim(0, min(ax.get_ylim()[1], 2 * max(1.0, table["reproduction"].max())))
     ax.margins(x=0)
     time_axis(ax, table.index)
-    x = "" if isinstance(table.index, pd.DatetimeIndex) else "day"
-    finish(ax, x, "reproduction number, with its 90% band")
+    has_dates = isinstance(table.index, pd.DatetimeIndex)
+    start = None if has_dates or isinstance(result, Backtest) else result.problem.start
+    mark_dates(ax.xaxis, start)
+    finish(ax, "date" if has_dates else days_label(start), "reproduction number, with its 90% band")
     return ax

@@ -15,6 +15,7 @@ from spatialsir.models.calendar import When, as_day
 from spatialsir.models.model import network_of
 from spatialsir.models.stages import as_wholes
 from spatialsir.plot.by_district import by_part
+from spatialsir.plot.dates import mark_dates
 from spatialsir.plot.style import COLOURS, Inches, Panels, days_label, finish, hide, new_panels
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def fit(
         def draw(ax: Axes, quantity: str, part: str) -> None:
             draw_prediction(ax, _rows_of(predicted[predicted[by] == part], quantity))
 
-        return by_part(observed, result.misfits, by, draw, days_label(result.problem.start), axes)
+        return by_part(observed, result.misfits, by, draw, result.problem.start, axes)
     quantities = _quantities(observed)
     panels = new_panels(axes, 2, len(quantities), Inches(7, 3.2))
     for column, quantity in enumerate(quantities):
@@ -64,6 +65,8 @@ def fit(
         _draw_observed(lower, data["residual"])
         finish(lower, days_label(result.problem.start), "observed less fitted")
         lower.set_xlim(upper.get_xlim())
+    for ax in panels:
+        mark_dates(ax.xaxis, result.problem.start)
     return panels
 
 
@@ -120,7 +123,7 @@ def assimilation(
             own = _summed(_rows_of(rows[rows[by] == part], quantity))
             ax.plot(own["predicted"], color=COLOURS[0])
 
-        return by_part(rows, result.misfits, by, draw, days_label(start), axes)
+        return by_part(rows, result.misfits, by, draw, start, axes)
     quantities = _quantities(result.predictions)
     compartments = as_wholes(model.compartments, model.stages)
     learnt = [name for name in result.mean if name not in compartments]
@@ -142,6 +145,8 @@ def assimilation(
             _draw_forecast(ax, forecast[name], start)
             ax.legend(frameon=False)
         finish(ax, days_label(start), name)
+    for ax in panels[:count]:
+        mark_dates(ax.xaxis, start)
     hide(panels[count:])
     return panels[:count]
 

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spatialsir.arrays import Array
+from spatialsir.plot.dates import mark_dates
 from spatialsir.plot.reading import (
     Days,
     density_label,
@@ -96,6 +97,7 @@ def space_time(run: Run, name: str | None = None, *, ax: Axes | None = None) -> 
     image = ax.pcolormesh(x, t, values, cmap=DENSITY_COLOURS, shading="nearest", rasterized=True)
     ax.figure.colorbar(image, ax=ax, label=density_label(run, name))
     ax.set(xlabel="x (km)", ylabel=time_label(run))
+    mark_dates(ax.yaxis, run.start)
     return ax
 
 

@@ -12,8 +12,9 @@ from spatialsir.analysis.totals import main_series
 from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError, shown
 from spatialsir.models.calendar import When, as_day, date_of
-from spatialsir.models.expression import Node, evaluate
-from spatialsir.models.parser import parse_using
+from spatialsir.models.expression import Node, degree, evaluate, substitute
+from spatialsir.models.parser import parse, parse_using
+from spatialsir.models.stages import as_wholes
 from spatialsir.plot.style import days_label, literal
 from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.results.runs import Runs
@@ -86,22 +87,47 @@ def usual_density(run: Run) -> str:
     return next((name for name in run.problem.model.infected if name in kept), kept[0])
 
 
+def usual_map(run: Run) -> str | None:
+    """The infected as a share of the people, if the run has kept what that takes."""
+    if not isinstance(run.problem.domain, Mesh | Places):
+        return None
+    infected = usual_density(run)
+    people = set(as_wholes(run.problem.model.people, run.problem.model.stages))
+    kept = set(as_wholes(frames_of(run).kept, run.problem.model.stages))
+    if infected != main_series(run) or not set(infected.split(" + ")) <= people <= kept:
+        return None
+    return f"({infected})/N" if " " in infected else f"{infected}/N"
+
+
 def field(run: Run, name: str | None, frame: int) -> Array:
     """The density of a compartment or of an expression of them, by default the usual one."""
     tree = _parsed(run, name or usual_density(run))
     frames = frames_of(run)
     frames.require(sorted(tree.names))
     values = {key: frames.field(key, frame) for key in tree.names}
-    return np.asarray(evaluate(tree, values))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        result = np.asarray(evaluate(tree, values))
+    return np.where(np.isfinite(result), result, 0.0)  # As a share is, where nobody lives.
 
 
 def _parsed(run: Run, text: str) -> Node:
-    return parse_using(text, frames_of(run).names, "the picture")
+    """N is the head count, as in a rate."""
+    tree = parse_using(text, [*frames_of(run).names, "N"], "the picture")
+    return substitute(tree, {"N": parse(" + ".join(run.problem.model.people))})
+
+
+def is_ratio(run: Run, name: str | None) -> bool:
+    """Whether an expression stays as it is when there are twice as many of everybody."""
+    tree = _parsed(run, name or usual_density(run))
+    return degree(tree, tree.names) == 0
 
 
 def density_label(run: Run, name: str | None) -> str:
     """What `field` gives, with its unit."""
     what = name or usual_density(run)
+    if is_ratio(run, name):
+        is_usual = name == usual_map(run)
+        return literal(f"share of the people who are infected ({what})" if is_usual else what)
     if not name and what == main_series(run):
         what = f"infected ({what})"
     if isinstance(run.problem.domain, Places):

@@ -7,10 +7,11 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Normalize
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
+from spatialsir.analysis.ever_infected import ever_infected
 from spatialsir.analysis.indicators import Indicators
 from spatialsir.arrays import Array, Objects
 from spatialsir.models.model import network_of
@@ -25,18 +26,39 @@ from spatialsir.plot.cartography import (
     log_scale,
     on_scale,
     panel_size,
+    scale_up_to,
     shade,
     triangulation,
 )
+from spatialsir.plot.dates import mark_dates
+from spatialsir.plot.landmarks import add_landmarks
 from spatialsir.plot.places import extent, paint_places
-from spatialsir.plot.reading import Days, density_label, field, frame_title, frames_at, region_of
-from spatialsir.plot.style import DENSITY_COLOURS, Inches, Panels, hide, new_axes, new_panels
+from spatialsir.plot.reading import (
+    Days,
+    density_label,
+    field,
+    frame_title,
+    frames_at,
+    is_ratio,
+    region_of,
+)
+from spatialsir.plot.style import (
+    DENSITY_COLOURS,
+    Inches,
+    Panels,
+    days_label,
+    hide,
+    new_axes,
+    new_panels,
+)
 from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Run, frames_of
 from spatialsir.results.runs import Runs, one_of_many
 from spatialsir.space.mesh import Mesh
 from spatialsir.space.places import Places
 
+_ATTACK_COLOURS = "YlOrRd"
+_NARROWEST_RANGE = 0.01  # Of the highest share.
 _TOO_FINE_FOR_EDGES = 200_000  # From so many nodes on, the edges would only blacken the map.
 
 
@@ -47,7 +69,9 @@ def maps(
     *,
     axes: Panels | None = None,
 ) -> Objects:
-    """Map a density, or the people of each place, on some days, on one logarithmic scale.
+    """Map a density, or the people of each place, on some days, on one scale.
+
+    That is logarithmic, or linear for a ratio such as "I/N", where N is the head count.
 
     Args:
         run: a run on a mesh or on places. Of runs by chance, the first is drawn.
@@ -72,7 +96,7 @@ def maps(
     frames = frames_at(run, days, 4)
     fields = [field(run, name, frame) for frame in frames]
     panels = _map_panels(axes, region, len(frames))
-    scale = log_scale(max(each.max() for each in fields))
+    scale = scale_up_to(max(each.max() for each in fields), is_ratio(run, name))
     hide(panels[len(frames) :])
     for ax, frame, values in zip(panels, frames, fields, strict=False):
         image = shade_run(ax, run, values, scale)
@@ -81,13 +105,16 @@ def maps(
     return panels[: len(frames)]
 
 
-def shade_run(ax: Axes, run: Run, values: Array, scale: LogNorm) -> Collection:
+def shade_run(ax: Axes, run: Run, values: Array, scale: Normalize) -> Collection:
     """Paint one of a run's fields."""
     region = region_of(run)
     if isinstance(region, Mesh):
-        return shade(ax, region, values, scale)
-    people = setup_of(run.problem).people()
-    return paint_places(ax, region, people, on_scale(values, scale), scale, DENSITY_COLOURS)
+        image = shade(ax, region, values, scale)
+    else:
+        people = setup_of(run.problem).people()
+        image = paint_places(ax, region, people, on_scale(values, scale), scale, DENSITY_COLOURS)
+    add_landmarks(ax, run.problem)
+    return image
 
 
 def map_size(region: Mesh | Places, width: float) -> Inches:
@@ -158,13 +185,18 @@ def arrival(run: Run, share: float = 0.01, *, ax: Axes | None = None) -> Axes:
     else:
         people = setup_of(run.problem).people()
         image = paint_places(ax, region, people, by_node, Normalize(), "viridis")
-    label = f"day when {100 * share:g}% have been infected (grey: never)"
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT)
+    add_landmarks(ax, run.problem)
+    label = f"{days_label(run.start)} when {100 * share:g}% have been infected (grey: never)"
+    bar = ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT)
+    mark_dates(bar.ax.yaxis, run.start)
     return ax
 
 
 def attack_rate(run: Run, *, ax: Axes | None = None) -> Axes:
-    """Map the infections for each resident, by district if there are districts.
+    """Map the share of the people who were infected, by district if there are districts.
+
+    Where the compartments do not tell that, as with waning immunity, it is the infections for each
+    resident. The scale runs from the lowest to the highest.
 
     Args:
         run: a run on a mesh or on places.
@@ -174,26 +206,40 @@ def attack_rate(run: Run, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     region = region_of(run)
-    counts = network_of(run.problem.model).infection_counts
-    frames_of(run).require(counts)
+    cases, people, label = _cases_and_people(run)
     ax = new_axes(ax, map_size(region, 7))
-    cases = np.zeros(region.size)
-    for name in counts:
-        cases += run.at(name, run.t[-1])
-    people = setup_of(run.problem).people()
     if isinstance(region, Places):
-        image = paint_places(ax, region, people, _per_head(cases, people), Normalize(0), "cividis")
+        shares = _per_head(cases, people)
+        image = paint_places(ax, region, people, shares, Normalize(), _ATTACK_COLOURS)
     elif len(region.districts) > 1:
-        cases = region.integrate(cases, by_district=True)
-        people = region.integrate(people, by_district=True)
-        image = fill_districts(ax, region, _per_head(cases, people), "cividis")
+        shares = _per_head(*(region.integrate(each, by_district=True) for each in (cases, people)))
+        image = fill_districts(ax, region, shares, _ATTACK_COLOURS)
     else:
-        cases = cases[region.triangles].sum(axis=1)
-        people = people[region.triangles].sum(axis=1)
-        image = fill(ax, region, _per_head(cases, people), "cividis", lowest=0.0)
-    label = "attack rate (infections there for each resident)"
+        shares = _per_head(*(each[region.triangles].sum(axis=1) for each in (cases, people)))
+        image = fill(ax, region, shares, _ATTACK_COLOURS)
+    image.set_clim(*_range_of(shares))
+    add_landmarks(ax, run.problem)
     ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT, format=PercentFormatter(1))
     return ax
+
+
+def _cases_and_people(run: Run) -> tuple[Array, Array, str]:
+    if found := ever_infected(run, len(run.t) - 1):
+        return *found, "share of the people who have been infected"
+    counts = network_of(run.problem.model).infection_counts
+    frames_of(run).require(counts)
+    people = setup_of(run.problem).people()
+    cases = np.zeros_like(people)
+    for name in counts:
+        cases += run.at(name, run.t[-1])
+    return cases, people, "attack rate (infections there for each resident)"
+
+
+def _range_of(shares: Array) -> tuple[float, float]:
+    """Wide enough that the run's own error does not pass for a difference."""
+    highest = float(np.nanmax(shares, initial=0.0)) or 1.0
+    lowest = float(np.nanmin(shares, initial=highest))
+    return min(lowest, highest * (1 - _NARROWEST_RANGE)), highest
 
 
 def _per_head(cases: Array, people: Array) -> Array:

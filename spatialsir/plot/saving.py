@@ -1,9 +1,10 @@
-"""Writing a figure that is not wanted afterwards to a PNG file."""
+"""Writing a figure that is not wanted afterwards to a PNG file, and to any other kind."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -12,6 +13,7 @@ from PIL import Image
 from spatialsir.plot.style import Panels, literal
 
 _DOTS_PER_INCH = 120
+_DOTS_IN_PRINT = 300  # Of the shading, which is the one part that is not lines or text.
 _COMPRESSION = 3  # Of zlib's nine levels. The usual 6 takes twice as long, to save 3% of a map.
 
 
@@ -30,3 +32,11 @@ def save_and_close(axes: Panels, path: Path, title: str | None = None) -> None:
         picture = picture.convert("RGB")  # An opaque picture is written sooner without alpha.
     dpi = (_DOTS_PER_INCH, _DOTS_PER_INCH)
     picture.save(path, "PNG", dpi=dpi, compress_level=_COMPRESSION)
+
+
+def save_as(axes: Panels, path: Path, kind: str) -> None:
+    """Save the figure that some axes are on as "pdf" or "svg", with text that can be edited."""
+    figure = np.asarray(axes, dtype=object).flat[0].figure
+    undated = {"CreationDate" if kind == "pdf" else "Date": None}
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}):
+        figure.savefig(path, format=kind, dpi=_DOTS_IN_PRINT, metadata=undated)

@@ -112,8 +112,8 @@ def finish(ax: Axes, x: str, y: str, legend: bool = False) -> None:
 
 
 def days_label(start: datetime.date | None) -> str:
-    """The label of an axis of days."""
-    return f"days since {start}" if start else "day"
+    """The label of an axis of days, which shows dates if there is a start."""
+    return "date" if start else "day"
 
 
 def time_axis(ax: Axes, times: Sized) -> None:
