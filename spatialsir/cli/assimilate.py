@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from spatialsir.cli import inputs, options, outputs
-from spatialsir.cli.console import figure, say, say_rows, say_written
+from spatialsir.cli.console import say, say_rows, say_written
 from spatialsir.cli.diagnosis import DIAGNOSIS_FILES, worst_rows, write_diagnosis
-from spatialsir.errors import InputError, positive
+from spatialsir.errors import InputError, listed, positive
+from spatialsir.markup import figure
 
 if TYPE_CHECKING:
     from spatialsir.inference.filtered import Assimilation
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _ENSEMBLE = "ensemble.nc"
 _FILES = ("estimates.csv", "predictions.csv", "forecast.csv", "assimilation.png", *DIAGNOSIS_FILES)
 _DAYS_TO_FORECAST = 14
+_NOT_WITH_DRIFT = ("spread", "inflation", "localisation")
 
 
 def command(
@@ -27,6 +29,7 @@ def command(
     resume: options.ResumeEnsemble = False,
     force: options.Force = False,
     keys: options.With = None,
+    pictures: options.Pictures = None,
 ) -> None:
     """Follow case counts day by day with an ensemble Kalman filter, and forecast from there."""
     from spatialsir.inference.assimilation import assimilate
@@ -41,11 +44,20 @@ def command(
             "an example."
         )
     folder = outputs.results_folder(
-        out, f"{scenario.name}-assimilate", force, files=_FILES, resumable=_ENSEMBLE, resume=resume
+        out,
+        f"{scenario.name}-assimilate",
+        force,
+        files=_FILES,
+        resumable=_ENSEMBLE,
+        resume=resume,
+        pictures=pictures,
     )
     observed, error = Counts(scenario, data).observations()
     section = scenario.sections.for_many_runs() | scenario.sections.assimilate
     days_ahead = positive("The days to forecast", section.pop("forecast", _DAYS_TO_FORECAST))
+    if section.get("drift") and (unused := [key for key in _NOT_WITH_DRIFT if key in section]):
+        say(f"The filter learns its own spread with drift, so {listed(unused)} is not used.")
+        section = {key: value for key, value in section.items() if key not in unused}
     earlier = open_ensemble(folder.path / _ENSEMBLE) if resume else None
     result = build(
         assimilate,
@@ -78,6 +90,9 @@ def _report(scenario: Definition, result: Assimilation, days_ahead: float, folde
     write_diagnosis(result, folder, scenario.title)
     folder.summary({"scenario": scenario.name, "day": result.day, "mean": mean, "std": std})
     say(f"{scenario.title}\nOn day {result.day:g}")
-    say_rows((key, f"{figure(value)} ± {std[key]:.2g}") for key, value in mean.items())
+    say_rows(
+        (key, f"{figure(value)} ± {figure(float(f'{std[key]:.2g}'))}")
+        for key, value in mean.items()
+    )
     say_rows(worst_rows(result))
     say_written(folder.path, folder.written)

@@ -7,11 +7,12 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NoReturn, TypeAlias
+from typing import NoReturn
 
 import typer
 
-Row: TypeAlias = tuple[str, str]  # A label and its value.
+from spatialsir.markup import Row
+
 _SECONDS_BETWEEN_LINES = 10.0
 
 
@@ -38,11 +39,6 @@ class WarningPrinter:
         if text not in self._seen:
             self._seen.add(text)
             say(f"Warning: {text}", error=True)
-
-
-def figure(value: float) -> str:
-    """A number to six digits or so, with no exponent for a head count."""
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
 
 
 def say_rows(rows: Iterable[Row]) -> None:

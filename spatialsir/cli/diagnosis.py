@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from spatialsir.cli.console import Row
+from spatialsir.markup import Row
 
 if TYPE_CHECKING:
     from spatialsir.inference.filtered import Assimilation
@@ -32,5 +32,5 @@ def worst_rows(result: Fit | Assimilation) -> Iterator[Row]:
     """The districts or groups that are missed most."""
     worst = result.misfits.head(_WORST)
     for (_, *part), row in worst.iterrows() if worst.index.nlevels > 1 else ():
-        off = f"off by {row['misfit']:.0%}; it has {row['ratio']:.2g} times the model's count"
+        off = f"off by {row['misfit']:.0%}; it has {row['ratio']:.2f} times the model's count"
         yield f"Misfit in {', '.join(filter(None, part)) or 'the total'}", off

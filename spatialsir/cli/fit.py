@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from spatialsir.cli import inputs, options, outputs, parsing
-from spatialsir.cli.console import Row, figure, progress_bar, say, say_rows, say_written
+from spatialsir.cli.console import progress_bar, say, say_rows, say_written
 from spatialsir.cli.diagnosis import DIAGNOSIS_FILES, worst_rows, write_diagnosis
 from spatialsir.cli.running import run_scenario
 from spatialsir.errors import InputError
+from spatialsir.markup import Row
 from spatialsir.scenarios.library import Table
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ def command(
     until: options.Until = None,
     force: options.Force = False,
     keys: options.With = None,
+    pictures: options.Pictures = None,
 ) -> None:
     """Fit a scenario's parameters to case counts, or read its rates off them and forecast."""
     from spatialsir.scenarios.counts import Counts
@@ -52,7 +54,9 @@ def command(
             f"{scenario.name} does not say what to estimate. Add [fit], as in navarro-inverse-sir, "
             "or write the scenario with `spatialsir new ... --data FILE`."
         )
-    folder = outputs.results_folder(out, f"{scenario.name}-fit", force, files=_FILES)
+    folder = outputs.results_folder(
+        out, f"{scenario.name}-fit", force, files=_FILES, pictures=pictures
+    )
     counts = Counts(scenario, data)
     if sections.empirical is not None:
         _forecast(scenario, sections.empirical, counts, folder, began)
@@ -117,12 +121,9 @@ def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None
 
 
 def _rows(result: Fit, has_variance: bool) -> Iterator[Row]:
-    for name, (low, high) in result.intervals.items():
-        yield name, f"{result.values[name]:.8g}  (95%: {low:.5g} to {high:.5g})"
-    yield "SSE", figure(result.sse)
-    yield "rms error", figure(_rms(result))
-    yield "Variance explained", f"{result.goodness.explained:.2%}"
-    yield "Residuals' autocorrelation", f"{result.goodness.autocorrelation:.2f}"
+    from spatialsir.inference.fitted import overview_of
+
+    yield from overview_of(result)
     if has_variance:  # Without one, χ² has no scale to be near 1 on.
         yield "χ² a degree of freedom", f"{result.goodness.chi_square:,.2f}"
     yield from worst_rows(result)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spatialsir.cli import inputs, options, outputs, parsing
-from spatialsir.cli.console import Row, figure, progress_bar, say, say_rows, say_written
+from spatialsir.cli.console import progress_bar, say, say_rows, say_written
 from spatialsir.errors import InputError, listed, positive
 from spatialsir.io.files import existing, located
+from spatialsir.markup import Row, figure
 from spatialsir.scenarios.library import Table, bundled_scenarios
 
 if TYPE_CHECKING:
@@ -42,15 +45,22 @@ def command(
     resume: options.ResumeForecasts = False,
     force: options.Force = False,
     keys: options.With = None,
+    pictures: options.Pictures = None,
 ) -> None:
     """Forecast a table of cases, and say how such forecasts have fared so far."""
     from spatialsir.inference.tracking.forecasting import backtest
     from spatialsir.problem.description import build
-    from spatialsir.scenarios.forecast_inputs import earlier_forecasts
+    from spatialsir.scenarios.forecast_inputs import earlier_forecasts, earlier_reading
 
     title = Path(name).stem
     folder = outputs.results_folder(
-        out, f"{title}-forecast", force, files=_FILES, resumable=_RECORD, resume=resume
+        out,
+        f"{title}-forecast",
+        force,
+        files=_FILES,
+        resumable=_RECORD,
+        resume=resume,
+        pictures=pictures,
     )
     if name.endswith(".toml") or (name in bundled_scenarios() and not os.path.isfile(name)):
         if population or data_column or where or cumulative is not None:
@@ -60,6 +70,8 @@ def command(
         raise InputError(f"{name} is the table of cases already. Leave out --data.")
     else:
         picks = inputs.picking(where, None, None) | ({"column": data_column} if data_column else {})
+        if resume and cumulative is None:
+            cumulative = earlier_reading(located(folder.path / "summary.json"))
         given, section = _of_tables(name, population, picks, cumulative, keys)
     given = given if daily else _in_weeks(given)
     flags = {"steps": steps, "first": parsing.day_or_date(first), "seed": seed}
@@ -75,7 +87,7 @@ def command(
     with progress_bar("Forecasting from each date", 1.0) as progress:
         fixed = {"problem": given.problem, "observed": given.observed, "earlier": earlier}
         result = build(backtest, section, "[forecast]", progress=progress, **fixed)
-    _write(result, folder, title)
+    _write(result, given, folder, title)
     say_rows(_rows(result))
     for line in _losses(result):
         say(line)
@@ -112,6 +124,9 @@ def _of_tables(
     extra = parsing.keys_by_section(keys)
     for key in extra:
         one_of("section", key, ["data", "population", "forecast"], "--with, without a scenario")
+    if re.fullmatch(r"\d+([,. ]\d{3})+", population):
+        digits = re.sub(r"\D", "", population)
+        raise InputError(f"--population is {population}. Write it as {digits}, in digits alone.")
     number = parsing.number_or_text(population)
     people: Table | float = {"file": population, **extra.get("population", {})}
     if not isinstance(number, str):
@@ -130,7 +145,7 @@ def _in_weeks(given: Forecasting) -> Forecasting:
     )
 
 
-def _write(result: Backtest, folder: Folder, title: str) -> None:
+def _write(result: Backtest, given: Forecasting, folder: Folder, title: str) -> None:
     from spatialsir import plot
 
     table = result.forecasts
@@ -150,6 +165,7 @@ def _write(result: Backtest, folder: Folder, title: str) -> None:
         {
             "scenario": title,
             "reference_date": _day(table["reference_date"].max()),
+            "cumulative": given.is_cumulative,
             "scores": result.summary().to_dict("index"),
         }
     )
@@ -175,7 +191,8 @@ def _rows(result: Backtest) -> Iterator[Row]:
             continue
         scores = overall.loc[target]
         score, count = scores["relative_score"], scores["forecasts"]
-        yield "Score", f"{score:.2f} of the baseline's, in {count:,.0f} forecasts"
+        verdict = f"{score:.2f} of the baseline's" if score < math.inf else "the baseline was exact"
+        yield "Score", f"{verdict}, in {count:,.0f} forecasts"
         yield "Its 90% bands held", f"{scores['coverage_90']:.0%} of the counts"
     now = result.reproduction.iloc[-1]
     yield (
@@ -190,5 +207,6 @@ def _losses(result: Backtest) -> Iterator[str]:
         table = result.summary(by)
         lost = table[(table["score"] >= table["baseline_score"]) & (table["score"] > 0)]
         if len(lost):
-            names = lost.sort_values("score", ascending=False).index.get_level_values(by).unique()
+            lost = lost.sort_values("score", ascending=False) if by == "location" else lost
+            names = lost.index.get_level_values(by).unique()
             yield f'It did not beat "the same as last time" {words} {listed(names, _MOST_NAMED)}.'

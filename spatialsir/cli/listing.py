@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from spatialsir.cli.console import Row, say, say_rows
+from spatialsir.cli.console import say, say_rows
+from spatialsir.markup import Row
 from spatialsir.scenarios.library import bundled_scenarios, read_table
 
 

@@ -202,6 +202,10 @@ OutPicture = Annotated[
     Path | None, Option(metavar="FILE", help="Write a .png instead of opening a window.")
 ]
 Movie = Annotated[str | None, Option(metavar="gif|mp4", help="Also write a movie.")]
+Pictures = Annotated[
+    list[str] | None,
+    Option(metavar="pdf|svg", help="Also write each picture in this kind of file."),
+]
 Force = Annotated[bool, Option("--force", help="Replace earlier results.")]
 ResumeRun = Annotated[bool, Option("--resume", help="Finish or extend the run in the folder.")]
 ResumeEnsemble = Annotated[

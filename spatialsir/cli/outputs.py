@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spatialsir.errors import InputError
+from spatialsir.errors import InputError, one_of
 from spatialsir.io.files import is_taken, located
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ def results_folder(
     files: Iterable[str] = (),
     resumable: str | None = None,
     resume: bool = False,
+    pictures: list[str] | None = None,
 ) -> Folder:
     """A writable folder without earlier results, unless they are to be replaced or resumed.
 
@@ -42,9 +43,11 @@ def results_folder(
         files: those that the command will write.
         resumable: the file that the command can go on from.
         resume: whether it has been asked to.
+        pictures: the kinds of file to write them in, besides PNG.
     """
     from spatialsir.scenarios.folder import Folder
 
+    kinds = [one_of("kind of picture", each.lower(), ["pdf", "svg"]) for each in pictures or ()]
     path = out or Path("results") / name
     if resume and resumable and located(path / resumable).is_file():
         force = True
@@ -53,7 +56,7 @@ def results_folder(
     for file in (*_SIGNS_OF_A_RESULT, *files):
         check_free(path / file, force)
     _check_writable(path)
-    folder = Folder(path, force)
+    folder = Folder(path, force, list(dict.fromkeys(kinds)))
     folder.check_free(files)
     return folder
 

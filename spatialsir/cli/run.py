@@ -35,6 +35,7 @@ def command(
     keep: options.Keep = None,
     runs: options.Runs = None,
     seed: options.Seed = None,
+    pictures: options.Pictures = None,
 ) -> None:
     """Run a scenario, and write its totals, summary, result file and pictures."""
     began = time.perf_counter()
@@ -63,7 +64,9 @@ def command(
     if scenario.is_by_chance and (tolerance is not None or estimate):
         raise InputError("--tolerance and --estimate are not for runs by chance. Leave them out.")
     scenario = scenario.with_keys(parsing.keys_by_section(keys))  # Last, as files swap sections.
-    folder = outputs.results_folder(out, scenario.name, force, resumable="run.nc", resume=resume)
+    folder = outputs.results_folder(
+        out, scenario.name, force, resumable="run.nc", resume=resume, pictures=pictures
+    )
     run_scenario(scenario, folder, movie=movie, resume=resume, estimate=estimate, began=began)
 
 

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spatialsir.cli.console import Row, figure, progress_bar, say, say_rows, say_written
+from spatialsir.cli.console import progress_bar, say, say_rows, say_written
 from spatialsir.errors import InputError, one_of, whole
 from spatialsir.io.files import located
+from spatialsir.markup import Row, figure
 from spatialsir.remedies import as_keys_of, option
 
 if TYPE_CHECKING:

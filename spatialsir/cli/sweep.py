@@ -29,6 +29,7 @@ def command(
     scheduler: options.Scheduler = None,
     force: options.Force = False,
     keys: options.With = None,
+    pictures: options.Pictures = None,
 ) -> None:
     """Run a scenario at many values of its parameters, and draw the outcomes against them."""
     from spatialsir import plot
@@ -40,7 +41,9 @@ def command(
     scenario = inputs.scenario_from(name, changes, until, keys)
     varied = parsing.by_name(vary, "--vary")
     values = {key: parsing.numbers(text, "--vary") for key, text in varied.items()}
-    folder = outputs.results_folder(out, f"{scenario.name}-sweep", force, files=_FILES)
+    folder = outputs.results_folder(
+        out, f"{scenario.name}-sweep", force, files=_FILES, pictures=pictures
+    )
     problem = scenario.problem  # A mistake in it is found before the wait for a scheduler.
     with _client(scheduler) as client:
         results = build(

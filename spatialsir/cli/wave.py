@@ -29,6 +29,7 @@ def command(
     out: options.Out = None,
     force: options.Force = False,
     tolerance: options.Tolerance = None,
+    pictures: options.Pictures = None,
 ) -> None:
     """Measure the scaled SIR wave at several λ, beside its speed and escape fraction in theory."""
     import pandas as pd
@@ -36,7 +37,7 @@ def command(
     from spatialsir import plot
 
     values = _checked_lambdas(lambdas) if lambdas else _DEFAULT_LAMBDAS
-    folder = outputs.results_folder(out, "wave-theory", force, files=_FILES)
+    folder = outputs.results_folder(out, "wave-theory", force, files=_FILES, pictures=pictures)
     # From λ = 1 on, R₀ is at most 1 and there is no wave.
     waves = {lam: _measured(lam, spacing, scheme, dt, tolerance) for lam in values if lam < 1}
     rows = [_row(lam, waves.get(lam)) for lam in values]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,24 +20,26 @@ if TYPE_CHECKING:
     from spatialsir.plot.style import Panels
 
 SUMMARY_VERSION = 1
-_OUR_PICTURES_AND_TABLES = r"(\d+[a-z0-9-]*/)?[a-z-]+\.(png|gif|mp4|csv)"
+_OUR_PICTURES_AND_TABLES = r"(\d+[a-z0-9-]*/)?[a-z-]+\.(png|gif|mp4|csv|pdf|svg|html)"
 
 
 class Folder:
     """A folder of results, which remembers what was written to it.
 
     Nothing in it is replaced without `force`. `path` is as the user gave it, for messages.
+    Each picture is a PNG, and is written in any of the further `kinds` too.
     """
 
-    def __init__(self, path: Path, force: bool) -> None:
+    def __init__(self, path: Path, force: bool, kinds: Sequence[str] = ()) -> None:
         self.path = path
         self.written: list[str] = []
         self._location = located(path)
         self._force = force
+        self._kinds = kinds
 
     def check_free(self, names: Iterable[str]) -> None:
         """Refuse to go on if that would replace one of these files unasked, or could not."""
-        for name in names:
+        for name in [each for own in names for each in [own, *self._in_kinds(own)]]:
             if self._force:
                 check_not_held(self._location / name)
             elif is_taken(self._location / name):
@@ -58,10 +60,17 @@ class Folder:
 
     def picture(self, name: str, axes: Panels, title: str | None = None) -> None:
         """Save and close the figure that some axes are on."""
-        from spatialsir.plot.saving import save_and_close
+        from spatialsir.plot.saving import save_and_close, save_as
 
         with replacing(self.file(name)) as draft:
             save_and_close(axes, draft, title)
+        for kind, other in zip(self._kinds, self._in_kinds(name), strict=True):
+            with replacing(self.file(other)) as draft:
+                save_as(axes, draft, kind)
+
+    def _in_kinds(self, name: str) -> list[str]:
+        stem, _, suffix = name.rpartition(".")
+        return [f"{stem}.{kind}" for kind in self._kinds if suffix == "png"]
 
     def summary(self, content: Mapping[str, object]) -> None:
         """Write summary.json, which lists the files and so comes last."""

@@ -15,7 +15,9 @@ from spatialsir.discrete.discs import NAMES, Discs
 from spatialsir.discrete.markov import MarkovChain
 from spatialsir.errors import finite, one_of
 from spatialsir.models.calendar import When, as_day
+from spatialsir.models.parser import parse_using
 from spatialsir.names import plain
+from spatialsir.plot.reading import usual_map
 from spatialsir.plot.style import Panels
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.remedies import as_keys_of
@@ -31,6 +33,7 @@ from spatialsir.scenarios.summary import Summary
 from spatialsir.space.mesh import Mesh
 from spatialsir.space.places import Places
 
+_NOTABLE = 0.1  # Of the peak.
 _LONGEST_SLUG = 40
 _COMPARED = ("peak", "peak_day", "attack_rate", "area_above_capacity", "r0")
 
@@ -117,6 +120,8 @@ def check_requests(scenario: Definition) -> None:
     blank = Indicators(Curves(Frames(np.zeros(1), names, np.zeros((len(names), 1, 1)))))
     for name in sections.plot.curves or ():
         blank.series(str(name))
+    if sections.plot.map is not None:
+        parse_using(str(sections.plot.map), [*kept_fields(scenario), "N"], "`map` in [plot]")
     for day in sections.plot.days or ():
         as_day("A day in [plot]", day, start)
     if sections.report.samples:
@@ -159,7 +164,7 @@ def write_run(folder: Folder, prefix: str, sections: Sections, run: Curves, titl
 def _write_first_run(folder: Folder, prefix: str, sections: Sections, run: Run, title: str) -> None:
     files = _files_in_space(run.problem, frames_of(run).kept)
     if "maps.png" in files:
-        maps = plot.maps(run, _days_within(run, sections.plot.days or []))
+        maps = _maps(run, sections)
         folder.picture(f"{prefix}maps.png", maps, title)
     if "space-time.png" in files:
         folder.picture(f"{prefix}space-time.png", plot.space_time(run), title)
@@ -185,7 +190,7 @@ def _write_in_space(folder: Folder, prefix: str, sections: Sections, run: Run, t
         "profiles.png": lambda: plot.profiles(run, days),
         "space-time.png": lambda: plot.space_time(run),
         "travel.png": lambda: plot.travel(run.problem),
-        "maps.png": lambda: plot.maps(run, days),
+        "maps.png": lambda: _maps(run, sections),
         "arrival.png": lambda: plot.arrival(run),
         "attack-rate.png": lambda: plot.attack_rate(run),
     }
@@ -197,6 +202,19 @@ def _write_in_space(folder: Folder, prefix: str, sections: Sections, run: Run, t
     if "districts.csv" in files:
         districts = Indicators(run).by_district(sections.report.capacity)
         folder.table(f"{prefix}districts.csv", districts)
+
+
+def _maps(run: Run, sections: Sections) -> Panels:
+    days = _days_within(run, sections.plot.days or []) or _while_it_lasts(run)
+    return plot.maps(run, days, sections.plot.map or usual_map(run))
+
+
+def _while_it_lasts(run: Run) -> list[When]:
+    """Four days from the epidemic's rise to its fall, which may be a small part of the run."""
+    infected = Indicators(run).series().to_numpy()
+    frames = np.flatnonzero(infected >= _NOTABLE * infected.max())
+    chosen = np.linspace(frames[0], frames[-1], 4).round().astype(int)
+    return list(run.t[np.unique(chosen)].tolist())
 
 
 def _days_within(run: Run, days: list[When]) -> list[When] | None:

@@ -33,7 +33,7 @@ KEYS = {
     "rules": "Switches the matrix by step or by a condition. The last rule that applies wins.",
     "discs": "The box and the disease. Lengths of time are in steps.",
     "solve": "How far to run and how often to save; also tolerance, keep, runs, seed and more.",
-    "plot": "The days to map, the curves to draw, and whether to add a phase_plane.",
+    "plot": "What to map and on which days, the curves to draw, and whether to add a phase_plane.",
     "report": "A capacity to measure the area above, thresholds to date, and samples at points.",
     "data": "Where the counts are published, and which rows and dates of that file to use.",
     "observed": "A quantity of the model, and the column or the values to compare it with.",

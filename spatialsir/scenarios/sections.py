@@ -18,6 +18,7 @@ class Pictures:
     days: list[When] | None = None
     curves: list[str] | None = None
     phase_plane: bool = False
+    map: str | None = None
 
     def __post_init__(self) -> None:
         for key, value in [("days", self.days), ("curves", self.curves)]:

@@ -46,6 +46,7 @@ def test_it_says_where_it_lost(cli):
         ("cases.csv", "needs --population"),
         ("cases.csv --population -4", "--population"),
         ("cases.csv --population people.csv", "under two whole weeks"),
+        ("cases.csv --population 5,700,000", "as 5700000"),
         ("nothing.csv --population 5", "nothing.csv"),
         ("mallorca --population 5", "its own people"),
     ],
@@ -62,3 +63,26 @@ def test_published_counts_beat_the_baseline(samples, name):
     problem, counts = weekly(samples, name)
     scores = ss.backtest(problem, {CASES: counts}).summary().iloc[0]
     assert scores["relative_score"] <= 0.75 and 0.85 <= scores["coverage_90"] <= 0.95
+
+
+def test_a_short_rise_is_not_taken_for_running_totals_unasked(cli):
+    weeks = pd.date_range("2021-01-02", periods=7, freq="7D", name="date")
+    cases = pd.Series([4, 9, 20, 38, 81, 150, 290], weeks, name="cases")
+    cases[:-1].to_csv("cases.csv")
+    command = "forecast", "cases.csv", "--population", "1e6"
+    assert "--cumulative or --new" in cli(*command, status=2)
+    cli(*command, "--new")
+    cases.to_csv("cases.csv")
+    assert "for the new cases" in cli(*command, "--resume")
+
+
+def test_weeks_that_all_have_a_blank_day(cli):
+    days = pd.date_range("2021-01-03", periods=35, name="date")
+    pd.Series(np.tile([np.nan, 9, 5, 7, 4, 6, 3], 5), days, name="cases").to_csv("cases.csv")
+    assert "blank day" in cli("forecast", "cases.csv", "--population", "1e6", status=2)
+
+
+def test_a_bundled_filter_can_be_told_to_drift(cli, samples):
+    data = str(samples / "cases" / "school_influenza_1978.csv")
+    printed = cli("assimilate", "school-1978", "--data", data, "--with", "assimilate.drift=true")
+    assert "is not used" in printed and Path("results/school-1978-assimilate").is_dir()
