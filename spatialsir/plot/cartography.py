@@ -204,20 +204,26 @@ def _draw_scale_bar(ax: Axes, x: float, y: float, longest: float) -> None:
 
 
 def name_towns(ax: Axes, towns: Towns, span: float) -> None:
-    """Name the first few towns whose labels keep clear of each other."""
+    """Name those that there is room for."""
+    for name, (x, y) in spaced_out(towns, span).items():
+        _draw_town(ax, name, x, y)
+
+
+def spaced_out(towns: Towns, span: float) -> Towns:
+    """The first few towns whose labels keep clear of each other, on a map of some width."""
     label_width = span / 4
     label_height = span / 12
-    drawn: list[tuple[float, float]] = []
+    chosen: dict[str, tuple[float, float]] = {}
     for name, (x, y) in towns.items():
-        if len(drawn) == _MOST_TOWNS:
-            return
         is_clear = all(
             abs(x - other_x) > label_width or abs(y - other_y) > label_height
-            for other_x, other_y in drawn
+            for other_x, other_y in chosen.values()
         )
         if is_clear:
-            drawn.append((x, y))
-            _draw_town(ax, name, x, y)
+            chosen[name] = x, y
+        if len(chosen) == _MOST_TOWNS:
+            break
+    return chosen
 
 
 def _draw_town(ax: Axes, name: str, x: float, y: float) -> None:

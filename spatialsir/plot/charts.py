@@ -90,7 +90,7 @@ def curves(
     if isinstance(names, str):
         names = [names]
     if not names:
-        names = [main_series(first)] if is_comparison or by else _usual_curves(first)
+        names = [main_series(first)] if is_comparison or by else usual_curves(first)
     ax = new_axes(ax)
     if by is not None:
         _draw_parts(ax, labelled, names, by)
@@ -119,7 +119,8 @@ def curves(
     return ax
 
 
-def _usual_curves(run: Curves) -> Sequence[str]:
+def usual_curves(run: Curves) -> Sequence[str]:
+    """The compartments of people, with stages as one."""
     if isinstance(run, Run | Runs):
         return as_wholes(run.problem.model.people, run.problem.model.stages)
     return [name for name in HEADS if name in run.names] or run.names

@@ -19,15 +19,15 @@ from spatialsir.space.places import Places
 _COVERED = 0.12  # The share of a square around the places that their bubbles cover.
 _WIDEST = 0.25  # Of a bubble, as a share of that square's side.
 _NARROWEST = 0.012
-_MOST_NAMED = 64  # Of the places that are set out in rows.
+MOST_NAMED = 64  # Of the places that are set out in rows.
 
 
 def extent(places: Places) -> Array:
     """Points whose bounding box is the map."""
-    if _has_land(places):
+    if has_land(places):
         return np.vstack([ring for rings in places.borders.values() for ring in rings])
     points = positions(places)
-    margin = _side(points) * _WIDEST * 0.55 if _are_placed(places) else 0.6
+    margin = _side(points) * _WIDEST * 0.55 if are_placed(places) else 0.6
     return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
 
 
@@ -35,7 +35,7 @@ def paint_places(
     ax: Axes, places: Places, people: Array, values: Array, scale: Normalize, colours: str
 ) -> Collection:
     """Colour each place, or leave it grey where it has no value. A bubble's area is its people."""
-    if _has_land(places):
+    if has_land(places):
         paths = [path_within(places.borders[name]) for name in places.districts]
         image: Collection = PathCollection(paths, edgecolors="0.45", linewidths=0.4)
     else:
@@ -43,7 +43,7 @@ def paint_places(
     image.set(cmap=matplotlib.colormaps[colours].with_extremes(bad="0.88"), norm=scale)
     image.set_array(np.ma.masked_invalid(values))
     ax.add_collection(image)
-    if _are_placed(places):
+    if are_placed(places):
         largest = np.argsort(-people, kind="stable").tolist()
         frame(ax, extent(places), {places.districts[k]: tuple(places.points[k]) for k in largest})
     else:
@@ -51,17 +51,19 @@ def paint_places(
     return image
 
 
-def _has_land(places: Places) -> bool:
-    return len(places.borders) == places.size and _are_placed(places)
+def has_land(places: Places) -> bool:
+    """Whether each place has an outline."""
+    return len(places.borders) == places.size and are_placed(places)
 
 
-def _are_placed(places: Places) -> bool:
+def are_placed(places: Places) -> bool:
+    """Whether the places have positions."""
     return bool(places.points.shape[1])
 
 
 def positions(places: Places) -> Array:
     """Where each place is drawn. Those that have no positions are set out in rows."""
-    if _are_placed(places):
+    if are_placed(places):
         return places.points
     rows, columns = np.divmod(np.arange(places.size), math.ceil(math.sqrt(places.size)))
     return np.column_stack([columns, -rows]).astype(float)
@@ -71,22 +73,25 @@ def _side(points: Array) -> float:
     return float(np.ptp(points, axis=0).max()) or 1.0
 
 
-def _bubbles(ax: Axes, places: Places, people: Array) -> EllipseCollection:
-    points = positions(places)
+def bubble_diameters(places: Places, people: Array) -> Array:
+    """In the units of `positions`. A bubble's area is its people, down to the least that shows."""
     sizes = np.sqrt(people / people.max()) if people.any() else np.ones(places.size)
-    if _are_placed(places):
-        widest = min(_WIDEST, math.sqrt(4 / math.pi * _COVERED / (sizes**2).sum()))
-        narrowest = min(_NARROWEST, widest / 3)
-        diameters = _side(points) * np.maximum(widest * sizes, narrowest)
-    else:
-        diameters = np.maximum(0.7 * sizes, 0.08)
+    if not are_placed(places):
+        return np.maximum(0.7 * sizes, 0.08)
+    widest = min(_WIDEST, math.sqrt(4 / math.pi * _COVERED / (sizes**2).sum()))
+    narrowest = min(_NARROWEST, widest / 3)
+    return _side(places.points) * np.maximum(widest * sizes, narrowest)
+
+
+def _bubbles(ax: Axes, places: Places, people: Array) -> EllipseCollection:
+    diameters = bubble_diameters(places, people)
     # Unlike the markers of `scatter`, these have their size in the map's own units.
     return EllipseCollection(
         diameters,
         diameters,
         0,
         units="xy",
-        offsets=points,
+        offsets=positions(places),
         offset_transform=ax.transData,
         edgecolors="0.3",
         linewidths=0.5,
@@ -98,6 +103,6 @@ def _name_rows(ax: Axes, places: Places) -> None:
     xlim, ylim = extent(places).T
     ax.set(aspect="equal", xlim=xlim, ylim=ylim)
     ax.set_axis_off()
-    if places.size <= _MOST_NAMED:
+    if places.size <= MOST_NAMED:
         for name, (x, y) in zip(places.districts, positions(places), strict=True):
             ax.text(x, y - 0.38, literal(name), ha="center", va="top", fontsize=8)

@@ -65,4 +65,5 @@ def _settings(thing: Outbreak | Intervention | Event) -> Iterator[str]:
     for field in dataclasses.fields(thing):
         value = getattr(thing, field.name)
         if value is not None and value != field.default:
-            yield f"{field.name} {listed(value) if isinstance(value, tuple) else described(value)}"
+            text = listed(value) if isinstance(value, tuple) else described(value)
+            yield f"{field.name} = {text}"

@@ -1,1 +1,1 @@
-"""One page of HTML for a result, which opens from disk."""
+"""report.html: one page that holds a result, its pictures and the code that draws them."""

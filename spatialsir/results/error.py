@@ -32,17 +32,17 @@ class ErrorEstimate:
             return "The infected curve has no error that shows."
         tolerance = option("tolerance", rounded_down(self.total / 2), section="solve")
         return (
-            f"The infected curve is within about {_percent(self.total)} of its peak "
-            f"(space {_percent(self.space)}, time {_percent(self.time)}). "
-            f"The peak is {_percent(abs(self.peak))} too {'low' if self.peak < 0 else 'high'} and "
+            f"The infected curve is within about {percent(self.total)} of its peak "
+            f"(space {percent(self.space)}, time {percent(self.time)}). "
+            f"The peak is {percent(abs(self.peak))} too {'low' if self.peak < 0 else 'high'} and "
             f"{abs(self.peak_day):.2g} days {'early' if self.peak_day < 0 else 'late'}. "
             f"To halve the error, use {self.halved_by}, or give {tolerance}."
         )
 
     def __repr__(self) -> str:
         return (
-            f"<ErrorEstimate of {_percent(self.total)}: space {_percent(self.space)}, "
-            f"time {_percent(self.time)}; halved by {self.halved_by}>"
+            f"<ErrorEstimate of {percent(self.total)}: space {percent(self.space)}, "
+            f"time {percent(self.time)}; halved by {self.halved_by}>"
         )
 
 
@@ -58,5 +58,6 @@ def rounded_up(value: float) -> float:
     return float(f"{int(digits[0]) + 1}e{exponent}")
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
+    """A share, to two digits."""
     return f"{float(f'{100 * share:.2g}'):g}%"

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 Again: TypeAlias = Callable[[int, str, int], Array]
 _Result = TypeVar("_Result", bound=Curves)
 _ESTABLISHED = 100  # So many cases do not die out by chance alone.
+_FEWEST_FOR_A_BAND = 40
 _DAYS_OF_ARRIVAL = {"earliest_day": 0.05, "median_day": 0.5, "latest_day": 0.95}
 
 
@@ -304,3 +305,16 @@ def first_curves(runs: Runs, name: str, count: int) -> Array | None:
 def one_of_many(result: _Result | Runs) -> _Result | Run:
     """The first of some runs by chance. Any other result is one already."""
     return result.first if isinstance(result, Runs) else result
+
+
+def band_at_hand(runs: Runs, name: str, way: str) -> Array | None:
+    """A 90% band by [end, frame, part], if that takes no runs to be made again."""
+    if name not in runs._kept:  # noqa: SLF001
+        return None
+    curves = runs._tally.curves[way][runs._kept.index(name)]  # noqa: SLF001
+    return band_of(curves, 0.9) if len(curves) >= min(runs.runs, _FEWEST_FOR_A_BAND) else None
+
+
+def chances_of_arrival(runs: Runs) -> Array:
+    """The share of the runs that have reached each district, by [frame, district]."""
+    return runs._tally.arrivals / runs.runs  # noqa: SLF001
