@@ -1,0 +1,48 @@
+// One colour scale for all the frames of a layer, and its key.
+
+const DECADES = 5; // Of a logarithmic scale, as in the still maps.
+const NO_VALUE = "#e0e0e0";
+
+class Scale {
+  constructor(layer, colours) {
+    this.layer = layer;
+    this.colours = colours;
+    [this.low, this.high] = rangeOf(layer.values);
+    this.isLog = layer.scale === "log";
+    if (this.isLog) this.low = this.high / 10 ** DECADES;
+  }
+
+  // From 0 to 1.
+  height(value) {
+    const share = this.isLog
+      ? Math.log10(Math.max(value, this.low) / this.low) / DECADES
+      : (value - this.low) / (this.high - this.low);
+    return Math.min(Math.max(share, 0), 1);
+  }
+
+  colour(value) {
+    if (!Number.isFinite(value)) return NO_VALUE;
+    return `rgb(${this.colours[Math.round(255 * this.height(value))]})`;
+  }
+
+  text(value) {
+    const isShare = this.layer.scale === "share" && Number.isFinite(value);
+    return isShare ? `${figure(100 * value)}%` : figure(value);
+  }
+
+  key(remark) {
+    const bar = html("div", { class: "bar" });
+    const stops = this.colours.filter((_, k) => k % 15 === 0).map((each) => `rgb(${each})`);
+    bar.style.background = `linear-gradient(to right, ${stops})`;
+    const values = this.isLog
+      ? multiples(Math.log10(this.low), Math.log10(this.high), 1).map((power) => 10 ** power)
+      : numberTicks(this.low, this.high, 6).map(([value]) => value);
+    const ticks = values.map((value) => {
+      const tick = html("span", {}, this.text(value));
+      tick.style.left = `${100 * this.height(value)}%`;
+      return tick;
+    });
+    const label = html("p", {}, this.layer.label + remark);
+    return html("div", { class: "key" }, bar, html("div", { class: "ticks" }, ticks), label);
+  }
+}

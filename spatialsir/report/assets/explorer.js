@@ -1,0 +1,153 @@
+// The controls, which choose a variant, a layer, a part of the people and a time.
+
+const MILLISECONDS_TO_PLAY = 9000;
+const SLOWEST_FRAME = 400; // Milliseconds.
+const NARROW = 800; // Pixels, as in page.css.
+const PART_KINDS = { district: "Districts", group: "Groups" };
+
+const control = (id) => document.getElementById(id);
+
+// A choice that the new list has too is kept, so that variants can be compared.
+function offer(select, options) {
+  const before = select.selectedOptions[0]?.textContent;
+  select.replaceChildren(...options);
+  const same = [...select.options].find((option) => option.textContent === before);
+  if (same) same.selected = true;
+  select.parentElement.hidden = select.options.length < 2;
+}
+
+function options(labels) {
+  return labels.map((label, k) => html("option", { value: k }, label));
+}
+
+function partOptions(parts) {
+  const all = options(parts.map(([, name]) => name));
+  const groups = Object.entries(PART_KINDS).map(([kind, label]) =>
+    html("optgroup", { label }, all.filter((_, k) => parts[k][0] === kind)),
+  );
+  return [all[0], ...groups.filter((group) => group.children.length)];
+}
+
+function timeAxis(view) {
+  const label = view.start ? "date" : view.time_unit;
+  return { label, start: view.start, spells: view.spells, asText: (t) => timeAsText(t, view) };
+}
+
+class Explorer {
+  constructor(content) {
+    this.content = content;
+    this.time = content.views[0].opens_at;
+    offer(control("variant"), options(content.names));
+    control("variant").addEventListener("change", () => this.showVariant());
+    control("layer").addEventListener("change", () => this.showLayer());
+    control("part").addEventListener("change", () => this.showPart());
+    control("time").addEventListener("input", () => this.showFrame());
+    control("play").addEventListener("click", () => (this.timer ? this.pause() : this.play()));
+    for (const button of document.querySelectorAll("[data-part]")) {
+      button.addEventListener("click", () => {
+        this.choosePart(button.dataset.part);
+        control("part").focus();
+      });
+    }
+    // A phone's address bar changes the height on every scroll, which needs no new layout.
+    addEventListener("resize", () => innerWidth === this.width || this.showVariant());
+    this.showVariant();
+  }
+
+  showVariant() {
+    this.width = innerWidth;
+    const chosen = control("variant").value;
+    for (const each of document.querySelectorAll("[data-variant]")) {
+      each.hidden = each.dataset.variant !== chosen;
+    }
+    const view = (this.view = this.content.views[chosen]);
+    offer(control("layer"), options(view.layers.map((layer) => layer.label)));
+    offer(control("part"), partOptions(view.parts));
+    this.charts = view.charts.map((each) => new Chart(each, timeAxis(view), (t) => this.goTo(t)));
+    control("charts").replaceChildren(...this.charts.map((chart) => chart.element));
+    this.layGround();
+    this.showPart();
+    this.showLayer();
+    this.showComparison();
+  }
+
+  layGround() {
+    const { ground, parts } = this.view;
+    const holder = control("ground");
+    holder.hidden = !ground;
+    const pick = (district) => {
+      const part = parts.findIndex(([kind, name]) => kind === "district" && name === district);
+      this.choosePart(Math.max(part, 0));
+    };
+    const Kind = ground?.x ? Profile : LandMap;
+    this.ground = ground && new Kind(holder, ground, pick);
+  }
+
+  showComparison() {
+    if (!this.content.comparison) return;
+    const chart = new Chart(this.content.comparison, { ...timeAxis(this.view), spells: [] });
+    control("comparison").replaceChildren(chart.element);
+    chart.show(0, "", 300);
+  }
+
+  choosePart(part) {
+    control("part").value = part;
+    this.showPart();
+  }
+
+  showPart() {
+    const part = Number(control("part").value);
+    const [kind, name] = this.view.parts[part];
+    const areStacked = this.ground || this.width <= NARROW;
+    const height = areStacked ? Math.max(520 / this.charts.length, 170) : 380;
+    for (const chart of this.charts) chart.show(part, part ? name : "", height);
+    this.ground?.choose(kind === "district" ? name : null);
+  }
+
+  showLayer() {
+    const layer = this.view.layers[control("layer").value];
+    this.scale = layer && new Scale(layer, this.content.colours);
+    const drawn = this.view.charts[0].lines.flatMap((line) => [...line.times]);
+    this.times = layer?.times ?? [...new Set(drawn)].sort((a, b) => a - b);
+    control("time").max = this.times.length - 1;
+    this.goTo(this.time);
+  }
+
+  goTo(time) {
+    control("time").value = nearest(this.times, time);
+    this.showFrame();
+  }
+
+  showFrame() {
+    const frame = Number(control("time").value);
+    this.time = this.times[frame];
+    control("when").textContent = timeAsText(this.time, this.view);
+    control("time").setAttribute("aria-valuetext", control("when").textContent);
+    this.ground?.show(this.scale, frame);
+    for (const chart of this.charts) chart.point(this.time);
+  }
+
+  play() {
+    const slider = control("time");
+    if (slider.value === slider.max) this.goTo(this.times[0]);
+    const step = () => {
+      slider.stepUp();
+      this.showFrame();
+      if (slider.value === slider.max) this.pause();
+    };
+    const pause = Math.min(MILLISECONDS_TO_PLAY / this.times.length, SLOWEST_FRAME);
+    this.timer = setInterval(step, pause);
+    control("play").textContent = "Pause";
+  }
+
+  pause() {
+    clearInterval(this.timer);
+    this.timer = null;
+    control("play").textContent = "Play";
+  }
+}
+
+const content = await unpacked(control("data").textContent);
+control("explorer").hidden = false;
+new Explorer(content);
+control("waiting").hidden = true;

@@ -1,0 +1,179 @@
+"""The views of a fit and of a forecast, which both set a model beside counts."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from spatialsir.arrays import Array
+from spatialsir.inference.tracking.forecasting import Backtest
+from spatialsir.inference.tracking.rows import TOTAL
+from spatialsir.plot.style import COLOURS
+from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.report.content import EVERYBODY, Chart, Land, Layer, Line, Part, Scale, View
+from spatialsir.report.curves import parts_of
+from spatialsir.report.land import land_of
+from spatialsir.report.layers import per_head
+from spatialsir.report.thinning import evenly
+
+_DATA = "#111111"
+_MOST_TIMES = 400
+_ROWS_FOR_EACH_AHEAD = 6  # Of the past, that a forecast is drawn after.
+_BANDS = ((0.05, 0.95), (0.25, 0.75))
+_MOST_ROWS_MAPPED = 160
+_PER = 100_000
+
+
+def with_fit(view: View, observed: pd.DataFrame, predicted: pd.DataFrame) -> View:
+    """The view of a fitted run, led by the `residuals` and the `predict` of its fit."""
+    charts, layers = [], []
+    for quantity, rows in observed.groupby("quantity", sort=False):
+        model = predicted[predicted["quantity"] == quantity]
+        fitted = _sums(model, "fitted", view.parts)
+        # The errors of the parts add as independent ones.
+        squares = model.assign(**{k: (model[k] - model["fitted"]) ** 2 for k in ("low", "high")})
+        below, above = (_sums(squares, end, view.parts) ** 0.5 for end in ("low", "high"))
+        lines = [
+            _line(
+                "fitted, in its 95% band", COLOURS[0], fitted, [(fitted - below, fitted + above)]
+            ),
+            _data(_sums(rows, "observed", view.parts)),
+        ]
+        charts.append(Chart(str(quantity), lines))
+        if isinstance(view.ground, Land) and "district" in rows and rows["district"].any():
+            districts = [Part("district", name) for name in view.ground.districts]
+            for column in ("observed", "fitted"):
+                layers.append(_layer(f"{quantity}, {column}", _sums(rows, column, districts)))
+    return dataclasses.replace(view, charts=[*charts, *view.charts], layers=[*view.layers, *layers])
+
+
+def _sums(rows: pd.DataFrame, column: str, parts: Sequence[Part]) -> pd.DataFrame:
+    """By time, with a column for each part. Everybody's is the sum, unless it was observed too."""
+    kinds = [kind for kind in ("district", "group") if kind in rows]
+    is_whole = (rows[kinds] == "").all(axis=1)
+    sums = {EVERYBODY: (rows[is_whole] if is_whole.any() else rows).groupby("t")[column].sum()}
+    for kind in kinds:
+        table = rows.pivot_table(column, "t", kind, "sum")
+        sums |= {Part(kind, name): table[name] for name in table}  # type: ignore[arg-type]
+    table = pd.DataFrame({k: sums[part] for k, part in enumerate(parts) if part in sums})
+    return table.reindex(columns=range(len(parts)))
+
+
+def _line(
+    name: str,
+    colour: str,
+    table: pd.DataFrame,
+    bands: Sequence[tuple[pd.DataFrame, pd.DataFrame]] = (),
+) -> Line:
+    rows = evenly(len(table), _MOST_TIMES)
+
+    def by_part(each: pd.DataFrame) -> Array:
+        return np.asarray(each.to_numpy(float)[rows].T)
+
+    ends = [(by_part(low), by_part(high)) for low, high in bands]
+    return Line(name, colour, table.index.to_numpy(float)[rows], by_part(table), ends)
+
+
+def _data(table: pd.DataFrame) -> Line:
+    return Line("observed", _DATA, table.index.to_numpy(float), table.to_numpy(float).T, (), True)
+
+
+def _layer(label: str, table: pd.DataFrame, scale: Scale = "linear") -> Layer:
+    table = table.iloc[evenly(len(table), _MOST_ROWS_MAPPED)]
+    return Layer(label, table.index.to_numpy(float), table.to_numpy(float), scale, True)
+
+
+class _Target:
+    """One quantity of a backtest, as tables by day and location."""
+
+    def __init__(self, result: Backtest, name: str, start: datetime.date | None) -> None:
+        self.name = name
+        self._start = start
+        self._estimates = result.estimates[result.estimates["target"] == name]
+        table = result.forecasts[result.forecasts["target"] == name]
+        self._latest = table[table["reference_date"] == table["reference_date"].max()]
+        self.locations = list(dict.fromkeys(self._estimates["location"]))
+        self.shown = _ROWS_FOR_EACH_AHEAD * max(int(self._latest["horizon"].max()), 4)
+
+    def past(self, column: str) -> pd.DataFrame:
+        return self._by_day(self._estimates.pivot(index="date", columns="location", values=column))
+
+    def ahead(self, level: float) -> pd.DataFrame:
+        rows = self._latest[self._latest["output_type_id"] == level]
+        return self._by_day(rows.pivot(index="target_end_date", columns="location", values="value"))
+
+    def _by_day(self, table: pd.DataFrame) -> pd.DataFrame:
+        if not isinstance(table.index, pd.DatetimeIndex):
+            return table
+        return table.set_axis((table.index - pd.Timestamp(self._start)) / pd.Timedelta(days=1))
+
+
+def view_of_forecast(result: Backtest, problem: Problem) -> View:
+    """It opens at the first row ahead."""
+    dates = result.estimates["date"]
+    start = dates.min().date() if dates.dtype.kind == "M" else problem.start
+    targets = [_Target(result, name, start) for name in dict.fromkeys(result.estimates["target"])]
+    seen = {name for target in targets for name in target.locations}
+    parts = [part for part in parts_of(problem) if part == EVERYBODY or part.name in seen]
+    known = {part.name for part in parts[1:]} | {TOTAL, *setup_of(problem).sites.district_names}
+    parts += [Part("group", name) for name in sorted(seen - known)]  # A group within a district.
+    columns = [TOTAL, *(part.name for part in parts[1:])]
+    charts = [chart for target in targets for chart in _charts(target, columns)]
+    layers = [layer for target in targets for layer in _layers(target, problem)]
+    ground = land_of(problem) if layers else None
+    opens_at = float(targets[0].ahead(0.5).index[0])
+    return View(parts, charts, start, "day", ground, layers, opens_at=opens_at)
+
+
+def _charts(target: _Target, columns: list[str]) -> Iterator[Chart]:
+    def past(column: str) -> pd.DataFrame:
+        return target.past(column).reindex(columns=columns)
+
+    def ahead(level: float) -> pd.DataFrame:
+        return target.ahead(level).reindex(columns=columns)
+
+    bands = [(ahead(low), ahead(high)) for low, high in _BANDS]
+    fan = _line("median, in bands of 50% and 90%", COLOURS[1], ahead(0.5), bands)
+    yield Chart(f"Forecast of {target.name}", [fan, _data(past("observed").tail(target.shown))])
+    expected = _line("predicted a row before", COLOURS[0], past("predicted"))
+    yield Chart(f"All rows of {target.name}", [expected, _data(past("observed"))])
+    band = [(past("low"), past("high"))]
+    number = _line("estimate, in its 90% band", COLOURS[0], past("reproduction"), band)
+    yield Chart("Reproduction number", [number], level=1.0, is_level_for_all=True)
+
+
+def _layers(target: _Target, problem: Problem) -> Iterator[Layer]:
+    setup = setup_of(problem)
+    districts = list(setup.sites.district_names)
+    if len(districts) < 2 or set(districts).isdisjoint(target.locations):
+        return
+    rows = [target.past("observed"), target.ahead(0.5)]
+    counts = pd.concat(rows).reindex(columns=districts).tail(_MOST_ROWS_MAPPED)
+    people = setup.sites.integrate_by_district(setup.people())
+    rates = counts * per_head(np.full(len(people), float(_PER)), people)
+    yield _layer(f"{target.name} per {_PER:,} people, observed and then forecast", rates, "log")
+    yield _layer(f"{target.name}, observed and then forecast", counts, "log")
+    numbers = target.past("reproduction").reindex(columns=districts).tail(_MOST_ROWS_MAPPED)
+    yield _layer("reproduction number", numbers)
+
+
+def outlook(result: Backtest) -> pd.DataFrame:
+    """For each location of the first target: its last count, the next, and its track record."""
+    target = _Target(result, result.estimates["target"].iloc[0], datetime.date(2000, 1, 1))
+    table = pd.DataFrame(
+        {
+            "last_count": target.past("observed").iloc[-1],
+            "next_median": target.ahead(0.5).iloc[0],
+            "next_5%": target.ahead(0.05).iloc[0],
+            "next_95%": target.ahead(0.95).iloc[0],
+            "reproduction_number": target.past("reproduction").iloc[-1],
+        }
+    )
+    scores = result.summary("location")
+    if target.name in scores.index:
+        table = table.join(scores.loc[target.name][["relative_score", "coverage_90"]])
+    return table.sort_values("next_median", ascending=False).rename_axis("place")
