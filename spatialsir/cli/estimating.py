@@ -5,17 +5,18 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from spatialsir.cli.console import say
 from spatialsir.errors import InputError, SolverError
+from spatialsir.problem.description import build
 from spatialsir.problem.problem import setup_of
 from spatialsir.results.error import ErrorEstimate
 from spatialsir.results.opening import opened, stored_method
 from spatialsir.results.run import Curves, Run
 from spatialsir.scenarios.summary import Summary
-from spatialsir.solver.accuracy.estimate import estimated
+from spatialsir.solver.accuracy.estimate import estimate_error, estimated
 from spatialsir.solver.accuracy.in_space import STEPS_FOR_SETTING_UP
 from spatialsir.solver.accuracy.trials import Trials
 from spatialsir.threads import Check, meanwhile, thread_count
@@ -53,6 +54,15 @@ def _outcome(run: Curves, path: Path, asked: bool | None, check: Check) -> _Outc
         return estimated(trials, run.problem, stored_method(contents))
     except (InputError, SolverError) as error:
         return f"The error could not be estimated. {error}"
+
+
+def quick_estimate(run: Run, until: float, method: Mapping[str, object]) -> ErrorEstimate | None:
+    """That of a run which is not stored, if it is small enough to be estimated unasked."""
+    if _node_steps(run) > _MOST_NODE_STEPS:
+        return None
+    with contextlib.suppress(InputError, SolverError):
+        return build(estimate_error, method, "[solve]", problem=run.problem, until=until)
+    return None
 
 
 def _node_steps(run: Run) -> int:

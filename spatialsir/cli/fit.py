@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from spatialsir.cli import inputs, options, outputs, parsing
 from spatialsir.cli.console import progress_bar, say, say_rows, say_written
 from spatialsir.cli.diagnosis import DIAGNOSIS_FILES, worst_rows, write_diagnosis
 from spatialsir.cli.running import run_scenario
-from spatialsir.errors import InputError
+from spatialsir.errors import InputError, SpatialsirWarning
 from spatialsir.markup import Row
 from spatialsir.scenarios.library import Table
 
@@ -22,12 +23,15 @@ if TYPE_CHECKING:
     from spatialsir.scenarios.definition import Definition
     from spatialsir.scenarios.folder import Folder
 
+_FRAMES = 120  # Of the run in the report, which are whole days apart unless it is short.
+_FEWEST_DAYS = 10
 _PARTS = ("district", "group")
 _FILES = (
     "estimates.csv",
     "residuals.csv",
     "prediction.csv",
     "fit.png",
+    "report.html",
     *DIAGNOSIS_FILES,
     *(f"fit-by-{by}.png" for by in _PARTS),
 )
@@ -72,11 +76,12 @@ def _fit(
 
     observed, error = counts.observations()
     is_least_squares = section.get("likelihood", "least-squares") == "least-squares"
+    method = scenario.sections.for_many_runs()
     say(scenario.title)
     with progress_bar("Trials of the fit", None) as progress:
         result = build(
             fit,
-            scenario.sections.for_many_runs() | section,
+            method | section,
             "[fit]",
             problem=scenario.problem,
             observed=observed,
@@ -84,7 +89,11 @@ def _fit(
             progress=progress,
         )
         _write(scenario, result, folder, until)
-    say_rows(_rows(result, has_variance=bool(error) or not is_least_squares))
+    rows = list(_rows(result, has_variance=bool(error) or not is_least_squares))
+    method |= {key: section[key] for key in ("scheme", "dt") if key in section}
+    _report(scenario, result, folder, method, rows)
+    _write_summary(scenario, result, folder)
+    say_rows(rows)
     say_written(folder.path, folder.written)
 
 
@@ -107,6 +116,31 @@ def _write(scenario: Definition, result: Fit, folder: Folder, until: When | None
         if by in result.residuals:
             folder.picture(f"fit-by-{by}.png", plot.fit(result, until, by=by), scenario.title)
     write_diagnosis(result, folder, scenario.title)
+
+
+def _report(
+    scenario: Definition, result: Fit, folder: Folder, method: Table, rows: list[Row]
+) -> None:
+    """The problem is run once more, with the estimates, for its map and its numerical error."""
+    from spatialsir.cli.estimating import quick_estimate
+    from spatialsir.problem.description import build
+    from spatialsir.scenarios.headline import numerical_error
+    from spatialsir.scenarios.reports import write_fit_report
+    from spatialsir.solver.solve import solve
+
+    until = float(folder.tables["prediction.csv"]["t"].max())
+    every = until / _FRAMES if until < _FEWEST_DAYS else math.ceil(until / _FRAMES)
+    method = method | {"every": every}
+    with warnings.catch_warnings(
+        action="ignore", category=SpatialsirWarning
+    ):  # The fit has warned.
+        run = build(solve, method, "[solve]", problem=result.problem, until=until)
+        error = quick_estimate(run, until, method)
+    figures = [*rows, *numerical_error(vars(error) if error else None)]
+    write_fit_report(folder, scenario.title, result, run, figures)
+
+
+def _write_summary(scenario: Definition, result: Fit, folder: Folder) -> None:
     folder.summary(
         {
             "scenario": scenario.name,

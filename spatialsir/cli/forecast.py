@@ -24,10 +24,14 @@ if TYPE_CHECKING:
 _RECORD = "all-forecasts.csv"
 _FILES = (
     *("forecast.csv", _RECORD, "scores.csv", "estimates.csv", "misfits.csv"),
-    *("forecast.png", "track-record.png", "reproduction.png"),
+    *("forecast.png", "track-record.png", "reproduction.png", "report.html"),
 )
 _USUAL_ROWS = 130  # That the track record reaches back, unless it is told.
 _MOST_NAMED = 12
+_DRIFTS = (
+    "Transmission is learnt from the counts and drifts, whatever its rate in the assumptions. A "
+    'score below 1 beats "the same as last time".'
+)
 
 
 def command(
@@ -147,6 +151,7 @@ def _in_weeks(given: Forecasting) -> Forecasting:
 
 def _write(result: Backtest, given: Forecasting, folder: Folder, title: str) -> None:
     from spatialsir import plot
+    from spatialsir.scenarios.reports import write_forecast_report
 
     table = result.forecasts
     is_latest = table["reference_date"] == table.groupby("target")["reference_date"].transform(
@@ -161,6 +166,8 @@ def _write(result: Backtest, given: Forecasting, folder: Folder, title: str) -> 
     folder.picture("reproduction.png", plot.reproduction(result), title)
     if len(result.details):
         folder.picture("track-record.png", plot.track_record(result), title)
+    notes = [*_losses(result), _DRIFTS]
+    write_forecast_report(folder, title, result, given.problem, _rows(result), notes)
     folder.summary(
         {
             "scenario": title,

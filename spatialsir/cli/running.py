@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spatialsir.cli.console import progress_bar, say, say_rows, say_written
 from spatialsir.errors import InputError, one_of, whole
 from spatialsir.io.files import located
-from spatialsir.markup import Row, figure
 from spatialsir.remedies import as_keys_of, option
 
 if TYPE_CHECKING:
     from spatialsir.results.run import Curves
-    from spatialsir.scenarios.by_chance import Chances
     from spatialsir.scenarios.definition import Definition
     from spatialsir.scenarios.folder import Folder
-    from spatialsir.scenarios.summary import Crossing, Summary
+    from spatialsir.scenarios.summary import Summary
 
 _FRAMES_OF_A_MAP = 60
 _FRAMES_OF_DISCS = 200
@@ -49,6 +47,8 @@ def run_scenario(
     from spatialsir import plot
     from spatialsir.cli.estimating import estimating
     from spatialsir.scenarios import results
+    from spatialsir.scenarios.headline import headline
+    from spatialsir.scenarios.reports import write_run_report
     from spatialsir.scenarios.resuming import on_stored_region
     from spatialsir.scenarios.summary import summary_of
 
@@ -70,7 +70,8 @@ def run_scenario(
         runs[label] = run
         with estimating(run, path, estimate) as report_error:
             summaries[label] = summary_of(run, variant.sections.report)
-            say_rows(_rows(label, summaries[label], "step" if is_discrete else "day"))
+            rows = headline(summaries[label], "step" if is_discrete else "day")
+            say_rows([("Variant", label), *rows] if label else rows)
             results.write_run(folder, prefix, variant.sections, run, label or scenario.title)
             if movie:
                 frames = _FRAMES_OF_DISCS if is_discrete else _FRAMES_OF_A_MAP
@@ -82,6 +83,7 @@ def run_scenario(
     if scenario.variants:
         results.write_comparison(folder, scenario, runs, summaries)
         content["variants"] = summaries
+    write_run_report(folder, scenario, runs, summaries)
     content["seconds"] = time.perf_counter() - began
     folder.summary(content)
     say(f"Took {time.perf_counter() - began:.1f} s.")
@@ -178,58 +180,3 @@ def _solve(scenario: Definition, label: str, path: Path, resume: bool) -> Curves
                 error=True,
             )
             raise
-
-
-def _rows(variant: str, summary: Summary, time_unit: str) -> Iterator[Row]:
-    if variant:
-        yield "Variant", variant
-    of_mean = ", mean of the runs" if "by_chance" in summary else ""
-    if "by_chance" in summary:
-        yield from _rows_by_chance(summary["by_chance"], summary.get("capacity"))
-    else:
-        yield f"Peak of {summary['peak_of']}", _peak(summary, time_unit)
-    if "attack_rate" in summary:
-        yield f"Attack rate{of_mean}", f"{100 * summary['attack_rate']:.3g}%"
-    if "r0" in summary:
-        remark = ", below 1: no outbreak can take hold at these rates" if summary["r0"] < 1 else ""
-        yield "r0", f"{summary['r0']:.4g}{remark}"
-    if "wave" in summary:
-        wave = summary["wave"]
-        measured = f"{wave['speed']:.4g} ± {wave['uncertainty']:.1g} km a day"
-        yield "Wave speed", f"{measured} ({wave['speed_in_theory']:.4g} in theory)"
-    if "capacity" in summary:
-        yield f"Area above {summary['capacity']:g}{of_mean}", figure(summary["area_above_capacity"])
-    for crossing in summary.get("thresholds", []):
-        yield f"{crossing['of']} above {crossing['above']:g}{of_mean}", _when(crossing, time_unit)
-
-
-def _rows_by_chance(chances: Chances, capacity: float | None) -> Iterator[Row]:
-    def chance(of: Mapping[str, float]) -> str:
-        return f"{100 * of['chance']:.3g}% ± {100 * of['error']:.2g}"
-
-    def spread(of: Mapping[str, float]) -> str:
-        return f"{figure(of['median'])} (90% from {figure(of['low'])} to {figure(of['high'])})"
-
-    yield "Runs", f"{chances['runs']:,}, with the seed {chances['seed']}"
-    given = ""
-    if "dying_out" in chances:
-        given = " if it takes off" if 0 < chances["dying_out"]["chance"] < 1 else ""
-        yield "Chance of dying out", chance(chances["dying_out"])
-        yield f"Infections{given}", spread(chances["final_size"])
-    yield f"Peak{given}", spread(chances["peak"])
-    yield "Its day", spread(chances["peak_day"])
-    if "exceeding_capacity" in chances:
-        yield f"Chance of passing {capacity:g}", chance(chances["exceeding_capacity"])
-
-
-def _peak(summary: Summary, time_unit: str) -> str:
-    day = f"{summary['peak_day']:.2f}".removesuffix(".00")
-    date = f" ({summary['peak_date']})" if "peak_date" in summary else ""
-    return f"{figure(summary['peak'])} on {time_unit} {day}{date}"
-
-
-def _when(crossing: Crossing, time_unit: str) -> str:
-    if crossing["day"] is None:
-        return "never"
-    date = f" ({crossing['date']})" if crossing["date"] else ""
-    return f"{time_unit} {crossing['day']:.5g}{date}"

@@ -33,6 +33,7 @@ class Folder:
     def __init__(self, path: Path, force: bool, kinds: Sequence[str] = ()) -> None:
         self.path = path
         self.written: list[str] = []
+        self.tables: dict[str, pd.DataFrame] = {}
         self._location = located(path)
         self._force = force
         self._kinds = kinds
@@ -57,6 +58,7 @@ class Folder:
     def table(self, name: str, frame: pd.DataFrame, index: bool = True) -> None:
         """Write a CSV file."""
         write_csv(frame, self.file(name), index=index)
+        self.tables[name] = frame
 
     def picture(self, name: str, axes: Panels, title: str | None = None) -> None:
         """Save and close the figure that some axes are on."""

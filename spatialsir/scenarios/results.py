@@ -21,6 +21,7 @@ from spatialsir.plot.reading import usual_map
 from spatialsir.plot.style import Panels
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.remedies import as_keys_of
+from spatialsir.report.page import REPORT
 from spatialsir.results.frames import Frames, checked_keep
 from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.results.runs import Runs
@@ -53,6 +54,7 @@ def planned_files(scenario: Definition, movie: str | None) -> Iterator[str]:
     for name, prefix in variant_prefixes(scenario).items():
         for file in _files_of_one_run(scenario.runs[name], movie):
             yield prefix + file
+    yield REPORT
     if scenario.variants:
         yield from ("comparison.csv", "comparison.png")
 
