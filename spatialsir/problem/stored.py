@@ -36,7 +36,6 @@ def trips_from(table: Mapping[str, object], lookup: Callable[[dict[str, object]]
     """One of those tables."""
     names = tuple(map(str, cast("list[object]", table["names"])))
     home, daytime, people = cast("Array", lookup(cast("dict[str, object]", table["rows"]))).T
-    ends = np.array([home, daytime], np.int64)
-    if ends.min() < 0 or ends.max() >= len(names) or not (people >= 0).all():
+    if not np.isin([home, daytime], np.arange(len(names))).all() or not (people >= 0).all():
         raise ValueError("its travel does not match its places")
-    return Trips(names, ends[0], ends[1], people)
+    return Trips(names, home.astype(np.int64), daytime.astype(np.int64), people)
