@@ -1,0 +1,57 @@
+"""Redraw the manual's pictures by running its lesson. The report's needs Playwright and Chromium.
+
+python docs/redraw.py
+"""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import matplotlib
+from PIL import Image
+
+DOCS = Path(__file__).resolve().parent
+
+
+def run_lesson() -> None:
+    text = (DOCS / "lesson.md").read_text("utf-8")
+    blocks = re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    Path("lesson.py").write_text("\n".join(blocks), "utf-8")
+    runpy.run_path("lesson.py")
+
+
+def photograph_report() -> None:
+    from playwright.sync_api import sync_playwright
+
+    subprocess.run([sys.executable, "-m", "spatialsir", "run", "mallorca"], check=True)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1200, "height": 800})
+        page.goto(Path("results/mallorca/report.html").resolve().as_uri())
+        page.locator("#time").fill("33")
+        page.select_option("#part", label="Manacor")
+        page.locator("#time").blur()
+        top = {"x": 0, "y": 0, "width": 1200, "height": 850}
+        page.screenshot(path="report.png", full_page=True, clip=top)
+
+
+def main() -> None:
+    matplotlib.use("agg")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        run_lesson()
+        photograph_report()
+        for picture in Path().glob("*.png"):
+            # With a palette they take a third of the room in the repository.
+            small = Image.open(picture).convert("RGB").quantize(dither=Image.Dither.NONE)
+            small.save(DOCS / "pictures" / picture.name, optimize=True)
+
+
+if __name__ == "__main__":
+    main()
