@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -11,6 +12,8 @@ os.environ["MPLBACKEND"] = "agg"
 # For the workers, which start later. They fill the cores already, and idle threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("NUMBA_NUM_THREADS", "1" if "-n" in sys.argv else str(os.cpu_count()))
+# Compiling leaves millions of objects, which the collector would otherwise search again and again.
+gc.set_threshold(100_000, 20, 20)
 settings.register_profile(
     "seeded",
     derandomize=True,

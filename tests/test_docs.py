@@ -1,4 +1,4 @@
-"""Every example in the README and the manual runs, in order, in a folder like the checkout."""
+"""Every example in the manual, today's and release 1's, runs in a folder like the checkout."""
 
 import re
 import runpy
@@ -11,7 +11,13 @@ import pytest
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests" / "fixtures" / "release-1").glob("*.md"))
+SLOW = ("regions.md", "scenarios.md", "lesson.md")
 RUN_BY_CI = ("pip install", "python -m pytest", "python -m benchmarks")
+CASES = "date,total_cases\n" + "".join(
+    f"2020-03-{day:02},{total}\n"
+    for day, total in enumerate([1, 3, 9, 27, 75, 180, 360, 540, 650, 705, 725], start=1)
+)
 REGIONS_FILES = {
     "municipalities.gpkg": "regions/sao_miguel_municipalities.gpkg",
     "people.tif": "regions/sao_miguel_people_2020.tif",
@@ -37,9 +43,23 @@ def commands(page):
     ]
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if examples(p, "(?:python|toml)")], ids=lambda p: p.name
-)
+def with_examples():
+    for page in PAGES + RELEASED:
+        if examples(page, "(?:python|toml)"):
+            marks = [pytest.mark.slow] * (page.name in SLOW)
+            yield pytest.param(page, id=f"{page.parent.name}/{page.name}", marks=marks)
+
+
+def commands_for(scenario):
+    """Those that its sections are for."""
+    if "[data]" in scenario:
+        return ["fit"]
+    return [each for each in ("fit", "assimilate", "forecast") if f"[{each}]" in scenario] or [
+        "run"
+    ]
+
+
+@pytest.mark.parametrize("page", list(with_examples()))
 def test_the_examples_run(page, cli, request, monkeypatch):
     monkeypatch.setattr("spatialsir.cli.running._FRAMES_OF_A_MAP", 4)  # More would test no more.
     for folder in ("data", "meshes"):
@@ -47,9 +67,12 @@ def test_the_examples_run(page, cli, request, monkeypatch):
     Path("example.py").write_text("\n".join(examples(page, "python")), "utf-8")
     runpy.run_path("example.py")
     plt.close("all")
+    if page.name == "scenarios.md":
+        Path("cases.csv").write_text(CASES)
     for text in examples(page, "toml"):
         Path("example.toml").write_text(text, "utf-8")
-        cli("run", "example.toml")
+        for command in commands_for(text):
+            cli(command, "example.toml", "--force")
     if page.name == "regions.md":
         for module in ("pyogrio", "rasterio", "pyvista"):
             pytest.importorskip(module)
@@ -64,3 +87,14 @@ def test_the_examples_run(page, cli, request, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if heading:
+            titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in titles]
+            assert heading in slugs, (target, heading)

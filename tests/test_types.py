@@ -62,6 +62,7 @@ def verdicts(tmp_path_factory):
     return found
 
 
+@pytest.mark.slow
 def test_a_type_checker_knows_every_name_passes_a_right_program_and_finds_mistakes(verdicts):
     revealed = {name: verdicts[f"reveal_type({name})"] for name in NAMES}
     known = re.compile(r'note: Revealed type is "(def |Overload|types\.ModuleType)')

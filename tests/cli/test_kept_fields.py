@@ -20,7 +20,7 @@ initial = { S = 100, I = 1 }
 solve = { until = 4 }
 plot = { days = [2] }
 """
-ALWAYS = {"run.nc", "totals.csv", "curves.png", "summary.json"}
+ALWAYS = {"run.nc", "totals.csv", "curves.png", "report.html", "summary.json"}
 OF_CASES = {"mesh.png", "maps.png", "arrival.png", "attack-rate.png"}
 
 

@@ -73,6 +73,7 @@ def test_a_seed_gives_the_same_run_on_any_number_of_threads():
     assert (one == three).all() and (one != other).any()
 
 
+@pytest.mark.slow
 def test_each_policy_lowers_the_peak_and_both_lower_it_most():
     peaks = {}
     for name, variant in ss.read_scenario("discs-policies").variants.items():

@@ -84,6 +84,7 @@ def test_a_count_corrects_only_its_surroundings():
     assert seen.mean(axis=0).max() > 2 * free.mean(axis=0).max()
 
 
+@pytest.mark.slow
 def test_a_twin_on_mallorca_halves_the_error_in_the_map(mallorca):
     truth, mesh = ss.solve(mallorca, 45, every=3), mallorca.domain
     counts = np.random.default_rng(0).poisson(truth.total("I", by="district"))

@@ -49,6 +49,7 @@ def test_exact_data_gives_back_levels_initial_values_and_a_reporting_factor():
 
 
 @pytest.mark.parametrize("likelihood", ["least-squares", "poisson", "negative-binomial"])
+@pytest.mark.slow
 def test_intervals_and_bands_hold_the_truth_95_times_in_100(likelihood):
     problem, random = (
         ss.Problem(ss.models.sir(0.3, 0.1), {"S": 20_000, "I": 20}),

@@ -72,6 +72,7 @@ def test_an_address_is_not_an_executor():
         ss.sweep(sir_problem(), FORTY, 5, executor="127.0.0.1:8786")
 
 
+@pytest.mark.slow
 def test_a_dask_cluster(cli):
     """One test, since starting a cluster takes longer than all that is asked of it."""
     distributed = pytest.importorskip("distributed")

@@ -75,6 +75,7 @@ def closed_flows(random):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_closed_models_keep_their_people_in_any_order(seed):
     random = np.random.default_rng(seed)
     names, flows = closed_flows(random)

@@ -50,6 +50,7 @@ def test_pauses_change_no_run(monkeypatch):
     assert seen == sorted(seen) and seen[-1] == 3
 
 
+@pytest.mark.slow
 def test_other_processes_and_dask_give_the_same_runs():
     distributed = pytest.importorskip("distributed")
     expected = ss.simulate(busy("mesh"), 5, runs=6).replicates("I")
@@ -234,6 +235,7 @@ def test_any_scenario_runs_by_chance(cli, name, files):
         )
 
 
+@pytest.mark.slow
 def test_the_bundled_island_is_run_filmed_and_exported(cli):
     cli("run", "mallorca-by-chance", "--runs", 2, "--until", 4, "--out", "own")
     assert (ss.open_run("own").replicates("I")[:, 0] == 3).all()

@@ -117,6 +117,7 @@ def test_groups_die_out_as_the_multitype_branching_process_does(scheme, first):
 
 
 @pytest.mark.parametrize("people", [5, 50])
+@pytest.mark.slow
 def test_one_case_on_uniform_land_dies_out_a_third_of_the_time(people):
     mesh = rectangle(8, 8, 0.5)
     problem = ss.Problem(

@@ -10,6 +10,9 @@ import spatialsir as ss
 
 MANY = 1e6
 ANY_GRID = pytest.mark.filterwarnings("ignore:The grid is too coarse")  # Both have the same one.
+GRIDS_ARE_SLOW = [
+    pytest.param(kind, marks=[pytest.mark.slow] * (kind in ("line", "mesh"))) for kind in DOMAINS
+]
 SIR = ss.models.sir(0.4, 0.15)
 CHOLERA = ss.Model(
     ["S", "I", "R", "W"],
@@ -88,7 +91,7 @@ def features(kind):
 
 @pytest.mark.parametrize("grouped", [False, True])
 @pytest.mark.parametrize("feature", features("mesh"))
-@pytest.mark.parametrize("kind", DOMAINS)
+@pytest.mark.parametrize("kind", GRIDS_ARE_SLOW)
 def test_many_people_follow_solve(kind, feature, grouped):
     changes = features(kind)[feature] | ({"groups": ages()} if grouped else {})
     check_follows(crowded(problem_on(kind, **changes)))
@@ -96,7 +99,7 @@ def test_many_people_follow_solve(kind, feature, grouped):
 
 @pytest.mark.parametrize("scheme", ["auto", "exact", "leap"])
 @pytest.mark.parametrize("feature", ["plain", "stages", "reservoir", "events", "incidence"])
-@pytest.mark.parametrize("kind", DOMAINS)
+@pytest.mark.parametrize("kind", GRIDS_ARE_SLOW)
 def test_few_people_stay_whole_and_are_all_counted(kind, feature, scheme):
     problem = problem_on(kind, groups=ages(), **features(kind)[feature])
     problem = problem.replace(initial=times(problem.initial, 0.1))
@@ -145,6 +148,7 @@ def test_the_exact_scheme_follows_solve_too(feature):
     ids=str,
 )
 @ANY_GRID
+@pytest.mark.slow
 def test_every_kind_of_ground_follows_solve(changes):
     check_follows(crowded(problem_on("line")).replace(**changes))
 
@@ -201,6 +205,7 @@ def test_a_triggers_spells_are_those_of_solve():
     np.testing.assert_allclose(ours, theirs, atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_island_with_commuting_follows_solve():
     island = ss.read_scenario("gran-canaria").problem
     travel = ss.Travel.gravity(share=0.24, distance=9)
