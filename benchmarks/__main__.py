@@ -44,6 +44,7 @@ FIGURES = {
     "mixing-costs": mixing.costs,
     "chance-costs": chance.costs,
     "own-model": scaling.own_model,
+    "report": scaling.report_cost,
     "processes": scaling.processes,
 }
 RACES = {"error-on-a-line": accuracy.on_a_line, "error-on-mallorca": accuracy.on_mallorca}

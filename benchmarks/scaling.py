@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ import spatialsir as ss
 from benchmarks import problems
 from benchmarks.harness import timed
 from benchmarks.problems import PUBLISHED, WAVE
+from spatialsir.report.content import Page, Sheet
+from spatialsir.report.of_runs import view_of_run
+from spatialsir.report.page import write_report
 
 Figure = tuple[str, str, str]  # What, the figure, and the target.
 _PEAK = """
@@ -104,6 +108,21 @@ def own_model(quick: bool) -> Iterator[Figure]:
             f"{costs[0] / costs[1]:.2f}× the catalogue's SIR",
             "1×",
         )
+
+
+def report_cost(quick: bool) -> Iterator[Figure]:
+    """What report.html adds to `spatialsir run mallorca`, whose fields are in a file."""
+    problem = problems.scenario("mallorca")
+    with tempfile.TemporaryDirectory() as folder:
+        run = ss.solve(problem, 10 if quick else 180, out=Path(folder) / "run.nc")
+        path = Path(folder) / "report.html"
+        seconds = _best(lambda: write_report(Page("", [Sheet(view_of_run(run), [], [])]), path))
+        size = path.stat().st_size / 1e6
+    yield (
+        "The map and curves of `mallorca`'s report",
+        f"{seconds:.2f} s, {size:.1f} MB",
+        "1 s, 8 MB",
+    )
 
 
 def _in_new_process(code: str, cache: str | None = None) -> str:
