@@ -1,5 +1,6 @@
 """The files in tests/fixtures were written by earlier releases, and are never written again."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -154,3 +155,20 @@ def test_version_3_of_an_ensemble_with_groups_and_places_opens():
     ensemble = ss.open_ensemble(FIXTURES / "ensemble-v3.nc")
     assert ensemble.members("I").sum() == pytest.approx(127.50901384291117, rel=1e-14)
     assert ensemble.forecast(3, by="group")["I", "mean"].iloc[0].sum() == pytest.approx(127.509 / 4)
+
+
+def test_a_summary_has_all_that_version_1_had(cli):
+    def check(old, new):
+        for key, value in old.items():
+            if isinstance(value, dict):
+                check(value, new[key])
+            elif key in ("peak", "peak_day", "attack_rate", "r0", "version", "peak_of"):
+                assert new[key] == pytest.approx(value, rel=1e-6)
+            else:
+                assert key in new
+
+    cli("run", "navarro-sir", "--out", "out")
+    old = json.loads((FIXTURES / "summary-v1.json").read_bytes())
+    new = json.loads(Path("out/summary.json").read_bytes())
+    check(old, new)
+    assert set(old["files"]) <= set(new["files"])
