@@ -1,6 +1,6 @@
 """Redraw the manual's pictures by running its lesson. The report's needs Playwright and Chromium.
 
-python docs/redraw.py
+python scripts/redraw_manual.py
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from pathlib import Path
 import matplotlib
 from PIL import Image
 
-DOCS = Path(__file__).resolve().parent
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 def run_lesson() -> None:

@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _LARGEST_SHARE = 1 + 1e-9  # With round-off. Totals that never pass it are taken to be shares.
+_MANY = 10_000  # People.
 _RUNS_DRAWN = 6
 _MOST_DISTRICTS = 14
 _MOST_IN_A_LEGEND = 10  # A longer one goes beside the chart.
@@ -111,6 +112,8 @@ def curves(
     quantity = f"{names[0]} ({unit})" if len(names) == 1 else unit
     finish(ax, time_label(first), quantity, legend=True)
     mark_dates(ax.xaxis, first.start)
+    if _MANY <= ax.dataLim.y1 < _MANY**3:
+        ax.yaxis.set_major_formatter("{x:,.12g}")  # In place of a power of ten above the axis.
     if isinstance(first, Runs):
         ax.legend(frameon=False, title=f"mean and 90% of {first.runs:,} runs")
     if by and len(ax.lines) > _MOST_IN_A_LEGEND:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import Normalize
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter
 from numpy.typing import ArrayLike
 
 from spatialsir.analysis.ever_infected import ever_infected
@@ -185,6 +185,8 @@ def arrival(run: Run, share: float = 0.01, *, ax: Axes | None = None) -> Axes:
     else:
         people = setup_of(run.problem).people()
         image = paint_places(ax, region, people, by_node, Normalize(), "viridis")
+    if np.isnan(by_node).all():
+        image.set_clim(run.t[0], run.t[-1])
     add_landmarks(ax, run.problem)
     label = f"{days_label(run.start)} when {100 * share:g}% have been infected (grey: never)"
     bar = ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT)
@@ -219,7 +221,8 @@ def attack_rate(run: Run, *, ax: Axes | None = None) -> Axes:
         image = fill(ax, region, shares, _ATTACK_COLOURS)
     image.set_clim(*_range_of(shares))
     add_landmarks(ax, run.problem)
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT, format=PercentFormatter(1))
+    percent = FuncFormatter(lambda share, _: f"{100 * share:,.5g}%")
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=BAR_HEIGHT, format=percent)
     return ax
 
 

@@ -22,6 +22,7 @@ from spatialsir.plot.style import Panels
 from spatialsir.problem.problem import Problem, setup_of
 from spatialsir.remedies import as_keys_of
 from spatialsir.report.page import REPORT
+from spatialsir.results.error import rounded_down
 from spatialsir.results.frames import Frames, checked_keep
 from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.results.runs import Runs
@@ -35,6 +36,7 @@ from spatialsir.space.mesh import Mesh
 from spatialsir.space.places import Places
 
 _NOTABLE = 0.1  # Of the peak.
+_ARRIVED = 0.01  # Of the people.
 _LONGEST_SLUG = 40
 _COMPARED = ("peak", "peak_day", "attack_rate", "area_above_capacity", "r0")
 
@@ -193,7 +195,7 @@ def _write_in_space(folder: Folder, prefix: str, sections: Sections, run: Run, t
         "space-time.png": lambda: plot.space_time(run),
         "travel.png": lambda: plot.travel(run.problem),
         "maps.png": lambda: _maps(run, sections),
-        "arrival.png": lambda: plot.arrival(run),
+        "arrival.png": lambda: plot.arrival(run, _share_for_arrival(run)),
         "attack-rate.png": lambda: plot.attack_rate(run),
     }
     for name, draw in pictures.items():
@@ -204,6 +206,12 @@ def _write_in_space(folder: Folder, prefix: str, sections: Sections, run: Run, t
     if "districts.csv" in files:
         districts = Indicators(run).by_district(sections.report.capacity)
         folder.table(f"{prefix}districts.csv", districts)
+
+
+def _share_for_arrival(run: Run) -> float:
+    """A small epidemic reaches the usual share nowhere, and its map would be blank."""
+    attack_rate = Indicators(run).attack_rate()
+    return rounded_down(attack_rate / 10) if 0 < attack_rate < 2 * _ARRIVED else _ARRIVED
 
 
 def _maps(run: Run, sections: Sections) -> Panels:

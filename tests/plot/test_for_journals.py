@@ -89,3 +89,12 @@ def test_pictures_as_pdf_and_svg(cli):
     cli(*command, "--force")
     assert not list(Path("out").glob("*.pdf"))
     assert "pdf" in cli(*command, "--force", "--pictures", "jpg", status=2)
+
+
+def test_a_small_epidemic_has_its_days_of_arrival(cli, monkeypatch):
+    shares = []
+    draw = ss.plot.arrival
+    monkeypatch.setattr(ss.plot, "arrival", lambda run, s: shares.append(s) or draw(run, s))
+    cli("run", "mallorca", "--until", 12, "--no-estimate", "--out", "out")
+    assert np.isfinite(ss.Indicators(ss.open_run("out")).arrival(*shares)).sum() > 100
+    assert shares[0] < 0.01
