@@ -33,6 +33,12 @@ def main_series(run: Curves) -> str:
     return " + ".join(as_wholes(infected, run.problem.model.stages)) or run.names[0]
 
 
+def has_infected(run: Curves) -> bool:
+    """Whether the main series is the infected, and not just the first compartment."""
+    is_listed = isinstance(run, Run | Runs) and bool(run.problem.model.infected)
+    return is_listed or main_series(run) in ("I", "infected")
+
+
 class Totals:
     """The people at each saved time, in all or in the district with an index, and of any group."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NoReturn
@@ -32,13 +33,19 @@ class WarningPrinter:
     """A `warnings.showwarning` that gives each warning once, without a line of source."""
 
     def __init__(self) -> None:
-        self._seen: set[str] = set()
+        self.seen: list[str] = []
 
     def __call__(self, message: object, *_: object, **__: object) -> None:
         text = str(message)
-        if text not in self._seen:
-            self._seen.add(text)
+        if text not in self.seen:
+            self.seen.append(text)
             say(f"Warning: {text}", error=True)
+
+
+def warnings_so_far() -> list[str]:
+    """Those of this command, for a report that will be read without its terminal."""
+    printer = warnings.showwarning
+    return list(printer.seen) if isinstance(printer, WarningPrinter) else []
 
 
 def say_rows(rows: Iterable[Row]) -> None:

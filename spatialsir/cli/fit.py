@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from spatialsir.cli import inputs, options, outputs, parsing
-from spatialsir.cli.console import progress_bar, say, say_rows, say_written
+from spatialsir.cli.console import progress_bar, say, say_rows, say_written, warnings_so_far
 from spatialsir.cli.diagnosis import DIAGNOSIS_FILES, worst_rows, write_diagnosis
 from spatialsir.cli.running import run_scenario
 from spatialsir.errors import InputError, SpatialsirWarning
@@ -137,7 +137,7 @@ def _report(
         run = build(solve, method, "[solve]", problem=result.problem, until=until)
         error = quick_estimate(run, until, method)
     figures = [*rows, *numerical_error(vars(error) if error else None)]
-    write_fit_report(folder, scenario.title, result, run, figures)
+    write_fit_report(folder, scenario.title, result, run, figures, warnings_so_far())
 
 
 def _write_summary(scenario: Definition, result: Fit, folder: Folder) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spatialsir.cli import inputs, options, outputs, parsing
-from spatialsir.cli.console import progress_bar, say, say_rows, say_written
+from spatialsir.cli.console import progress_bar, say, say_rows, say_written, warnings_so_far
 from spatialsir.errors import InputError, listed, positive
 from spatialsir.io.files import existing, located
 from spatialsir.markup import Row, figure
@@ -167,11 +167,13 @@ def _write(result: Backtest, given: Forecasting, folder: Folder, title: str) -> 
     if len(result.details):
         folder.picture("track-record.png", plot.track_record(result), title)
     notes = [*_losses(result), _DRIFTS]
-    write_forecast_report(folder, title, result, given.problem, _rows(result), notes)
+    write_forecast_report(
+        folder, title, result, given.problem, _rows(result), notes, warnings_so_far()
+    )
     folder.summary(
         {
             "scenario": title,
-            "reference_date": _day(table["reference_date"].max()),
+            "reference_date": _day(table["reference_date"][is_latest].iloc[0]),
             "cumulative": given.is_cumulative,
             "scores": result.summary().to_dict("index"),
         }
@@ -182,17 +184,21 @@ def _day(when: object) -> str:
     return str(when).removesuffix(" 00:00:00")
 
 
+def _when(time: object) -> str:
+    return f"day {time:g}" if isinstance(time, float) else _day(time)
+
+
 def _rows(result: Backtest) -> Iterator[Row]:
     overall = result.summary()
     for target, table in result.forecasts.groupby("target", sort=False):
         latest = table[table["reference_date"] == table["reference_date"].max()]
         location = latest["location"].iloc[-1]
-        yield "Forecast", f"{target}, {location}, from {_day(latest['reference_date'].iloc[0])}"
+        yield "Forecast", f"{target}, {location}, from {_when(latest['reference_date'].iloc[0])}"
         for end, own in latest[latest["location"] == location].groupby("target_end_date"):
             low, median, high = map(
                 figure, own.set_index("output_type_id")["value"][[0.05, 0.5, 0.95]]
             )
-            yield f"  {_day(end)}", f"{median} (90% from {low} to {high})"
+            yield f"  {_when(end)}", f"{median} (90% from {low} to {high})"
         if target not in overall.index:
             yield "Track record", "none yet, as no forecast's count is known"
             continue

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spatialsir.cli.console import progress_bar, say, say_rows, say_written
+from spatialsir.cli.console import progress_bar, say, say_rows, say_written, warnings_so_far
 from spatialsir.errors import InputError, one_of, whole
 from spatialsir.io.files import located
 from spatialsir.remedies import as_keys_of, option
@@ -83,7 +83,7 @@ def run_scenario(
     if scenario.variants:
         results.write_comparison(folder, scenario, runs, summaries)
         content["variants"] = summaries
-    write_run_report(folder, scenario, runs, summaries)
+    write_run_report(folder, scenario, runs, summaries, warnings_so_far())
     content["seconds"] = time.perf_counter() - began
     folder.summary(content)
     say(f"Took {time.perf_counter() - began:.1f} s.")

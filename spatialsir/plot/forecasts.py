@@ -85,7 +85,7 @@ def forecast(
         ax.plot(fan[0.5], ".-", color=COLOURS[1], label="median")
         if names[index] in counts:
             ax.plot(counts[names[index]], ".-", color="black", lw=0.8, ms=4, label="observed")
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, ax.get_ylim()[1] if fan.to_numpy().any() else max(ax.get_ylim()[1], 1))
         time_axis(ax, fan.index)
 
     x = "" if isinstance(fans.index.levels[1], pd.DatetimeIndex) else "day"

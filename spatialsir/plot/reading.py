@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from spatialsir.analysis.indicators import Indicators
-from spatialsir.analysis.totals import main_series
+from spatialsir.analysis.totals import has_infected, main_series
 from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError, shown
 from spatialsir.models.calendar import When, as_day, date_of
@@ -89,7 +89,7 @@ def usual_density(run: Run) -> str:
 
 def usual_map(run: Run) -> str | None:
     """The infected as a share of the people, if the run has kept what that takes."""
-    if not isinstance(run.problem.domain, Mesh | Places):
+    if not isinstance(run.problem.domain, Mesh | Places) or not has_infected(run):
         return None
     infected = usual_density(run)
     people = set(as_wholes(run.problem.model.people, run.problem.model.stages))
@@ -128,7 +128,7 @@ def density_label(run: Run, name: str | None) -> str:
     if is_ratio(run, name):
         is_usual = name == usual_map(run)
         return literal(f"share of the people who are infected ({what})" if is_usual else what)
-    if not name and what == main_series(run):
+    if not name and what == main_series(run) and has_infected(run):
         what = f"infected ({what})"
     if isinstance(run.problem.domain, Places):
         return literal(f"{what} in each place")

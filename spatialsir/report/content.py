@@ -139,3 +139,4 @@ class Page:
     title: str
     sheets: Sequence[Sheet]
     comparison: Chart | None = None
+    warnings: Sequence[str] = ()

@@ -104,5 +104,5 @@ def _of_places(problem: Problem, region: Places) -> Land:
         shapes=shapes,
         towns=box.marks(towns.items()),
         first_cases=box.marks(("", each) for each in first_cases(problem)),
-        units_a_km=box.scale if places.are_placed(region) else None,
+        units_a_km=box.scale if places.are_placed(region) and region.size > 1 else None,
     )

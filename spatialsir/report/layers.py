@@ -38,6 +38,7 @@ _NUMBERS_BY_DISTRICT = 300_000
 _FEWEST_NODES = 2000
 _NODES_OF_A_LINE = 1001
 _MOST_COMPARTMENTS = 8
+_ROUND_OFF = 1e-3  # Of a field, by which a scheme may dip below 0.
 
 
 class _Quantity(NamedTuple):
@@ -47,20 +48,23 @@ class _Quantity(NamedTuple):
 
 
 def ground_and_layers(
-    result: Run | Runs, first_map: str | None, share: float
+    result: Run | Runs, first_map: str | None, peak: int, share: float
 ) -> tuple[Land | Transect | None, list[Layer]]:
-    """Where and what to draw. `share` is the run's of the report's room."""
+    """Where and what to draw, in a `share` of the report's room. The `peak` is among the frames."""
     run, domain = one_of_many(result), result.problem.domain
     if domain is None:
         return None, []
     quantities = list(_quantities(run, first_map))
     ground, sites, frames = _within(run, share * _NUMBERS / max(len(quantities), 1))
+    frames = np.union1d(frames, [peak])
     is_places = isinstance(domain, Places)
     layers = []
     for label, scale, at in quantities:
         values = coarse(np.array([at(frame)[sites] for frame in frames.tolist()]))
         if is_places and scale == "share":
             values[:, setup_of(run.problem).people() == 0] = np.nan
+        if scale == "log" and values.min() < -_ROUND_OFF * values.max():
+            scale = "linear"
         remark = ", in the first run" if isinstance(result, Runs) else ""
         layers.append(Layer(label + remark, run.t[frames], values, scale, is_places))
     if isinstance(ground, Land) and len(ground.districts) > 1:

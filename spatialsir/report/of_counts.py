@@ -21,7 +21,9 @@ from spatialsir.report.layers import per_head
 from spatialsir.report.thinning import evenly
 
 _DATA = "#111111"
-_MOST_TIMES = 400
+_MOST_ROWS = 1500
+_FEWEST_ROWS = 12
+_NUMBERS_IN_A_TABLE = 40_000
 _ROWS_FOR_EACH_AHEAD = 6  # Of the past, that a forecast is drawn after.
 _BANDS = ((0.05, 0.95), (0.25, 0.75))
 _MOST_ROWS_MAPPED = 160
@@ -43,7 +45,7 @@ def with_fit(view: View, observed: pd.DataFrame, predicted: pd.DataFrame) -> Vie
             ),
             _data(_sums(rows, "observed", view.parts)),
         ]
-        charts.append(Chart(str(quantity), lines))
+        charts.append(Chart(f"{quantity}, where it is observed", lines))
         if isinstance(view.ground, Land) and "district" in rows and rows["district"].any():
             districts = [Part("district", name) for name in view.ground.districts]
             for column in ("observed", "fitted"):
@@ -52,15 +54,26 @@ def with_fit(view: View, observed: pd.DataFrame, predicted: pd.DataFrame) -> Vie
 
 
 def _sums(rows: pd.DataFrame, column: str, parts: Sequence[Part]) -> pd.DataFrame:
-    """By time, with a column for each part. Everybody's is the sum, unless it was observed too."""
+    """By time, with a column for each part. A sum has a gap wherever one of its terms has."""
     kinds = [kind for kind in ("district", "group") if kind in rows]
-    is_whole = (rows[kinds] == "").all(axis=1)
-    sums = {EVERYBODY: (rows[is_whole] if is_whole.any() else rows).groupby("t")[column].sum()}
-    for kind in kinds:
-        table = rows.pivot_table(column, "t", kind, "sum")
-        sums |= {Part(kind, name): table[name] for name in table}  # type: ignore[arg-type]
-    table = pd.DataFrame({k: sums[part] for k, part in enumerate(parts) if part in sums})
-    return table.reindex(columns=range(len(parts)))
+    terms = rows.assign(all="").pivot_table(column, "t", ["all", *kinds])
+    labels = terms.columns.to_frame(index=False)
+    sums = {}
+    for index, (kind, name) in enumerate(parts):
+        if kind not in labels:
+            continue
+        is_own = labels[kind] == ("" if kind == "all" else name)
+        # A total that was observed stands for itself, and is not added to its parts.
+        is_whole = is_own & (labels[[k for k in kinds if k != kind]] == "").all(axis=1)
+        if is_own.any():
+            chosen = (is_whole if is_whole.any() else is_own).to_numpy()
+            sums[index] = terms.loc[:, chosen].sum(axis=1, skipna=False)
+    return pd.DataFrame(sums, terms.index).reindex(columns=range(len(parts)))
+
+
+def _room(table: pd.DataFrame, most: int) -> int:
+    """How many of a table's rows to keep."""
+    return int(np.clip(_NUMBERS_IN_A_TABLE // table.shape[1], _FEWEST_ROWS, most))
 
 
 def _line(
@@ -69,7 +82,7 @@ def _line(
     table: pd.DataFrame,
     bands: Sequence[tuple[pd.DataFrame, pd.DataFrame]] = (),
 ) -> Line:
-    rows = evenly(len(table), _MOST_TIMES)
+    rows = evenly(len(table), _room(table, _MOST_ROWS))
 
     def by_part(each: pd.DataFrame) -> Array:
         return np.asarray(each.to_numpy(float)[rows].T)
@@ -79,12 +92,17 @@ def _line(
 
 
 def _data(table: pd.DataFrame) -> Line:
-    return Line("observed", _DATA, table.index.to_numpy(float), table.to_numpy(float).T, (), True)
+    return dataclasses.replace(_line("observed", _DATA, table), is_data=True)
 
 
 def _layer(label: str, table: pd.DataFrame, scale: Scale = "linear") -> Layer:
-    table = table.iloc[evenly(len(table), _MOST_ROWS_MAPPED)]
+    table = table.iloc[evenly(len(table), _room(table, _MOST_ROWS_MAPPED))]
     return Layer(label, table.index.to_numpy(float), table.to_numpy(float), scale, True)
+
+
+def _latest(table: pd.DataFrame) -> pd.DataFrame:
+    """As many as a layer has room for, since a forecast is read row by row."""
+    return table.tail(_room(table, _MOST_ROWS_MAPPED))
 
 
 class _Target:
@@ -107,15 +125,18 @@ class _Target:
         return self._by_day(rows.pivot(index="target_end_date", columns="location", values="value"))
 
     def _by_day(self, table: pd.DataFrame) -> pd.DataFrame:
-        if not isinstance(table.index, pd.DatetimeIndex):
-            return table
-        return table.set_axis((table.index - pd.Timestamp(self._start)) / pd.Timedelta(days=1))
+        times = pd.Index(list(table.index))  # Beside another target's, they have no type.
+        if isinstance(times, pd.DatetimeIndex):
+            times = (times - pd.Timestamp(self._start)) / pd.Timedelta(days=1)
+        return table.set_axis(times)
 
 
 def view_of_forecast(result: Backtest, problem: Problem) -> View:
     """It opens at the first row ahead."""
-    dates = result.estimates["date"]
-    start = dates.min().date() if dates.dtype.kind == "M" else problem.start
+    dates = [
+        each.date() for each in set(result.estimates["date"]) if isinstance(each, pd.Timestamp)
+    ]
+    start = problem.start or min(dates, default=None)
     targets = [_Target(result, name, start) for name in dict.fromkeys(result.estimates["target"])]
     seen = {name for target in targets for name in target.locations}
     parts = [part for part in parts_of(problem) if part == EVERYBODY or part.name in seen]
@@ -152,12 +173,12 @@ def _layers(target: _Target, problem: Problem) -> Iterator[Layer]:
     if len(districts) < 2 or set(districts).isdisjoint(target.locations):
         return
     rows = [target.past("observed"), target.ahead(0.5)]
-    counts = pd.concat(rows).reindex(columns=districts).tail(_MOST_ROWS_MAPPED)
+    counts = _latest(pd.concat(rows).reindex(columns=districts))
     people = setup.sites.integrate_by_district(setup.people())
     rates = counts * per_head(np.full(len(people), float(_PER)), people)
     yield _layer(f"{target.name} per {_PER:,} people, observed and then forecast", rates, "log")
     yield _layer(f"{target.name}, observed and then forecast", counts, "log")
-    numbers = target.past("reproduction").reindex(columns=districts).tail(_MOST_ROWS_MAPPED)
+    numbers = _latest(target.past("reproduction").reindex(columns=districts))
     yield _layer("reproduction number", numbers)
 
 
@@ -176,4 +197,4 @@ def outlook(result: Backtest) -> pd.DataFrame:
     scores = result.summary("location")
     if target.name in scores.index:
         table = table.join(scores.loc[target.name][["relative_score", "coverage_90"]])
-    return table.sort_values("next_median", ascending=False).rename_axis("place")
+    return table.sort_values("next_median", ascending=False, kind="stable").rename_axis("place")

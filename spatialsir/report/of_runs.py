@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 
+import numpy as np
+
 from spatialsir.analysis.totals import Totals
 from spatialsir.discrete.discs import DiscRuns
 from spatialsir.markup import Row
@@ -22,23 +24,26 @@ def view_of_run(
     run: Curves, *, capacity: float | None = None, first_map: str | None = None, share: float = 1.0
 ) -> View:
     """It opens at the peak. `share` is the run's of the room in a report that has several."""
-    charts = charts_of(run, capacity, share)
-    peak = float(run.t[Totals(run).evaluated(None).argmax()])
+    peak = int(Totals(run).evaluated(None).argmax())
     if not isinstance(run, Run | Runs):
-        return View([EVERYBODY], charts, None, "step", opens_at=peak)
-    ground, layers = ground_and_layers(run, first_map, share)
+        charts = charts_of(run, [EVERYBODY], np.array([peak]), capacity, share)
+        return View([EVERYBODY], charts, None, "step", opens_at=run.t[peak])
+    ground, layers = ground_and_layers(run, first_map, peak, share)
+    mapped = np.searchsorted(run.t, layers[0].times) if layers else np.array([peak])
+    parts = parts_of(run.problem, share)
+    charts = charts_of(run, parts, mapped, capacity, share)
     spells = [
         Spell(f"intervention {each.intervention}", each.start, each.end, each.share)
         for each in spans_of(run)
     ]
-    return View(parts_of(run.problem), charts, run.start, "day", ground, layers, spells, peak)
+    return View(parts, charts, run.start, "day", ground, layers, spells, run.t[peak])
 
 
 def assumptions_of(run: Curves) -> Iterator[Row]:
     """The problem, and how it was solved."""
     if isinstance(run, Run | Runs):
         yield from overview(setup_of(run.problem))
-        step = f"steps of at most {run.stats.dt:.4g} days" if run.stats.dt else "steps of its own"
-        yield "Scheme", f"{run.stats.scheme}, in {step}"
+        step = f", with a longest step of {run.stats.dt:.4g} days" if run.stats.dt else ""
+        yield "Scheme", run.stats.scheme + step.replace(" 1 days", " a day")
     elif isinstance(run, DiscRuns):
         yield from ((key, str(value)) for key, value in dataclasses.asdict(run.discs).items())

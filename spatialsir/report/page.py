@@ -41,6 +41,7 @@ def write_report(page: Page, path: Path) -> None:
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         data=as_script_data(content),
+        warnings="".join(f'<p class="warning">{escape(each)}</p>' for each in page.warnings),
         headline=_each(sheets, _headline),
         variants=f"<h2>Variants</h2>{side_by_side(sheets)}" if len(sheets) > 1 else "",
         details=_each(sheets, _details),

@@ -8,8 +8,9 @@ from html import escape
 
 from spatialsir.markup import Row
 from spatialsir.report.content import Listing, Part, Sheet
-from spatialsir.report.curves import MOST_DISTRICTS
+from spatialsir.results.error import percent
 
+_LONG = 100  # Rows. A longer table has only the parts that can be chosen.
 _SHARES = ("attack_rate", "chance", "error", "misfit", "coverage_90")
 _HEADINGS = {
     "attack_rate": "infections for each resident",
@@ -44,10 +45,10 @@ def side_by_side(sheets: Sequence[Sheet]) -> str:
 def listing_as_html(listing: Listing, parts: Sequence[Part]) -> str:
     """Its headings sort it, and the name of a part chooses that part."""
     caption, table, kind = listing
-    if len(table) > MOST_DISTRICTS:
-        caption += f": {MOST_DISTRICTS:,} of {len(table):,}"
-        table = table.nlargest(MOST_DISTRICTS, table.columns[0])
     numbers = {part.name: k for k, part in enumerate(parts) if kind in (part.kind, "any") and k}
+    if len(table) > _LONG and 0 < (is_chosen := table.index.isin(numbers)).sum() < len(table) - 1:
+        caption += f": the {is_chosen.sum():,} most populous of {len(table):,}"
+        table = table[is_chosen]
     words = [_HEADINGS.get(key, key.replace("_", " ")) for key in [table.index.name, *table]]
     head = _row(f'<th scope="col"><button>{escape(each)}</button></th>' for each in words)
     body = []
@@ -65,10 +66,12 @@ def _row(cells: Iterable[str]) -> str:
 
 
 def _cell(column: str, value: float) -> str:
+    if value == math.inf:
+        return '<td data-value="1e308">∞</td>'
     if not math.isfinite(value):
         return "<td></td>"
     if column in _SHARES:
-        text = f"{value:.1%}"
+        text = percent(value, digits=3)
     else:
         text = f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
     return f'<td data-value="{value!r}">{text}</td>'

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from spatialsir.remedies import option
 
+NEGLIGIBLE = 1e-6  # Of the peak. No advice is given on halving less.
+
 
 @dataclass(frozen=True)
 class ErrorEstimate:
@@ -30,10 +32,13 @@ class ErrorEstimate:
     def __str__(self) -> str:
         if not self.total:
             return "The infected curve has no error that shows."
+        if self.total < NEGLIGIBLE:
+            return "The infected curve's numerical error is under a millionth of its peak."
+        cancel = ", which partly cancel" if self.total < 0.95 * max(self.space, self.time) else ""
         tolerance = option("tolerance", rounded_down(self.total / 2), section="solve")
         return (
             f"The infected curve is within about {percent(self.total)} of its peak "
-            f"(space {percent(self.space)}, time {percent(self.time)}). "
+            f"(space {percent(self.space)}, time {percent(self.time)}{cancel}). "
             f"The peak is {percent(abs(self.peak))} too {'low' if self.peak < 0 else 'high'} and "
             f"{abs(self.peak_day):.2g} days {'early' if self.peak_day < 0 else 'late'}. "
             f"To halve the error, use {self.halved_by}, or give {tolerance}."
@@ -58,6 +63,6 @@ def rounded_up(value: float) -> float:
     return float(f"{int(digits[0]) + 1}e{exponent}")
 
 
-def percent(share: float) -> str:
-    """A share, to two digits."""
-    return f"{float(f'{100 * share:.2g}'):g}%"
+def percent(share: float, digits: int = 2) -> str:
+    """A share to some digits, with no exponent if it is large."""
+    return f"{float(f'{100 * share:.{digits}g}'):g}%"

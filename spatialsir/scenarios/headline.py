@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from spatialsir.markup import Row, figure
-from spatialsir.results.error import percent
+from spatialsir.results.error import NEGLIGIBLE, percent
 from spatialsir.scenarios.by_chance import Chances
 from spatialsir.scenarios.summary import Crossing, Summary
-
-_NEGLIGIBLE = 1e-6
 
 
 def headline(summary: Summary, time_unit: str) -> Iterator[Row]:
@@ -20,9 +18,13 @@ def headline(summary: Summary, time_unit: str) -> Iterator[Row]:
     else:
         yield f"Peak of {summary['peak_of']}", _peak(summary, time_unit)
     if "attack_rate" in summary:
-        yield f"Attack rate{of_mean}", f"{100 * summary['attack_rate']:.3g}%"
+        yield f"Attack rate{of_mean}", percent(summary["attack_rate"], digits=3)
     if "r0" in summary:
-        remark = ", below 1: no outbreak can take hold at these rates" if summary["r0"] < 1 else ""
+        remark = (
+            ", below 1: no outbreak can take hold at the rates of day 0"
+            if summary["r0"] < 1
+            else ""
+        )
         yield "r0", f"{summary['r0']:.4g}{remark}"
     if "wave" in summary:
         wave = summary["wave"]
@@ -56,7 +58,9 @@ def _rows_by_chance(chances: Chances, capacity: float | None) -> Iterator[Row]:
 def _peak(summary: Summary, time_unit: str) -> str:
     day = f"{summary['peak_day']:.2f}".removesuffix(".00")
     date = f" ({summary['peak_date']})" if "peak_date" in summary else ""
-    return f"{figure(summary['peak'])} on {time_unit} {day}{date}"
+    is_last = summary["peak_day"] == summary["until"] and summary["peak"] > 0
+    remark = ", where the run ends" if is_last else ""
+    return f"{figure(summary['peak'])} on {time_unit} {day}{date}{remark}"
 
 
 def _when(crossing: Crossing, time_unit: str) -> str:
@@ -72,7 +76,7 @@ def numerical_error(error: Mapping[str, str | float] | None) -> Iterator[Row]:
         yield "Numerical error", "not estimated"
         return
     total, peak, days = (float(error[key]) for key in ("total", "peak", "peak_day"))
-    if total < _NEGLIGIBLE:
+    if total < NEGLIGIBLE:
         yield "Numerical error", "under a millionth of the peak"
         return
     height = f"{percent(abs(peak))} too {'low' if peak < 0 else 'high'}"

@@ -30,6 +30,7 @@ def write_run_report(
     scenario: Definition,
     runs: Mapping[str, Curves],
     summaries: Mapping[str, Summary],
+    warnings: Sequence[str],
 ) -> None:
     """Of the variants of a scenario, whose tables are in the folder."""
     sheets = []
@@ -52,7 +53,7 @@ def write_run_report(
         sheets.append(Sheet(view, figures, list(assumptions), listings, notes, label))
     capacity = scenario.sections.report.capacity
     comparison = comparison_of(runs, capacity) if len(runs) > 1 else None
-    write_report(Page(scenario.title, sheets, comparison), folder.file(REPORT))
+    write_report(Page(scenario.title, sheets, comparison, warnings), folder.file(REPORT))
 
 
 def _of_chain(sections: Sections) -> Iterator[Row]:
@@ -63,14 +64,19 @@ def _of_chain(sections: Sections) -> Iterator[Row]:
 
 
 def write_fit_report(
-    folder: Folder, title: str, result: Fit, run: Run, figures: Iterable[Row]
+    folder: Folder,
+    title: str,
+    result: Fit,
+    run: Run,
+    figures: Iterable[Row],
+    warnings: Sequence[str],
 ) -> None:
     """Of a fit whose prediction is in the folder, and of a `run` with its estimates."""
     from spatialsir.report.of_counts import with_fit
 
     view = with_fit(view_of_run(run), result.residuals, folder.tables["prediction.csv"])
     sheet = Sheet(view, list(figures), list(assumptions_of(run)), list(_misfits(result)))
-    write_report(Page(title, [sheet]), folder.file(REPORT))
+    write_report(Page(title, [sheet], warnings=warnings), folder.file(REPORT))
 
 
 def _misfits(result: Fit) -> Iterator[Listing]:
@@ -90,6 +96,7 @@ def write_forecast_report(
     problem: Problem,
     figures: Iterable[Row],
     notes: Sequence[str],
+    warnings: Sequence[str],
 ) -> None:
     """Of the latest forecast, with its track record."""
     from spatialsir.report.of_counts import outlook, view_of_forecast
@@ -101,4 +108,4 @@ def write_forecast_report(
         [Listing("Places", outlook(result), "any")],
         notes,
     )
-    write_report(Page(f"Forecast: {title}", [sheet]), folder.file(REPORT))
+    write_report(Page(f"Forecast: {title}", [sheet], warnings=warnings), folder.file(REPORT))

@@ -159,6 +159,11 @@ def test_a_fit_has_its_data_and_band(cli, opened):
     expect(page.locator("#ground")).to_be_hidden()
 
 
+def test_a_poor_fit_says_so_on_its_page(cli):
+    cli("fit", "navarro-inverse-sir", "--with", "fit.estimate={beta=[0, 0.08]}", "--out", "out")
+    assert re.search('class="warning">[^<]*bound', Path("out/report.html").read_text("utf-8"))
+
+
 def test_a_forecast_has_each_place(cli, opened):
     weeks = pd.date_range("2020-09-05", periods=8, freq="7D", name="date")
     cases = pd.DataFrame({HOSTILE: [40, 75, 130, 210, 260, 270, 235, 180]}, weeks)

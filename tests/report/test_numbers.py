@@ -5,6 +5,7 @@ import json
 import zlib
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 from hypothesis import given
@@ -12,6 +13,8 @@ from hypothesis import strategies as st
 
 import spatialsir as ss
 from spatialsir.report.content import Page, Sheet
+from spatialsir.report.curves import comparison_of
+from spatialsir.report.of_counts import view_of_forecast, with_fit
 from spatialsir.report.of_runs import view_of_run
 from spatialsir.report.packing import as_script_data, coarse
 from spatialsir.report.page import write_report
@@ -90,3 +93,42 @@ def test_runs_by_chance_have_their_bands():
     np.testing.assert_allclose(np.array(band)[:, 1:], runs.band("I", by="district").swapaxes(1, 2))
     (chance,) = (layer for layer in view.layers if layer.label.startswith("chance"))
     assert chance.values[-1].tolist() == [1, 0]
+
+
+def two_towns(**options):
+    start = {"S": {"A": 900, "B": 500}, "I": {"A": 5, "B": 1}}
+    return ss.Problem(SIR, start, domain=ss.Places(["A", "B"]), **options)
+
+
+def test_a_long_run_keeps_its_peak_and_has_a_point_at_each_frame_of_its_map():
+    run = ss.solve(two_towns(), 7000)
+    view = view_of_run(run)
+    line = view.charts[0].lines[0]
+    assert line.values[0].max() == run.total("I").max()
+    assert view.opens_at in view.layers[0].times
+    assert set(view.layers[0].times) <= set(line.times)
+
+
+def test_variants_are_compared_by_date():
+    runs = {day: ss.solve(two_towns(start=day), 9) for day in ("2020-03-01", "2020-03-11")}
+    assert [line.times[0] for line in comparison_of(runs, None).lines] == [0, 10]
+
+
+def test_a_gap_in_one_district_is_a_gap_in_the_observed_total():
+    run = ss.solve(two_towns(), 30, every=10)
+    counts = run.to_dataframe(by="district")["I"].iloc[1:].copy()
+    counts.loc[20, "B"] = np.nan
+    result = ss.fit(two_towns(), {"I": counts}, {"beta": (0, 1)})
+    _, data = with_fit(view_of_run(run), result.residuals, result.predict()).charts[0].lines
+    np.testing.assert_allclose(
+        data.values.T, counts.assign(all=counts.A + counts.B)[["all", "A", "B"]]
+    )
+
+
+def test_targets_by_date_and_by_day_share_an_axis():
+    problem = ss.Problem(SIR, {"S": 1e6}, start="2020-03-01")
+    counts = pd.Series([40, 60, 80, 95, 100], 7 * np.arange(1, 6))
+    dated = counts.set_axis(pd.Timestamp("2020-03-01") + pd.to_timedelta(counts.index, "D"))
+    view = view_of_forecast(ss.backtest(problem, {"I": counts, "new(infection)": dated}), problem)
+    fans = [chart.lines[0] for chart in view.charts if chart.label.startswith("Forecast")]
+    assert [fan.times.tolist() for fan in fans] == [[42, 49, 56, 63]] * 2

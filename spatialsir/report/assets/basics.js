@@ -21,7 +21,7 @@ function svg(tag, attributes = {}, ...children) {
 function figure(value, digits = 3) {
   if (!Number.isFinite(value)) return "none";
   const size = Math.abs(value);
-  if (size && (size < 1e-4 || size >= 1e12)) {
+  if (size && (size < 1e-6 || size >= 1e12)) {
     return Number(value.toPrecision(digits)).toExponential();
   }
   return value.toLocaleString("en", { maximumSignificantDigits: digits });

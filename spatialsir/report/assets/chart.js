@@ -152,8 +152,9 @@ class Chart {
     const at = (row) => figure(between(line.times, row, position, line.is_data), 4);
     const row = line.times[nearest(line.times, position)];
     if (line.is_data && row !== position) return `${at(values)} (${this.across.asText(row)})`;
+    const value = (row === position ? "" : "about ") + at(values);
     const band = line.bands[0]?.map((end) => at(end[this.part]));
-    return band && band[0] !== "none" ? `${at(values)} (${band.join(" to ")})` : at(values);
+    return band && band[0] !== "none" ? `${value} (${band.join(" to ")})` : value;
   }
 }
 

@@ -1,6 +1,6 @@
 // One colour scale for all the frames of a layer, and its key.
 
-const DECADES = 5; // Of a logarithmic scale, as in the still maps.
+const MOST_DECADES = 5; // Of a logarithmic scale, as in the still maps.
 const NO_VALUE = "#e0e0e0";
 
 class Scale {
@@ -9,13 +9,17 @@ class Scale {
     this.colours = colours;
     [this.low, this.high] = rangeOf(layer.values);
     this.isLog = layer.scale === "log";
-    if (this.isLog) this.low = this.high / 10 ** DECADES;
+    if (!this.isLog) return;
+    let least = this.high;
+    for (const row of layer.values) for (const x of row) if (x > 0 && x < least) least = x;
+    this.decades = Math.min(Math.floor(Math.log10(this.high / least)) + 1, MOST_DECADES);
+    this.low = this.high / 10 ** this.decades;
   }
 
   // From 0 to 1.
   height(value) {
     const share = this.isLog
-      ? Math.log10(Math.max(value, this.low) / this.low) / DECADES
+      ? Math.log10(Math.max(value, this.low) / this.low) / this.decades
       : (value - this.low) / (this.high - this.low);
     return Math.min(Math.max(share, 0), 1);
   }

@@ -3,15 +3,17 @@
 const MILLISECONDS_TO_PLAY = 9000;
 const SLOWEST_FRAME = 400; // Milliseconds.
 const NARROW = 800; // Pixels, as in page.css.
+const NARROWEST = 150;
 const PART_KINDS = { district: "Districts", group: "Groups" };
 
 const control = (id) => document.getElementById(id);
 
 // A choice that the new list has too is kept, so that variants can be compared.
 function offer(select, options) {
-  const before = select.selectedOptions[0]?.textContent;
+  const key = (option) => option && `${option.parentElement.label}/${option.textContent}`;
+  const before = key(select.selectedOptions[0]);
   select.replaceChildren(...options);
-  const same = [...select.options].find((option) => option.textContent === before);
+  const same = [...select.options].find((option) => key(option) === before);
   if (same) same.selected = true;
   select.parentElement.hidden = select.options.length < 2;
 }
@@ -49,9 +51,10 @@ class Explorer {
         control("part").focus();
       });
     }
-    // A phone's address bar changes the height on every scroll, which needs no new layout.
-    addEventListener("resize", () => innerWidth === this.width || this.showVariant());
-    this.showVariant();
+    // In a frame that is hidden there is no width to draw in, until it is shown.
+    const layOut = () => innerWidth >= NARROWEST && innerWidth !== this.width && this.showVariant();
+    addEventListener("resize", layOut);
+    layOut();
   }
 
   showVariant() {
@@ -67,8 +70,8 @@ class Explorer {
     control("charts").replaceChildren(...this.charts.map((chart) => chart.element));
     this.layGround();
     this.showPart();
-    this.showLayer();
     this.showComparison();
+    this.showLayer();
   }
 
   layGround() {
@@ -85,9 +88,10 @@ class Explorer {
 
   showComparison() {
     if (!this.content.comparison) return;
-    const chart = new Chart(this.content.comparison, { ...timeAxis(this.view), spells: [] });
-    control("comparison").replaceChildren(chart.element);
-    chart.show(0, "", 300);
+    const axis = { ...timeAxis(this.content.views[0]), spells: [] };
+    this.comparison = new Chart(this.content.comparison, axis);
+    control("comparison").replaceChildren(this.comparison.element);
+    this.comparison.show(0, "", 300);
   }
 
   choosePart(part) {
@@ -125,6 +129,7 @@ class Explorer {
     control("time").setAttribute("aria-valuetext", control("when").textContent);
     this.ground?.show(this.scale, frame);
     for (const chart of this.charts) chart.point(this.time);
+    if (this.view.start === this.content.views[0].start) this.comparison?.point(this.time);
   }
 
   play() {
