@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -41,8 +41,8 @@ class Wave:
     speed: float
     uncertainty: float
     escape_fraction: float
-    t: Array
-    front: Array
+    t: Array = field(repr=False)
+    front: Array = field(repr=False)
 
 
 def measure_wave(run: Run) -> Wave:

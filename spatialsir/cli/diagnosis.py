@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 DIAGNOSIS_FILES = ("misfits.csv", "reproduction.csv", "reproduction.png")
 _WORST = 3
+_WHOLE = 10  # From this count on, a fraction of a person is not shown.
 
 
 def write_diagnosis(result: Fit | Assimilation, folder: Folder, title: str) -> None:
@@ -32,5 +33,8 @@ def worst_rows(result: Fit | Assimilation) -> Iterator[Row]:
     """The districts or groups that are missed most."""
     worst = result.misfits.head(_WORST)
     for (_, *part), row in worst.iterrows() if worst.index.nlevels > 1 else ():
-        off = f"off by {row['misfit']:.0%}; it has {row['ratio']:.2f} times the model's count"
+        counts = f"{row['observed']:,.4g} against the model's {row['predicted']:,.4g}"
+        if max(abs(row["observed"]), abs(row["predicted"])) >= _WHOLE:
+            counts = f"{row['observed']:,.0f} against the model's {row['predicted']:,.0f}"
+        off = f"off by {row['misfit']:.0%}; in all it has {counts}"
         yield f"Misfit in {', '.join(filter(None, part)) or 'the total'}", off

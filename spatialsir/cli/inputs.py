@@ -8,13 +8,10 @@ from typing import TYPE_CHECKING
 from spatialsir.cli.parsing import by_name, keys_by_section, number_or_text, pairs
 from spatialsir.errors import warn
 from spatialsir.io.files import located
-from spatialsir.scenarios.library import Table, relative_to
+from spatialsir.scenarios.library import USUAL_GRAVITY, Table, relative_to
 
 if TYPE_CHECKING:
     from spatialsir.scenarios.definition import Definition
-
-
-_GRAVITY = {"share": 0.24, "distance": 10.0}  # As on Mallorca and Gran Canaria.
 
 
 def scenario_from(
@@ -112,7 +109,7 @@ def groups_section(
 def travel_section(source: str | None, folder: Path) -> Table | None:
     """[travel] from --travel."""
     if source == "gravity" and not located(source).is_file():
-        return dict(_GRAVITY)
+        return dict(USUAL_GRAVITY)
     return None if source is None else {"file": _file_name(Path(source), folder)}
 
 

@@ -10,7 +10,7 @@ from spatialsir.cli.console import say
 from spatialsir.cli.running import run_scenario
 from spatialsir.errors import InputError, warn
 from spatialsir.io.files import is_taken, located, replacing
-from spatialsir.scenarios.library import Table, bundled_table, with_keys, without
+from spatialsir.scenarios.library import USUAL_GRAVITY, Table, bundled_table, with_keys, without
 
 
 def command(
@@ -88,6 +88,8 @@ def command(
     else:
         table, notes = _copy_of(source or "mallorca", given, positions), []
     table = with_keys(table, extra)
+    if table.get("travel") == USUAL_GRAVITY:
+        notes.append("The share who travel and their distance are Mallorca's. Edit them.")
     if "groups" in given:
         table["groups"], about_ages = with_ages(table_of(table["groups"], "groups"), regions.folder)
         notes += about_ages

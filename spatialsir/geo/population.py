@@ -233,7 +233,8 @@ def _territory(mesh: object, offshore: float | None) -> Territory:
 def _elsewhere(subject: str) -> InputError:
     return InputError(
         f"{subject} lies on the mesh. Check that it covers this region, that its CRS is right, "
-        "and that latitude and longitude are not swapped."
+        "and that latitude and longitude are not swapped. A mesh of another region needs that "
+        "region's population."
     )
 
 

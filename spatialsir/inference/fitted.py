@@ -141,5 +141,9 @@ def overview_of(result: Fit) -> Iterator[Row]:
         yield name, f"{result.values[name]:.8g}  (95%: {low:.5g} to {high:.5g})"
     yield "SSE", figure(result.sse)
     yield "rms error", figure(math.sqrt(result.sse / len(result.residuals)))
-    yield "Variance explained", f"{result.goodness.explained:.2%}"
+    explained = result.goodness.explained
+    yield (
+        "Variance explained",
+        "none: the mean does better" if explained < 0 else f"{explained:.2%}",
+    )
     yield "Residuals' autocorrelation", f"{result.goodness.autocorrelation:.2f}"

@@ -90,8 +90,9 @@ def misfit(
             f"If the counts only scatter more, use {option('likelihood', 'negative-binomial')}."
         )
     if _is_systematic(goodness, len(observed)):
+        explained = f"{goodness.explained:.0%}" if goodness.explained > 0 else "none"
         return (
-            f"The fit is poor: it explains {max(goodness.explained, 0):.0%} of the variance, and "
+            f"The fit is poor: it explains {explained} of the variance, and "
             f"its residuals have an autocorrelation of {goodness.autocorrelation:.2f}, {untrusted} "
             f"{try_starts}"
         )

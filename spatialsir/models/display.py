@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from spatialsir.errors import listed
+from spatialsir.models.calendar import When
 from spatialsir.models.expression import ZERO, Node
 from spatialsir.models.flow import Flow
 from spatialsir.models.parameters import ByName, Value
 from spatialsir.models.parser import parse
 from spatialsir.models.printing import as_latex, as_text, latex_name
+from spatialsir.models.schedule import Schedule
 
 
 def as_plain_text(
@@ -53,10 +55,18 @@ def _flow_line(flow: Flow) -> str:
     return f"{flow}: {flow.rate}{extent}{names}"
 
 
+def _day(when: When) -> str:
+    return f"day {when:g}" if isinstance(when, float) else str(when)
+
+
 def described(value: Value) -> str:
     """A parameter in a few words."""
     if isinstance(value, np.ndarray):
         return f"one value for each of {value.size} nodes"
     if isinstance(value, ByName):
         return listed((f"{name}: {described(each)}" for name, each in value.items()), 6)
+    if isinstance(value, Schedule):
+        pairs = zip(value.days, value.values, strict=True)
+        word = "from" if value.steps else "on"
+        return listed((f"{described(level)} {word} {_day(day)}" for day, level in pairs), 8)
     return f"{value:g}" if isinstance(value, float) else str(value)

@@ -43,6 +43,8 @@ from spatialsir.solver.stochastic.simulate import simulate
 _BY_CHANCE = ("runs", "seed")  # For discs they are changed like parameters, but kept in [solve].
 _OF_SOLVING_ALONE = ("rtol", "tolerance", "keep_groups", "precision")
 
+_OF_MESHES = (".msh", ".mesh", ".vtk", ".vtu", ".xdmf", ".node", ".ele")
+
 
 class _Threads(TypedDict, total=False):
     threads: int | None
@@ -100,6 +102,11 @@ def _by_chance(settings: Table) -> Table:
 def read_definition(name_or_path: PathLike) -> Definition:
     """A bundled scenario by its name, or a scenario file by its path."""
     path = locate(name_or_path)
+    if path.suffix.lower() in _OF_MESHES:
+        raise InputError(
+            f"{path} is a mesh, and not a scenario. Write one for it with `spatialsir new my.toml "
+            "--mesh FILE --population FILE`."
+        )
     return Definition(path, read_table(path), Regions(path.parent))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.arrays import Array
-from spatialsir.scenarios.library import Table
+from spatialsir.problem.description import table_of
+from spatialsir.scenarios.library import Table, with_keys
 from spatialsir.scenarios.survey import Survey
 
 FIRST_CASES = "first_cases"
@@ -37,9 +38,11 @@ def fitting(found: Survey, gamma: float, diffusion: float | None) -> Fitting:
     start, days = _days(cases.index)
     per_day = cases.clip(lower=0).sum(axis=1).to_numpy() / np.diff(days, prepend=0)
     knots = _knots(days[-1], len(days))
+    reach = max(_FIRST_DAYS, days[-1] / len(knots) / 2)  # Each level stands for the days about it.
+    growth = [_growth_rate(days, per_day, knot, reach) for knot in knots]
     levels = {
-        f"beta_{number}": rounded(max(gamma + _growth_rate(days, per_day, knot), gamma / 10))
-        for number, knot in enumerate(knots, start=1)
+        f"beta_{number}": rounded(max(gamma + rate, gamma / 10))
+        for number, rate in enumerate(growth, start=1)
     }
     first_cases = rounded(max(per_day[:3].mean() / levels["beta_1"], 1))
     estimate = dict.fromkeys(levels, _BETA_BOUNDS) | {FIRST_CASES: [0, 100 * first_cases]}
@@ -62,6 +65,18 @@ def fitting(found: Survey, gamma: float, diffusion: float | None) -> Fitting:
     if start:
         keys["start"] = start.date()
     return Fitting(keys, _first_shares(cases, days) if found.by_district else {})
+
+
+def with_gravity(keys: Table, span: float) -> Table:
+    """The keys of a fit that estimates the law of gravity too, in a region so many km across."""
+    estimate = table_of(table_of(keys["fit"], "[fit]")["estimate"], "[fit]")
+    bounds = {"commuters": [0, 0.5], "reach": [rounded(span / 100), rounded(span)]}
+    changes: dict[str, Table] = {
+        "travel": {"share": "commuters", "distance": "reach"},
+        "parameters": {"commuters": 0.05, "reach": rounded(span / 10)},
+        "fit": {"estimate": estimate | bounds},
+    }
+    return with_keys(keys, changes)
 
 
 def _from_first_case(cases: pd.DataFrame) -> pd.DataFrame:
@@ -88,10 +103,10 @@ def _knots(last: float, rows: int) -> list[int]:
     return [round(day) for day in np.linspace(0, last, count)]
 
 
-def _growth_rate(days: Array, per_day: Array, knot: float) -> float:
+def _growth_rate(days: Array, per_day: Array, knot: float, reach: float) -> float:
     """The slope of the logarithm of the counts about a day, as a start for the search."""
     nearest = np.argsort(np.abs(days - knot))
-    near = nearest[: max(3, np.count_nonzero(np.abs(days - knot) <= _FIRST_DAYS))]
+    near = nearest[: max(3, np.count_nonzero(np.abs(days - knot) <= reach))]
     return float(np.polyfit(days[near], np.log1p(per_day[near]), 1)[0]) if len(near) > 1 else 0.0
 
 

@@ -21,6 +21,9 @@ from spatialsir.scenarios.survey import may_be_rising_cases, survey
 
 CASES = "new(infection)"
 DEFAULT_DISEASE = "SEIR, with 3 days latent and 3 days infectious, and every infection reported"
+_OF_MONDAYS = (
+    "Took each week to end on its Monday. If it begins there, give --with data.dated_by=first."
+)
 _SATURDAY = 5  # On which the forecast hubs' weeks end.
 
 
@@ -54,9 +57,15 @@ def from_tables(data: Table, people: Table | float, is_cumulative: bool | None) 
         problem, cases = Problem(model, {"S": everybody}), found.new_cases.iloc[:, 0]
     reading = found.notes[0].partition(" If it is not")[0]
     notes = [f"{reading} If it is not, give --cumulative or --new.", *found.notes[1:]]
+    if "dated_by" not in data and _are_mondays(cases.index):
+        notes.append(_OF_MONDAYS)
     notes.append(f"The disease is {DEFAULT_DISEASE}. For another, give a scenario.")
     observed = {CASES: cases.iloc[int(found.is_cumulative) :]}
     return Forecasting(problem, observed, notes, found.is_cumulative)
+
+
+def _are_mondays(times: pd.Index) -> bool:
+    return isinstance(times, pd.DatetimeIndex) and bool((times.day_of_week == 0).all())
 
 
 def in_weeks(key: str, values: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame | None:

@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 _BUNDLED = "bundled:"  # Before a file's name, so that a copy of a scenario still finds its data.
 Table: TypeAlias = dict[str, object]  # TOML whose values have not been checked.
 # Keys of the old value would make no sense beside the new: a line's spacing beside a mesh, say.
+USUAL_GRAVITY = {"share": 0.24, "distance": 10.0}  # As on Mallorca and Gran Canaria.
 _SWAPPED_WHOLE = ("domain", "districts", "population", "diffusion", "travel")
 
 

@@ -38,7 +38,7 @@ def for_places(regions: Regions, given: dict[str, Table], positions: list[Table]
     notes = [] if "travel" in given else ["Nothing joins the places. Give --travel to do that."]
     if "data" not in given:
         return Template(table, notes)
-    keys, found = to_fit(regions.folder, given["data"], places, starts, is_told=bool(positions))
+    keys, found = to_fit(regions.folder, given, places, starts, is_told=bool(positions))
     return Template(table | keys, notes + found)
 
 

@@ -12,8 +12,8 @@ from spatialsir.arrays import Array
 from spatialsir.geo.meshing import NODES_PER_SQUARED_SIZE, outline_area
 from spatialsir.problem.description import build
 from spatialsir.problem.outbreak import Outbreak, distances_from
-from spatialsir.scenarios.fit_template import FIRST_CASES, fitting, rounded
-from spatialsir.scenarios.library import FORMAT_VERSION, Table
+from spatialsir.scenarios.fit_template import FIRST_CASES, fitting, rounded, with_gravity
+from spatialsir.scenarios.library import FORMAT_VERSION, USUAL_GRAVITY, Table
 from spatialsir.scenarios.regions import Regions
 from spatialsir.scenarios.survey import survey
 from spatialsir.space.domain import Domain, grid_of
@@ -67,12 +67,14 @@ def for_region(regions: Regions, given: dict[str, Table], positions: list[Table]
         ],
         "solve": {"until": _days_to_cross(np.min(distances, axis=0).max(), diffusion), "every": 1},
     }
+    remarks = []
     if people is None:
         table["initial"] = {"S": _EVEN_DENSITY}
+        remarks.append(f"It has {_EVEN_DENSITY} people on each km². Give --population for yours.")
     if "data" not in given:
-        return Template(table, [])
-    keys, notes = to_fit(regions.folder, given["data"], mesh, places, bool(positions), diffusion)
-    return Template(table | keys, notes)
+        return Template(table, remarks)
+    keys, notes = to_fit(regions.folder, given, mesh, places, bool(positions), diffusion)
+    return Template(table | keys, remarks + notes)
 
 
 def sir_in(name: str) -> Table:
@@ -87,15 +89,17 @@ def sir_in(name: str) -> Table:
 
 def to_fit(
     folder: Path,
-    data: Table,
+    given: dict[str, Table],
     domain: Domain,
     places: list[Table],
     is_told: bool,
     diffusion: float | None = None,
 ) -> Template:
     """The keys for a fit. Unless it `is_told`, it moves the outbreaks to the first cases."""
-    found = survey(folder, data, domain.districts)
+    found = survey(folder, given["data"], domain.districts)
     keys, shares = fitting(found, _GAMMA, diffusion)
+    if given.get("travel") == USUAL_GRAVITY and found.by_district and domain.points.size:
+        keys = with_gravity(keys, float(np.ptp(domain.points, axis=0).max()))
     if shares and not is_told:
         places = [{"place": district} for district in shares]
     else:

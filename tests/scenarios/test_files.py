@@ -62,6 +62,7 @@ def test_mistakes_are_named(tmp_path, old, new, message):
 
 
 @pytest.mark.parametrize("name", ["wave", "navarro-sir", "markov-4", "discs-both"])
+@pytest.mark.slow
 def test_a_value_of_the_wrong_kind_anywhere_is_an_input_error(name, tmp_path):
     table, refused = read_table(bundled_scenarios()[name]), 0
     sections = [

@@ -134,3 +134,19 @@ def test_the_other_islands_are_reached_by_ferry_alone(cli):
     sailing, stopped, none = (ss.Indicators(run, "Maó").series("infection") for run in runs)
     assert (sailing > 100).idxmax() < (stopped > 100).idxmax()
     assert not none.any()
+
+
+def test_counts_by_place_estimate_the_law_of_gravity(cli):
+    Path("towns.csv").write_text("name,lon,lat,people\nA,0,0,9000\nB,1,0,5000\nC,2,1,4000\n")
+    rows = [f"2020-03-{day:02},{3 * day},{day},{day // 3}" for day in range(1, 12)]
+    Path("cases.csv").write_text("\n".join(["date,A,B,C", *rows]))
+    arguments = ["--places", "towns.csv", "--travel", "gravity"]
+    assert "are Mallorca's" in cli("new", "plain.toml", *arguments)
+    cli("new", "own.toml", *arguments, "--data", "cases.csv")
+    assert "distance reach" in repr(ss.read_scenario("own.toml").problem.travel)
+    assert "reach = [2.2, 220.0]" in Path("own.toml").read_text("utf-8")
+
+
+def test_a_mesh_is_not_taken_for_a_scenario(cli):
+    Path("island.msh").write_text("$MeshFormat")
+    assert "--mesh" in cli("run", "island.msh", status=2)
