@@ -12,7 +12,7 @@ from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted((ROOT / "tests" / "fixtures" / "release-1").glob("*.md"))
-SLOW = ("regions.md", "scenarios.md", "lesson.md")
+SLOW = ("regions.md", "scenarios.md", "lesson.md", "meshes.md", "chance.md", "accuracy.md")
 RUN_BY_CI = ("pip install", "python -m pytest", "python -m benchmarks")
 CASES = "date,total_cases\n" + "".join(
     f"2020-03-{day:02},{total}\n"

@@ -71,6 +71,7 @@ def with_immune(problem, share):
 
 
 @cases
+@pytest.mark.slow
 def test_a_tiny_seed_grows_exactly_when_r0_is_above_1(kind):
     above = set()
     for seed in range(12):
@@ -117,6 +118,7 @@ def test_herd_immunity_is_just_enough(kind):
 
 
 @cases
+@pytest.mark.slow
 def test_the_order_of_compartments_and_flows_changes_nothing(kind):
     changes = {"outbreaks": [ss.Outbreak(people=5, into="I2")], "vaccinated": {"R2": 0.2}}
     one, other = (with_immune(problem_of(kind, 0, way), 0.1).replace(**changes) for way in (1, -1))
@@ -129,6 +131,7 @@ def test_the_order_of_compartments_and_flows_changes_nothing(kind):
 
 
 @cases
+@pytest.mark.slow
 def test_any_flow_of_a_billionth_a_head_changes_r0_by_a_trace(kind):
     plain = with_immune(problem_of(kind, 1), 0.4)
     for source in plain.model.people:

@@ -110,6 +110,7 @@ def test_a_known_change_is_followed_with_calibrated_bands(kind):
 
 
 @pytest.mark.parametrize("kind", ["well mixed", "mesh"])
+@pytest.mark.slow
 def test_bands_are_calibrated_where_transmission_wanders(kind):
     """One change is too few to show that bands are not too wide. Here there is one every week."""
     random = np.random.default_rng(8)

@@ -53,6 +53,7 @@ def with_an_odd_description(source, path, draw):
 
 @pytest.mark.filterwarnings("ignore::spatialsir.SpatialsirWarning")
 @pytest.mark.parametrize("spoil", [with_an_odd_count, with_odd_bytes, with_an_odd_description])
+@pytest.mark.slow
 def test_a_broken_file_opens_or_is_refused(spoil, tmp_path):
     draw, path, refused = random.Random(0), tmp_path / "bad.nc", 0
     for source in sorted(FIXTURES.glob("*.nc")) * 12:

@@ -85,6 +85,7 @@ def test_no_name_reaches_generated_source():
     assert not any(word in source for word in ("__import__", "Zebra", "secret", "counted"))
 
 
+@pytest.mark.slow
 def test_damage_under_numbas_own_cache_folder_is_noticed_too(tmp_path):
     prelude = f"import os; os.environ['NUMBA_CACHE_DIR'] = {str(tmp_path / 'numba')!r}"
     assert compilations(tmp_path / "ours", prelude) == 1

@@ -96,6 +96,7 @@ OPEN = {
         {"diffusion": "0.3 + 2 * I / N"},
     ],
 )
+@pytest.mark.slow
 def test_the_books_balance(name, options):
     domain, boundary = OPEN[name]
     events = [ss.Event(1.5, None, "I", people=3, every=2), ss.Event(4, "S", None, share=0.3)]

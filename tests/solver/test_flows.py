@@ -114,6 +114,7 @@ PULSES = {
 
 
 @pytest.mark.parametrize(("rate", "amount"), PULSES.items())
+@pytest.mark.slow
 def test_no_pulse_is_stepped_over(rate, amount):
     parameters = {"t0": 20.33, "ramp": ss.Schedule([10, 20], [0, 1])}
     model = ss.Model(["A"], [Flow(None, "A", rate)], parameters=parameters)

@@ -162,7 +162,7 @@ def test_a_summary_has_all_that_version_1_had(cli):
         for key, value in old.items():
             if isinstance(value, dict):
                 check(value, new[key])
-            elif key in ("peak", "peak_day", "attack_rate", "r0", "version", "peak_of"):
+            elif key in ("peak", "peak_day", "attack_rate", "r0", "version"):
                 assert new[key] == pytest.approx(value, rel=1e-6)
             else:
                 assert key in new

@@ -38,6 +38,7 @@ def random_model(random):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_random_models(seed):
     random = np.random.default_rng(seed)
     (model, change), start = (

@@ -225,6 +225,7 @@ def test_an_event_that_asks_for_too_many_warns():
         ("discs-free", ["curves.png"]),
     ],
 )
+@pytest.mark.slow
 def test_any_scenario_runs_by_chance(cli, name, files):
     printed = cli("run", name, "--runs", 3, "--seed", 4, "--until", 90, "--out", "own")
     assert all(Path("own", each).is_file() for each in files)

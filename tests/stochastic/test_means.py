@@ -10,9 +10,7 @@ import spatialsir as ss
 
 MANY = 1e6
 ANY_GRID = pytest.mark.filterwarnings("ignore:The grid is too coarse")  # Both have the same one.
-GRIDS_ARE_SLOW = [
-    pytest.param(kind, marks=[pytest.mark.slow] * (kind in ("line", "mesh"))) for kind in DOMAINS
-]
+KINDS = [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "well mixed")) for kind in DOMAINS]
 SIR = ss.models.sir(0.4, 0.15)
 CHOLERA = ss.Model(
     ["S", "I", "R", "W"],
@@ -91,7 +89,7 @@ def features(kind):
 
 @pytest.mark.parametrize("grouped", [False, True])
 @pytest.mark.parametrize("feature", features("mesh"))
-@pytest.mark.parametrize("kind", GRIDS_ARE_SLOW)
+@pytest.mark.parametrize("kind", KINDS)
 def test_many_people_follow_solve(kind, feature, grouped):
     changes = features(kind)[feature] | ({"groups": ages()} if grouped else {})
     check_follows(crowded(problem_on(kind, **changes)))
@@ -99,7 +97,7 @@ def test_many_people_follow_solve(kind, feature, grouped):
 
 @pytest.mark.parametrize("scheme", ["auto", "exact", "leap"])
 @pytest.mark.parametrize("feature", ["plain", "stages", "reservoir", "events", "incidence"])
-@pytest.mark.parametrize("kind", GRIDS_ARE_SLOW)
+@pytest.mark.parametrize("kind", KINDS)
 def test_few_people_stay_whole_and_are_all_counted(kind, feature, scheme):
     problem = problem_on(kind, groups=ages(), **features(kind)[feature])
     problem = problem.replace(initial=times(problem.initial, 0.1))
