@@ -28,12 +28,12 @@ class Bench:
     """A workspace with D = 1, on which ops are repeated from the same state."""
 
     def __init__(self, problem: ss.Problem, repeats: int) -> None:
-        self.space = space = Workspace(
-            setup_of(problem), layout_for(grid_of(problem.domain), False), lumped=True
-        )
+        setup = setup_of(problem)
+        layout = layout_for(grid_of(problem.domain), False)
+        self.space = space = Workspace(setup, layout, lumped=True)
         self.start = np.random.default_rng(0).uniform(0.5, 1, (3, problem.domain.size))
-        space.values.T[:] = setup_of(problem).system.slots()
-        space.set_capacity(np.ones(problem.domain.size))
+        space.values.T[:] = setup.system.slots()
+        space.set_capacity(setup)
         row = space.reserve(2).start
         self.repeats = repeats
         space.state[row] = 1.0
