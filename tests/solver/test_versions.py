@@ -1,4 +1,4 @@
-"""The files in tests/fixtures were written by earlier releases, and are never written again."""
+"""The files in tests/fixtures were written by earlier code, and are never written again."""
 
 import json
 import shutil
