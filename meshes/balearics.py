@@ -18,6 +18,7 @@ from spatialsir.space.places import distances_between
 
 FOLDER = ROOT / "data" / "balearics"
 ARCHIPELAGO = shapely.box(1.1, 38.6, 4.4, 40.2)
+COUNTRYSIDE = 0.08  # The share of people who live outside the towns, as in `read_population`.
 SHARE = 0.24  # Of people spend the day in another municipality,
 DISTANCE = 12  # on trips that fade over so many km.
 # The routes are real. The people a day, from each end, are round numbers of our own.
@@ -47,7 +48,19 @@ def table_of_places(sources: Path, shapes: dict[str, Any]) -> pd.DataFrame:
         if people:
             lon, lat = np.average(own[["lon", "lat"]], axis=0, weights=own.population)
         rows.append([name, island_of(lon, lat), round(lon, 4), round(lat, 4), people])
-    return pd.DataFrame(rows, columns=["name", "island", "lon", "lat", "population"])
+    table = pd.DataFrame(rows, columns=["name", "island", "lon", "lat", "population"])
+    return with_countryside(table, shapely.area([*shapes.values()]))
+
+
+def with_countryside(table: pd.DataFrame, areas: np.ndarray) -> pd.DataFrame:
+    """Spread some of each island's people evenly, as GeoNames has nobody in three municipalities.
+
+    No island spans enough latitude for areas in square degrees to be out of proportion.
+    """
+    islands = table.assign(area=areas).groupby("island")
+    evenly = islands.population.transform("sum") * areas / islands.area.transform("sum")
+    people = (1 - COUNTRYSIDE) * table.population + COUNTRYSIDE * evenly
+    return table.assign(population=people.round().astype(int))
 
 
 def by_land(island: pd.DataFrame) -> list[list[Any]]:

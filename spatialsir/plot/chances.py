@@ -69,7 +69,7 @@ def final_sizes(
     if np.ptp(every) < _LEAST_SPAN:
         ax.set_xlim(max(every.min() - _LEAST_SPAN, -1), every.max() + _LEAST_SPAN)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.ticklabel_format(axis="x", style="plain", useOffset=False)
+    ax.xaxis.set_major_formatter("{x:,.12g}")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     finish(ax, f"{name or 'infections'} at the end", "share of the runs", legend=len(sizes) > 1)
     return ax
