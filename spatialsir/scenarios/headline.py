@@ -19,6 +19,8 @@ def headline(summary: Summary, time_unit: str) -> Iterator[Row]:
         yield f"Peak of {summary['peak_of']}", _peak(summary, time_unit)
     if "attack_rate" in summary:
         yield f"Attack rate{of_mean}", percent(summary["attack_rate"], digits=3)
+    for name in summary.get("lost_to", []):
+        yield f"{name} at the end{of_mean}", figure(summary["final"][name])
     if "r0" in summary:
         remark = (
             ", below 1: no outbreak can take hold at the rates of day 0"

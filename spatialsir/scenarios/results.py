@@ -241,9 +241,14 @@ def write_comparison(
     """The variants side by side."""
     sections = scenario.sections
     table = pd.DataFrame.from_dict(summaries, orient="index").rename_axis("variant")
-    chances = pd.json_normalize([each.get("by_chance", {}) for each in summaries.values()], sep="_")
-    folder.table("comparison.csv", table.filter(_COMPARED).join(chances.set_index(table.index)))
+    further = pd.json_normalize(list(map(_further_figures, summaries.values())), sep="_")
+    folder.table("comparison.csv", table.filter(_COMPARED).join(further.set_index(table.index)))
     curves = plot.curves(runs, sections.plot.curves, capacity=sections.report.capacity)
     folder.picture("comparison.png", curves, scenario.title)
     if sections.plot.phase_plane:
         folder.picture("comparison-phase-plane.png", plot.phase_plane(runs), scenario.title)
+
+
+def _further_figures(summary: Summary) -> dict[str, object]:
+    lost = {name: summary["final"][name] for name in summary.get("lost_to", [])}
+    return {**summary.get("by_chance", {}), "final": lost}

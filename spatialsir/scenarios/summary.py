@@ -14,6 +14,8 @@ from spatialsir.analysis.wave_theory import wave_speed
 from spatialsir.analysis.waves import measure_wave
 from spatialsir.errors import InputError
 from spatialsir.models.calendar import date_of
+from spatialsir.models.model import Model
+from spatialsir.models.stages import as_wholes
 from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Curves, Run
 from spatialsir.results.runs import Runs
@@ -56,6 +58,7 @@ class Summary(TypedDict, total=False):
     thresholds: list[Crossing]
     until: float
     final: dict[str, float]
+    lost_to: list[str]
     r0: float
     wave: WaveFigures
     stats: dict[str, str | float | None]
@@ -84,9 +87,18 @@ def summary_of(run: Curves, report: Report) -> Summary:
     if isinstance(run, Runs):
         summary["by_chance"] = chances_of(run, report.capacity)
     if isinstance(run, Run | Runs):
+        if lost_to := _lost_to(run.problem.model):
+            summary["lost_to"] = lost_to
         _add_theory(summary, run)
         summary["stats"] = dict(run.stats)
     return summary
+
+
+def _lost_to(model: Model) -> list[str]:
+    """The compartments, such as the dead, that people go to and are then no longer counted in N."""
+    reached = {flow.target for flow in model.flows if flow.source in model.people}
+    lost_to = [name for name in model.compartments if name in reached - set(model.people)]
+    return list(as_wholes(lost_to, model.stages))
 
 
 def _crossing(

@@ -1,6 +1,7 @@
 """Scenarios with groups, places and travel."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -134,6 +135,17 @@ def test_the_other_islands_are_reached_by_ferry_alone(cli):
     sailing, stopped, none = (ss.Indicators(run, "Maó").series("infection") for run in runs)
     assert (sailing > 100).idxmax() < (stopped > 100).idxmax()
     assert not none.any()
+    assert ss.Indicators(runs[0]).by_district()["attack_rate"].min() > 0.9
+    assert runs[0].problem.domain.population.min() > 0
+
+
+def test_variants_are_compared_by_their_dead(cli):
+    printed = cli("run", "mallorca-ages", "--no-estimate", "--keep", "I")
+    compared = pd.read_csv("results/mallorca-ages/comparison.csv", index_col="variant")
+    for name, variant in ss.read_scenario("mallorca-ages").variants.items():
+        dead = variant.run().total("deaths")[-1]
+        assert compared.loc[name, "final_D"] == pytest.approx(dead)
+        assert re.search(rf"D at the end +{int(dead):,}", printed)
 
 
 def test_counts_by_place_estimate_the_law_of_gravity(cli):
