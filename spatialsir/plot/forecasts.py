@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 _BANDS = {"90%": (0.05, 0.95, 0.18), "50%": (0.25, 0.75, 0.35)}  # The ends, and how dark.
 _ROWS_FOR_EACH_AHEAD = 6  # Of the past, that are drawn.
 _MOST_BARS = 80
+_PAST_THE_WORST = 1.05  # Of the scores that are finite, where their axis ends.
 
 
 def forecast(
@@ -75,6 +77,8 @@ def forecast(
     counts = counts.loc[: table["reference_date"].iloc[0]] if len(counts) else counts
     counts = counts.tail(_ROWS_FOR_EACH_AHEAD * table["horizon"].max())
     names = [matching("location", each, names) for each in as_names(locations)] or names
+    is_whole = (fans == fans.round()).to_numpy().all()
+    least_top = 1 if is_whole else 0  # An axis of counts shows no parts of a case.
 
     def draw(ax: Axes, index: int) -> None:
         fan = fans.loc[names[index]]
@@ -85,7 +89,7 @@ def forecast(
         ax.plot(fan[0.5], ".-", color=COLOURS[1], label="median")
         if names[index] in counts:
             ax.plot(counts[names[index]], ".-", color="black", lw=0.8, ms=4, label="observed")
-        ax.set_ylim(0, ax.get_ylim()[1] if fan.to_numpy().any() else max(ax.get_ylim()[1], 1))
+        ax.set_ylim(0, max(ax.get_ylim()[1], least_top))
         time_axis(ax, fan.index)
 
     x = "" if isinstance(fans.index.levels[1], pd.DatetimeIndex) else "day"
@@ -130,10 +134,17 @@ def track_record(result: Backtest, *, ax: Axes | None = None) -> Axes:
     if not isinstance(result, Backtest) or not len(result.details):
         raise InputError(f"{shown(result)} has no scores. Give a backtest whose counts are known.")
     table = result.summary("location").loc[result.details["target"].iloc[0]]
-    scores = table.nlargest(_MOST_BARS, "baseline_score")["relative_score"].dropna().sort_values()
+    table = table.nlargest(_MOST_BARS, "baseline_score")
+    scores = (table["score"] / table["baseline_score"]).dropna().sort_values()
+    is_off_scale = np.isinf(scores)
+    end = _PAST_THE_WORST * max([1.0, *scores[~is_off_scale]])
     ax = new_axes(ax, Inches(6.5, 1.6 + 0.18 * len(scores)))
     colours = [COLOURS[int(each >= 1)] for each in scores]
-    ax.barh(range(len(scores)), scores, color=colours, tick_label=list(map(literal, scores.index)))
+    names = list(map(literal, scores.index))
+    bars = ax.barh(range(len(scores)), scores.clip(upper=end), color=colours, tick_label=names)
+    notes = ["the baseline was exact" if each else "" for each in is_off_scale]
+    ax.bar_label(bars, notes, label_type="center", color="white", fontsize=7)
+    ax.set_xlim(0, end)
     ax.axvline(1, color="black", linewidth=1)
     ax.tick_params(axis="y", labelsize=8)
     ax.set_ylim(len(scores) - 0.2, -0.8)
