@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from scipy.sparse import coo_array, csgraph
+
+import spatialsir as ss
+from spatialsir.problem.problem import setup_of
+from spatialsir.solver.stochastic.pooling import edges_of, pools_of
+
+
+def people_in_pools(setup):
+    return pools_of(setup).summed(setup.people() * setup.sites.mass)
+
+
+def on_a_line(density):
+    """Its 101 nodes each have that many people, but for the ends, which have half."""
+    start = {"S": density, "I": 0}
+    line = ss.Line(0, 100, 1)
+    return setup_of(ss.Problem(ss.models.sir(0.3, 0.1), start, domain=line, diffusion=1))
+
+
+@pytest.mark.parametrize(
+    ("density", "expected"),
+    [
+        (17, [110.5, *[102] * 15, 59.5]),
+        (30, [105, *[120] * 23, 135]),
+        (250, [125, *[250] * 99, 125]),
+    ],
+    ids=["a large remnant stays", "a small remnant joins", "crowded"],
+)
+def test_a_pool_takes_nodes_until_it_has_a_hundred_people(density, expected):
+    sizes = people_in_pools(on_a_line(density))
+    np.testing.assert_allclose(sizes, expected)
+
+
+def test_every_pool_of_an_island_is_in_one_piece_and_one_district(mallorca):
+    setup = setup_of(mallorca)
+    pools = pools_of(setup)
+    pool = pools.unordered(pools.of_node)
+    ends = edges_of(setup).ends
+    within = ends[pool[ends[:, 0]] == pool[ends[:, 1]]]
+    graph = coo_array((np.ones(len(within)), tuple(within.T)), (len(pool), len(pool)))
+    assert csgraph.connected_components(graph, directed=False)[0] == pools.size
+    assert len(set(zip(pool, setup.sites.district_of, strict=True))) == pools.size
+    sizes = people_in_pools(setup)
+    assert sizes[sizes < 50].sum() < 0.01 * sizes.sum()
