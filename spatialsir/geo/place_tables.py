@@ -73,7 +73,7 @@ def read_places(
             f"Add one, or give it with {option('name')}."
         )
     table = _without_totals(table, by, counted)
-    names = table.text(by)
+    names = table.complete_text(by)
     points: Array | None = None
     plane = None
     if positions:

@@ -145,12 +145,22 @@ class Table:
         """A column in which every cell must be a number."""
         values, _ = self.numbers(name, fractional=fractional)
         if np.isnan(values).any():
-            row = self.rows[np.isnan(values).argmax()]
-            raise InputError(
-                f"In {self.where}, {name!r} is {self._all[name][row]!r}, not a number, in the row "
-                f"{[cells[row] for cells in self._all.values()][:6]}. Correct or remove that row."
-            )
+            raise self._wrong_cell(name, int(np.isnan(values).argmax()), "a number")
         return values
+
+    def complete_text(self, name: str) -> list[str]:
+        """A column in which no cell may be blank."""
+        cells = self.text(name)
+        if "" in cells:
+            raise self._wrong_cell(name, cells.index(""), "a name")
+        return cells
+
+    def _wrong_cell(self, name: str, index: int, wanted: str) -> InputError:
+        row = self.rows[index]
+        return InputError(
+            f"In {self.where}, {name!r} is {self._all[name][row]!r}, not {wanted}, in the row "
+            f"{[cells[row] for cells in self._all.values()][:6]}. Correct or remove that row."
+        )
 
     def _decimal_mark(self, name: str, fractional: bool) -> str:
         cells = list(self.tally(name))

@@ -109,6 +109,11 @@ def long_rows(
     origin = max(origins, key=lambda name: _fitness(table, name, districts))
     destination = _counterpart(table, origin, destinations)
     ends = [*origins, *destinations]
+    for name in (origin, destination):
+        if not any(table.distinct(name)[0]):
+            raise InputError(
+                f"The column {name!r} of {table.where} is blank. Name a place in each row."
+            )
     if aggregate == "count":
         people = np.ones(len(table.rows))
     else:

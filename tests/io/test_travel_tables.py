@@ -132,3 +132,16 @@ def test_places_from_a_table():
 def test_doubtful_places_are_refused(rows, message):
     with pytest.raises(ss.InputError, match=message):
         places(rows)
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "message"),
+    [
+        (ss.read_places, "town,people\nInca,33\n,41\n", r"'town' is '', not a name.*'41'"),
+        (ss.read_travel, "from,to,people\n,Inca,3\n,Inca,4\n", "'from' of .* is blank"),
+    ],
+)
+def test_a_missing_name_is_pointed_out(read, text, message, tmp_path):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(ss.InputError, match=message):
+        read(tmp_path / "table.csv")
