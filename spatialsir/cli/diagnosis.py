@@ -36,5 +36,5 @@ def worst_rows(result: Fit | Assimilation) -> Iterator[Row]:
         counts = f"{row['observed']:,.4g} against the model's {row['predicted']:,.4g}"
         if max(abs(row["observed"]), abs(row["predicted"])) >= _WHOLE:
             counts = f"{row['observed']:,.0f} against the model's {row['predicted']:,.0f}"
-        off = f"off by {row['misfit']:.0%}; in all it has {counts}"
+        off = f"its rows are off by {row['misfit']:.0%}, and add up to {counts}"
         yield f"Misfit in {', '.join(filter(None, part)) or 'the total'}", off

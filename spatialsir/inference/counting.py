@@ -144,15 +144,16 @@ def warn_of_early_row(key: str, day: float, start: float) -> None:
         warn(f"The {key!r} of day 0 happened before the run starts, and is left out.")
 
 
-def warn_of_missing_rows(key: str, days: Array) -> None:
+def warn_of_missing_rows(key: str, days: Array, start: datetime.date | None) -> None:
     """Warn of a long interval among regular ones."""
     gaps = np.diff(days)
     if len(gaps) < _FEWEST_INTERVALS:
         return
     share_shortest = np.mean(np.isclose(gaps, gaps.min()))
     if _REGULAR <= share_shortest < 1:
+        day = days[1 + gaps.argmax()]
+        date = f" ({start + datetime.timedelta(day)})" if start else ""
         warn(
-            f"The {key!r} of day {days[1 + gaps.argmax()]:g} is taken to cover the "
-            f"{gaps.max():g} days since the row before. If rows are missing there instead, add "
-            f"them with NaN."
+            f"The {key!r} of day {day:g}{date} is taken to cover the {gaps.max():g} days since the "
+            "row before. If rows are missing there instead, add them, blank or with NaN."
         )

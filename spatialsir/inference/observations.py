@@ -178,7 +178,7 @@ class Observations:
         keep = ~np.isnan(values)
         if self.quantities[key].is_count and len(days):
             since = counting.interval_starts(days, self._start)
-            counting.warn_of_missing_rows(key, days)
+            counting.warn_of_missing_rows(key, days, self._start)
             whole = counting.within_run(days, since)
             if keep[0] and not whole[0] and values[0]:
                 counting.warn_of_early_row(key, days[0], since[0] if days[0] else 0.0)

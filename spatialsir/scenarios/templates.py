@@ -67,7 +67,7 @@ def for_region(regions: Regions, given: dict[str, Table], positions: list[Table]
         ],
         "solve": {"until": _days_to_cross(np.min(distances, axis=0).max(), diffusion), "every": 1},
     }
-    remarks = []
+    remarks = [f"D is {diffusion:g} km² a day, which suits the mesh. Set it from your own data."]
     if people is None:
         table["initial"] = {"S": _EVEN_DENSITY}
         remarks.append(f"It has {_EVEN_DENSITY} people on each km². Give --population for yours.")

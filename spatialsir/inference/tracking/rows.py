@@ -116,7 +116,7 @@ def _rows(setup: Setup, key: str, data: ByTime | pd.DataFrame, least: int) -> Ro
         earlier = datetime.timedelta(float(np.ceil(days[1] - days[0])))
         days, origin = days + earlier.days, origin - earlier
     if quantity.is_count:
-        counting.warn_of_missing_rows(key, days)
+        counting.warn_of_missing_rows(key, days, origin)
     parts = list(columns)
     since = counting.interval_starts(days, origin)
     labels = [_label(setup, part) for part in parts]
