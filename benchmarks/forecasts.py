@@ -17,7 +17,7 @@ from pathlib import Path
 import pandas as pd
 
 import spatialsir as ss
-from spatialsir.scenarios.forecast_inputs import CASES, from_tables, in_weeks
+from spatialsir.scenarios.forecast_inputs import CASES, from_tables
 
 # The cases, the people, and how to read the cases.
 SETS = {
@@ -40,8 +40,7 @@ def weekly(folder: Path, name: str) -> tuple[ss.Problem, pd.Series | pd.DataFram
         people = {"file": str(folder / "regions" / people)}
     data = {"file": str(folder / "cases" / cases), **options}
     problem, observed, *_ = from_tables(data, people, None)
-    weeks = in_weeks(CASES, observed[CASES])
-    return problem, observed[CASES] if weeks is None else weeks
+    return problem, observed[CASES]
 
 
 def _relative(details: pd.DataFrame) -> str:

@@ -54,7 +54,7 @@ def command(
     """Forecast a table of cases, and say how such forecasts have fared so far."""
     from spatialsir.inference.tracking.forecasting import backtest
     from spatialsir.problem.description import build
-    from spatialsir.scenarios.forecast_inputs import earlier_forecasts, earlier_reading
+    from spatialsir.scenarios import forecast_record
 
     title = Path(name).stem
     folder = outputs.results_folder(
@@ -69,15 +69,14 @@ def command(
     if name.endswith(".toml") or (name in bundled_scenarios() and not os.path.isfile(name)):
         if population or data_column or where or cumulative is not None:
             raise InputError("A scenario has its own people and columns. Change them with --with.")
-        given, section = _of_scenario(name, data, keys)
+        given, section = _of_scenario(name, data, keys, daily)
     elif data:
         raise InputError(f"{name} is the table of cases already. Leave out --data.")
     else:
         picks = inputs.picking(where, None, None) | ({"column": data_column} if data_column else {})
         if resume and cumulative is None:
-            cumulative = earlier_reading(located(folder.path / "summary.json"))
-        given, section = _of_tables(name, population, picks, cumulative, keys)
-    given = given if daily else _in_weeks(given)
+            cumulative = forecast_record.earlier_reading(located(folder.path / "summary.json"))
+        given, section = _of_tables(name, population, picks, cumulative, keys, daily)
     flags = {"steps": steps, "first": parsing.day_or_date(first), "seed": seed}
     section |= {key: value for key, value in flags.items() if value is not None}
     if len(rows := next(iter(given.observed.values()))) > _USUAL_ROWS:
@@ -85,12 +84,15 @@ def command(
     record = located(folder.path / _RECORD)
     earlier = None
     if resume and record.is_file():
-        earlier = earlier_forecasts(record, given.problem, list(given.observed))
+        earlier = forecast_record.earlier_forecasts(record, given.problem, list(given.observed))
     for note in given.notes:
         say(note)
     with progress_bar("Forecasting from each date", 1.0) as progress:
         fixed = {"problem": given.problem, "observed": given.observed, "earlier": earlier}
         result = build(backtest, section, "[forecast]", progress=progress, **fixed)
+    if earlier is not None:
+        counts = located(folder.path / "estimates.csv")
+        forecast_record.check_is_same_series(counts, result.estimates, given.problem)
     _write(result, given, folder, title)
     say_rows(_rows(result))
     for line in _losses(result):
@@ -98,15 +100,14 @@ def command(
     say_written(folder.path, folder.written)
 
 
-def _of_scenario(name: str, data: Path | None, keys: list[str] | None) -> tuple[Forecasting, Table]:
-    from spatialsir.scenarios.counts import Counts
-    from spatialsir.scenarios.forecast_inputs import Forecasting
+def _of_scenario(
+    name: str, data: Path | None, keys: list[str] | None, daily: bool
+) -> tuple[Forecasting, Table]:
+    from spatialsir.scenarios.forecast_inputs import from_scenario
 
     scenario = inputs.scenario_from(name, keys=keys)
-    observed, _ = Counts(scenario, data).observations()
-    return Forecasting(scenario.problem, observed, [scenario.title]), dict(
-        scenario.sections.forecast
-    )
+    say(scenario.title)
+    return from_scenario(scenario, data, daily), dict(scenario.sections.forecast)
 
 
 def _of_tables(
@@ -115,6 +116,7 @@ def _of_tables(
     picks: Table,
     cumulative: bool | None,
     keys: list[str] | None,
+    daily: bool,
 ) -> tuple[Forecasting, Table]:
     from spatialsir.errors import one_of
     from spatialsir.scenarios.forecast_inputs import from_tables
@@ -136,17 +138,7 @@ def _of_tables(
     if not isinstance(number, str):
         people = positive("--population", number)
     data = {"file": str(path), **picks, **extra.get("data", {})}
-    return from_tables(data, people, cumulative), dict(extra.get("forecast", {}))
-
-
-def _in_weeks(given: Forecasting) -> Forecasting:
-    from spatialsir.scenarios.forecast_inputs import in_weeks
-
-    weekly = {k: weeks for k, v in given.observed.items() if (weeks := in_weeks(k, v)) is not None}
-    note = "Took the days as whole weeks that end on Saturdays. To forecast days, give --daily."
-    return given._replace(
-        observed=given.observed | weekly, notes=given.notes + [note] * bool(weekly)
-    )
+    return from_tables(data, people, cumulative, daily), dict(extra.get("forecast", {}))
 
 
 def _write(result: Backtest, given: Forecasting, folder: Folder, title: str) -> None:
@@ -166,7 +158,7 @@ def _write(result: Backtest, given: Forecasting, folder: Folder, title: str) -> 
     folder.picture("reproduction.png", plot.reproduction(result), title)
     if len(result.details):
         folder.picture("track-record.png", plot.track_record(result), title)
-    notes = [*_losses(result), _DRIFTS]
+    notes = [*_losses(result), *given.notes, _DRIFTS]
     write_forecast_report(
         folder, title, result, given.problem, _rows(result), notes, warnings_so_far()
     )

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spatialsir.errors import InputError, listed
+from spatialsir.errors import InputError, listed, warn
 from spatialsir.io import tables, vocabulary
 from spatialsir.io.counts import holds_numbers, is_empty, is_label
 from spatialsir.names import districts_named
@@ -24,24 +23,34 @@ _COUNTS = r"\b(counts?|value)$"
 _NOT_CASES = r"activ|attual|death|deces|hosp|smoothed|\b(est|estimated|probable|neuer)\b"
 _NEW = r"\b(new|daily|weekly|nuov[io]|nuevos|novos|nouveaux|neue?)\b"
 _RUNNING = r"\b(total[ei]?|cum\w*|acumulad[oa]s|confirmed|confirmados|gesamt)\b"
-_LONGEST_RISE = 120  # Days. New cases that have risen for longer are no epidemic that we know.
 # A running total falls only where it was corrected. Counts of new cases fall about every other row.
 _MOST_FALLS = 0.1
-_MANY_RISES = 200
+_LEAST_NOISE = 0.05  # Of a count of new cases, beyond Poisson's.
+_IMPLAUSIBLE = 1e-3
+_MOST_LEFT_OUT = 0.1  # Of the cases, without a warning.
 _MOST_NAMES_TRIED = 20_000  # Of one column. One with more holds the names of cases, not places.
 
 
 class Survey(NamedTuple):
     """What to write in [data], whether the counts are running totals, and what to tell the user.
 
-    `new_cases` has a column for each district, or else just one.
+    `counts` has a column for each district, or else just one.
     """
 
     section: Table
     is_cumulative: bool
-    new_cases: pd.DataFrame
+    counts: pd.DataFrame
     by_district: bool
     notes: list[str]
+
+    @property
+    def new_cases(self) -> pd.DataFrame:
+        """What a total rose by across blanks is in the row after them."""
+        return _new_cases(self.counts, self.is_cumulative)
+
+
+def _new_cases(counts: pd.DataFrame, is_cumulative: bool) -> pd.DataFrame:
+    return counts.ffill().diff() if is_cumulative else counts
 
 
 def survey(
@@ -52,29 +61,29 @@ def survey(
     options = {key: section[key] for key in ("encoding", "sheet", "decimal") if key in section}
     with as_keys_of("data"):
         table = tables.Table(path, **options)  # type: ignore[arg-type]
-        section = _guesses(table.matching(section.get("where")), section, districts) | section
+        table = table.matching(section.get("where"))
+        section = _guesses(table, section, districts) | section
     counts = pd.DataFrame(CaseFile(path, section).observed(None))
     named = districts_named(counts, districts)
     strangers = [label for label, index in zip(counts, named, strict=True) if index is None]
     by_district = len(strangers) < counts.shape[1]
     if not by_district:
-        _check_one_series(counts, section, path, districts)
+        _check_one_series(counts, section, table, districts)
     are_cases = section.get("aggregate") == "count"  # Those are new, however steadily they rise.
     if is_cumulative is None:
         is_cumulative = not are_cases and _is_cumulative(counts, str(section.get("column", "")))
-    new_cases = counts.ffill().diff() if is_cumulative else counts
     notes = [_reading(section, is_cumulative, by_district)]
     if by_district and strangers:
-        notes += _left_out(new_cases.sum(), strangers)
+        notes += _left_out(_new_cases(counts, is_cumulative).sum(), strangers)
         earlier = section.get("without", [])
         section["without"] = [*earlier, *strangers] if isinstance(earlier, list) else strangers
-        new_cases = new_cases.drop(columns=strangers)
+        counts = counts.drop(columns=strangers)
     if by_district:
-        new_cases.columns = [districts[index] for index in named if index is not None]
-    if not new_cases.sum().sum() > 0:
-        raise InputError(f"{path} holds no new cases. Check which column counts them.")
+        counts.columns = [districts[index] for index in named if index is not None]
+    if not _new_cases(counts, is_cumulative).sum().sum() > 0:
+        raise _without_cases(table, section)
     section = {"file": section["file"]} | section
-    return Survey(section, is_cumulative, new_cases, by_district, notes)
+    return Survey(section, is_cumulative, counts, by_district, notes)
 
 
 def _guesses(table: tables.Table, section: Table, districts: Sequence[str]) -> Table:
@@ -94,10 +103,14 @@ def _left_out(sums: pd.Series, strangers: list[str]) -> list[str]:
     notes = [f"Left out {listed(totals, 10)}, as the total of other places."] if totals else []
     if others:
         share = sums[others].sum() / max(sums.drop(totals).sum(), 1)
-        notes.append(
+        lost = (
             f"No district is called {listed(others, 10)}: those {share:.1%} of the cases are "
             "left out."
         )
+        if share > _MOST_LEFT_OUT:
+            warn(f"{lost} If they are districts, spell them alike in both files.")
+        else:
+            notes.append(lost)
     return notes
 
 
@@ -140,22 +153,45 @@ def _column_of_cases(table: tables.Table) -> str | None:
 
 
 def _check_one_series(
-    counts: pd.DataFrame, section: Table, path: Path, districts: Sequence[str]
+    counts: pd.DataFrame, section: Table, table: tables.Table, districts: Sequence[str]
 ) -> None:
     if counts.shape[1] == 1:
         return
     with as_keys_of("data"):
         if "by" in section:
             raise InputError(
-                f"The places in {path}, {listed(counts.columns, 10)}, are none of the districts, "
-                f"{listed(districts, 10)}. Name the districts by another field, with "
+                f"The places in {table.where}, {listed(counts.columns, 10)}, are none of the "
+                f"districts, {listed(districts, 10)}. Name the districts by another field, with "
                 f"{option('name', section='domain')}."
             )
-        example = next((name for name in counts if _says(_CASES, str(name))), counts.columns[0])
-        raise InputError(
-            f"{path} has the columns {listed(counts.columns)}. Say which counts the cases, as in "
-            f"{option('column', str(example))}."
+        if not set(counts).issubset(table.names):  # The times run along the header.
+            raise InputError(
+                f"{table.where} has rows for {listed(counts.columns)}. Pick one, as with "
+                f"{option('column', str(counts.columns[0]))}, or add them up with "
+                f"{option('aggregate', 'sum')}."
+            )
+        raise InputError(f"{table.where} has several columns. {_ask_for_column(table, counts)}")
+
+
+def _ask_for_column(table: tables.Table, names: Iterable[str]) -> str:
+    """The example is never a code, a rate or an empty column."""
+    names = list(names)
+    likely = [name for name in names if _could_count_cases(table, name)]
+    likely.sort(key=lambda name: (not _says(_CASES, name), "total" not in name.lower()))
+    example = option("column", likely[0] if likely else ...)
+    return f"Say which of {listed(names)} counts the cases, as in {example}."
+
+
+def _without_cases(table: tables.Table, section: Table) -> InputError:
+    if "column" not in section:
+        return InputError(
+            f"{table.where} holds no new cases. Check which rows and places are read."
         )
+    column = str(section["column"])
+    others = [name for name in table.names if name != column and holds_numbers(table, name)]
+    with as_keys_of("data"):
+        remedy = _ask_for_column(table, others) if others else "Check which rows are read."
+    return InputError(f"The column {column!r} of {table.where} holds no new cases. {remedy}")
 
 
 def _is_cumulative(counts: pd.DataFrame, column: str) -> bool:
@@ -167,13 +203,17 @@ def _is_cumulative(counts: pd.DataFrame, column: str) -> bool:
 
 def may_be_rising_cases(found: Survey) -> bool:
     """Whether what was taken for running totals could as well be the start of an epidemic."""
-    times = found.new_cases.index
-    span = times[-1] - times[0]
-    days = span.days if isinstance(span, datetime.timedelta) else span
-    is_named = _says(_RUNNING, str(found.section.get("column", "")))
-    # Counts of new cases are noisy: among so many of them, one in ten or more would have fallen.
-    is_many = np.count_nonzero(found.new_cases.to_numpy() > 0) >= _MANY_RISES
-    return found.is_cumulative and days <= _LONGEST_RISE and not is_named and not is_many
+    if not found.is_cumulative or _says(_RUNNING, str(found.section.get("column", ""))):
+        return False
+    from scipy import special
+
+    # Counts of new cases are noisy, and would have fallen wherever they rise by less than that.
+    levels, rises = found.counts.to_numpy(), found.counts.diff().to_numpy()
+    is_seen = (levels > 0) & ~np.isnan(rises)
+    levels, rises = levels[is_seen], rises[is_seen]
+    noise = np.sqrt(2 * (levels + (_LEAST_NOISE * levels) ** 2))
+    expected_falls = special.ndtr(-np.maximum(rises, 0) / noise).sum()
+    return bool(special.pdtr(np.count_nonzero(rises < 0), expected_falls) > _IMPLAUSIBLE)
 
 
 def _reading(section: Table, is_cumulative: bool, by_district: bool) -> str:

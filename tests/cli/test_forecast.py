@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -86,3 +87,38 @@ def test_a_bundled_filter_can_be_told_to_drift(cli, samples):
     data = str(samples / "cases" / "school_influenza_1978.csv")
     printed = cli("assimilate", "school-1978", "--data", data, "--with", "assimilate.drift=true")
     assert "is not used" in printed and Path("results/school-1978-assimilate").is_dir()
+
+
+def test_the_page_says_what_was_left_out(cli):
+    write_tables(42)
+    Path("people.csv").write_text("name,population\n=Nord,500000\nNA,300000\n")
+    assert "Warning" not in cli("forecast", "cases.csv", "--population", "people.csv")
+    page = Path("results/cases-forecast/report.html")
+    assert "No district is called 1 de Mayo" in page.read_text()
+    Path("people.csv").write_text("name,population\nNA,300000\n1 de Mayo,90000\n")
+    printed = cli("forecast", "cases.csv", "--population", "people.csv", "--force")
+    assert "Warning: No district is called =Nord" in printed and "=Nord" in page.read_text()
+
+
+def test_another_series_is_not_resumed_but_a_revised_one_is(cli):
+    write_tables(56)
+    command = "forecast", "cases.csv", "--population", "1e6", "--data-column"
+    cli(*command, "=Nord")
+    before = Path("results/cases-forecast/scores.csv").read_text()
+    assert "not those that were forecast" in cli(*command, "1 de Mayo", "--resume", status=2)
+    assert Path("results/cases-forecast/scores.csv").read_text() == before
+    (pd.read_csv("cases.csv", index_col=0) + 10).to_csv("cases.csv")
+    cli(*command, "=Nord", "--resume")
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "advice"),
+    [
+        ("date,cod_ine,% weighted,total", "4,0.5,{}", "--data-column total"),
+        ("date,cases,PCR", "0,{}", "column 'cases' of .* no new cases.*--data-column PCR"),
+    ],
+)
+def test_the_column_that_is_suggested_could_count_cases(cli, header, row, advice):
+    rows = [f"2021-01-{day:02},{row.format(day % 5)}" for day in range(1, 30)]
+    Path("cases.csv").write_text("\n".join([header, *rows]))
+    assert re.search(advice, cli("forecast", "cases.csv", "--population", "1e6", status=2))
