@@ -80,7 +80,8 @@ def chance_of_arrival(runs: Runs, by: When | None = None, *, ax: Axes | None = N
 
     Args:
         runs: what `simulate` returns, on places or on a mesh with districts.
-        by: a day or date. The default is when half of the districts usually have been.
+        by: a day or date that was saved. The default is when half of the districts usually
+            have been reached.
         ax: where to draw, by default in a new figure.
 
     Returns:
@@ -89,7 +90,8 @@ def chance_of_arrival(runs: Runs, by: When | None = None, *, ax: Axes | None = N
     region = region_of(_checked(runs).first)
     if by is None:
         usual = runs.arrival()["median_day"].dropna()
-        by = float(usual.median() if len(usual) and usual.median() > 0 else runs.t[-1])
+        middle = usual.quantile(0.5, "higher")  # A saved day, where a median may lie between two.
+        by = float(middle if middle > 0 else runs.t[-1])
     chance = runs.arrival(by)["chance"].to_numpy()
     ax = new_axes(ax, map_size(region, 7))
     if isinstance(region, Places):

@@ -81,6 +81,17 @@ class Frames:
             raise InputError(f"Day {day:g} is outside the run, days {first:g} to {last:g}.")
         return int(np.abs(self.t - day).argmin())
 
+    def frame_on(self, when: When) -> int:
+        """The frame of a day or date, for a figure that the nearest would get wrong."""
+        frame, day = self.frame_at(when), as_day("The day", when, self.start)
+        if abs(self.t[frame] - day) > 1e-6:
+            after = int(np.searchsorted(self.t, day))
+            raise InputError(
+                f"Day {day:g} was not saved. Take day {self.t[after - 1]:g} or {self.t[after]:g}, "
+                f"or save more often, with {option('every', section='solve')}."
+            )
+        return frame
+
     def require(self, names: Collection[str]) -> None:
         """Refuse to go on without the fields of some names."""
         missing = [self.names[self.row(name)] for name in names if name not in self.kept]

@@ -233,7 +233,7 @@ class Runs(Curves):
         """Whether and when each district is reached: it holds a case, or has had an infection.
 
         Args:
-            by: a day or date. The default is the last.
+            by: a day or date that was saved. The default is the last.
 
         Returns:
             A row for each district, with the `chance` and its standard `error`. Of the runs that
@@ -243,7 +243,7 @@ class Runs(Curves):
         import pandas as pd
 
         self._way(self.names[0], "district")
-        last = len(self.t) - 1 if by is None else self._frames.frame_at(by)
+        last = len(self.t) - 1 if by is None else self._frames.frame_on(by)
         reached = self._tally.arrivals[: last + 1]
         chance = reached[-1] / self.runs
         table = {"chance": chance, "error": _standard_error(chance, self.runs)}

@@ -254,3 +254,9 @@ def test_people_who_come_later_count_for_taking_off():
 
 def test_thresholds_of_a_rate_are_dated_by_chance_too(cli):
     assert "daily of infection" in cli("run", "averno-italy", "--runs", 2)
+
+
+def test_the_chance_of_arrival_is_not_that_of_another_day():
+    runs = ss.simulate(problem_on("places"), 28, every=7, runs=5)
+    with pytest.raises(ss.InputError, match="Day 18 was not saved. Take day 14 or 21"):
+        runs.arrival(by=18)
