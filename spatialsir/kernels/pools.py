@@ -176,19 +176,25 @@ def prevalences(
     people: Ints,
     count: int,
     travelling: Ints,
+    together: int,
     held: Floats,
     heads: Floats,
     width: int,
     table: Floats,
 ) -> None:
-    """Fill `table[district, compartment and group]`, as `travel` takes it."""
+    """Fill `table[district, compartment and group]`, as `travel` takes it.
+
+    A head count is of so many groups `together`: one, or all if people meet alike.
+    """
     for group in range(groups):
         own = shifted(held, group * stride)
-        for district in range(districts):
-            heads[district] = 0.0
-        for k in range(people_count):
-            for pool in range(pools):
-                heads[district_of[pool]] += own[people[k] + pool]
+        if group % together == 0:
+            for district in range(districts):
+                heads[district] = 0.0
+            for other in range(together):
+                for k in range(people_count):
+                    for pool in range(pools):
+                        heads[district_of[pool]] += own[other * stride + people[k] + pool]
         for k in range(count):
             column = shifted(table, k * groups + group)
             for district in range(districts):

@@ -164,6 +164,7 @@ def prevalences(
     count: int,
     travelling: Ints,
     ahead: int,
+    meet_alike: int,
     sums: Floats,
     width: int,
     table: Floats,
@@ -171,16 +172,20 @@ def prevalences(
     """Fill a table from `sums[moment, district, compartment, group]`, which are of all the people.
 
     To look `ahead` to the step's end, the second half of the reaction is taken to be as the first.
+    Where people `meet_alike`, each group's cases are divided by all the people of the district.
     """
     size = districts * compartments * groups
     for i in range(size if ahead else 0):
         change = sums[REACTED * size + i] - sums[i]
         sums[i] = max(sums[DIFFUSED * size + i] + change, 0.0)
     for district in range(districts):
+        everybody = 0.0
+        for i in range(compartments * groups if meet_alike else 0):
+            everybody += sums[district * compartments * groups + i]
         for group in range(groups):
             own = shifted(sums, district * compartments * groups + group)
-            heads = 0.0
-            for compartment in range(compartments):
+            heads = everybody
+            for compartment in range(0 if meet_alike else compartments):
                 heads += own[compartment * groups]
             for k in range(count):
                 share = own[travelling[k] * groups] / heads if heads > 0 else 0.0

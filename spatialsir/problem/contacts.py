@@ -13,18 +13,21 @@ from spatialsir.models.parameters import checked_value
 from spatialsir.models.schedule import Intervention
 from spatialsir.names import matching
 from spatialsir.problem.by_name import Cells
-from spatialsir.problem.groups import Groups, indices_of, radius_of
+from spatialsir.problem.groups import Groups, indices_of, meet_alike, radius_of
 from spatialsir.space.sites import Sites
 
 
 class Pattern(NamedTuple):
     """The contacts that the same `measures`, by their indices, act on.
 
+    The `matrix` weighs each group's prevalence. Where people meet alike, that is the group's cases
+    over all the people of its place, and a weight is 1 or 0. `daily` has each group's contacts, and
     `mean` is their part of the whole matrix's spectral radius.
     """
 
     measures: tuple[int, ...]
     matrix: Array
+    daily: Array
     mean: float
 
 
@@ -35,15 +38,18 @@ def patterns_of(groups: Groups, measures: Sequence[Intervention]) -> list[Patter
     if groups.scale:
         contacts /= radius
         radius = 1.0
+    weights = np.ones_like(contacts) if meet_alike(groups) else contacts
     if not measures:
-        return [Pattern((), contacts.sum(axis=0), radius)]
+        return [Pattern((), weights.sum(axis=0), contacts.sum(axis=0).sum(axis=1), radius)]
     acts = np.array([_acted_on(groups, each) for each in measures])
     kinds, which = np.unique(acts.reshape(len(measures), -1).T, axis=0, return_inverse=True)
     patterns = []
     for index, kind in enumerate(kinds):
-        matrix = (contacts * (which.reshape(contacts.shape) == index)).sum(axis=0)
-        mean = float(radius * matrix.sum() / contacts.sum())
-        patterns.append(Pattern(tuple(np.flatnonzero(kind).tolist()), matrix, mean))
+        is_own = which.reshape(contacts.shape) == index
+        matrix = (weights * is_own).sum(axis=0)
+        daily = (contacts * is_own).sum(axis=0).sum(axis=1)
+        mean = float(radius * daily.sum() / contacts.sum())
+        patterns.append(Pattern(tuple(np.flatnonzero(kind).tolist()), matrix, daily, mean))
     return patterns
 
 

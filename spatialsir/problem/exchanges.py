@@ -30,11 +30,14 @@ class Exchanges:
         self._setup = setup
         self.values = setup.system.values(t, state)
         self.heads = np.asarray(evaluate(mixing.heads, self.values))
+        if mixing.meets_alike:
+            self.heads = np.broadcast_to(self.heads.sum(axis=0), self.heads.shape)
         self.is_occupied = self.heads > _NOBODY
         self.others: csr_array | None = None
         self.values[AT_HOME] = 1.0
         if travels and mixing.travelling:
             self._travel()
+        self.values[AT_HOME] = np.where(self.is_occupied, self.values[AT_HOME], 0.0)
         for each in mixing.travelling:
             self.values[elsewhere_key(each)] = self.from_elsewhere(np.asarray(self.values[each]))
         for exchanges in mixing.rounds:
@@ -68,7 +71,7 @@ class Exchanges:
 
     def passed(self, exchange: Exchange, own: Array) -> Array:
         """What an exchange gives each cell, when its tree has some values by [group, site]."""
-        if exchange.kind == "contacts":
+        if exchange.kind == "contacts" and AT_HOME not in exchange.tree.names:
             own = np.where(self.is_occupied, own, 0.0)
         return np.asarray(np.einsum("ij,js->is", self.matrix(exchange), own))
 

@@ -66,6 +66,7 @@ class Groups:
     ) -> None:
         self._sizes = _checked_sizes(sizes)
         self.names = tuple(self._sizes)
+        self._meet_alike = contacts is None
         if contacts is None:
             contacts = np.tile(self.shares, (len(self.names), 1))
         self._contacts = checked_contacts(contacts, self.names)
@@ -118,7 +119,8 @@ class Groups:
         old = list(self._sizes.values())
         sizes = {name: _added([old[index] for index in own]) for name, own in members.items()}
         contacts = {key: weights @ matrix @ joins.T for key, matrix in self._contacts.items()}
-        return Groups(sizes, contacts, scale=self.scale, ageing=self._years_in(members))
+        given = None if self._meet_alike else contacts
+        return Groups(sizes, given, scale=self.scale, ageing=self._years_in(members))
 
     def reciprocal(self) -> Groups:
         """Make each pair of groups agree on how often they meet, by the mean of their two counts.
@@ -130,6 +132,8 @@ class Groups:
             >>> ss.Groups({"a": 1, "b": 2}, [[1, 4], [1, 1]]).reciprocal().contacts["all"].tolist()
             [[1.0, 3.0], [1.5, 1.0]]
         """
+        if self._meet_alike:
+            return self
         shares = self.shares
         if not shares.all():
             empty = self.names[shares.argmin()]
@@ -171,6 +175,11 @@ def indices_of(groups: Groups | None, names: str | Sequence[str]) -> list[int]:
 def radius_of(groups: Groups) -> float:
     """The spectral radius of the contacts in all settings, unscaled."""
     return groups._radius  # noqa: SLF001
+
+
+def meet_alike(groups: Groups) -> bool:
+    """Whether no contacts were given, so that people meet whoever is in their place."""
+    return groups._meet_alike  # noqa: SLF001
 
 
 def ageing_rates(groups: Groups) -> Array:

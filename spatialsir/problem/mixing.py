@@ -18,9 +18,12 @@ from spatialsir.models.flow import Flow
 GROUP_SHARE = "share of the group"  # As it was given, which stands in where nobody lives.
 AGEING = "rate of ageing"
 YOUNGEST = "youngest group"
+USUAL_SHARE = "share of the group in its pool"  # On day 0.
+ONE_PERSON = "density of one person in a pool"
 
 AT_HOME = "share of contacts at home"  # What travel leaves to the people of one's own site.
-_HEADS = "people of the place"
+EVERYBODY = "people of the place"
+_FEW_PEOPLE = 3.0  # By which a small group's head count in a pool varies by chance.
 
 
 def contacts_key(pattern: int) -> str:
@@ -60,12 +63,17 @@ class MixingOutline(NamedTuple):
     The contacts that the same interventions act on are a pattern. Each has its weight among the
     `patterns`, and without groups there is none. `unmet` is the weight of infections that take no
     meeting, as those from water do.
+
+    A group's prevalence is its cases over the people that they are `met_among`: those of the
+    "group", of the whole "place" if everyone meets everyone alike, or of the group "steadied" for
+    whole people on a grid.
     """
 
     patterns: tuple[Node, ...]
     unmet: Node
     ageing: bool
     travel: Restrictions | None
+    met_among: Literal["group", "place", "steadied"]
 
 
 class Mixing:
@@ -112,6 +120,15 @@ class Mixing:
         exchanged = [each.tree for exchanges in self.rounds for each in exchanges]
         travel = (self.outline.travel or ()) if self.travelling else ()
         return [*self.rates, *self.parts.values(), *exchanged, *travel]
+
+    @property
+    def meets_alike(self) -> bool:
+        """Whether a group's prevalence is over all the people of its place."""
+        return self.outline.met_among == "place"
+
+    def met_among(self) -> Node:
+        """The head count in a prevalence."""
+        return self._everybody() if self.meets_alike else self.heads
 
     def add(self, flow: Flow, rate: Node, infects: bool, multiplier: Node) -> None:
         """Rewrite one more flow's rate, and multiply it by what interventions do to all of it."""
@@ -177,7 +194,9 @@ class Mixing:
 
     def _met(self, compartment: str) -> Node:
         """A compartment's prevalence, summed over one's contacts."""
-        prevalence = name(compartment) / self.heads
+        prevalence = name(compartment) / self.met_among()
+        if self.outline.met_among == "steadied":
+            prevalence = name(compartment) / apply("max", self._steadied(), name(compartment))
         if self.outline.travel:
             self.travelling += [] if compartment in self.travelling else [compartment]
             prevalence = name(AT_HOME) * prevalence + name(elsewhere_key(compartment))
@@ -199,8 +218,23 @@ class Mixing:
         return apply("where", share, share * ex.substitute(rate, whole), ZERO)
 
     def _share(self) -> Node:
-        everybody = _noted(self._first, Exchange(_HEADS, "place", self.heads))
+        everybody = self._everybody()
         return apply("where", everybody, self.heads / everybody, name(GROUP_SHARE))
+
+    def _everybody(self) -> Node:
+        return _noted(self._first, Exchange(EVERYBODY, "place", self.heads))
+
+    def _steadied(self) -> Node:
+        """A group's head count, moved by a few people towards its usual share.
+
+        A pool may hold five of a group. A case that comes in would then count among its own
+        contacts, and infect a sixth too few. A true change in the shares is followed all the same.
+        """
+        usual = name(USUAL_SHARE) * self._everybody()
+        few = ex.number(_FEW_PEOPLE) * name(ONE_PERSON)
+        uninfected = sum_of([name(each) for each in self._people if each not in self._infected])
+        least = apply("max", self.heads - few, uninfected - name(ONE_PERSON))
+        return apply("max", least, apply("min", usual, self.heads + few))
 
     def _pooled(self, compartment: str) -> Node:
         whole = Exchange(f"{compartment} of the place", "place", name(compartment))

@@ -21,6 +21,7 @@ from spatialsir.models.schedule import Intervention
 from spatialsir.models.stages import as_wholes, in_parts
 from spatialsir.problem import arguments
 from spatialsir.problem.boundary import Boundary, checked_boundary
+from spatialsir.problem.doubtful_groups import warn_of_doubtful_groups
 from spatialsir.problem.given_functions import Functions
 from spatialsir.problem.groups import Groups
 from spatialsir.problem.inputs import Inputs
@@ -133,6 +134,8 @@ class Problem:
             model=parameters, initial=initial, diffusion=diffusion, vaccinated=vaccinated
         )
         vars(self).update(_setup=Setup(inputs), _functions=functions)
+        if groups:
+            warn_of_doubtful_groups(self._setup)
         if travel:
             from spatialsir.problem.journeys import warn_of_doubtful_tables  # It needs SciPy.
 

@@ -30,7 +30,7 @@ from spatialsir.problem.equations import (
     product,
     ramped_key,
 )
-from spatialsir.problem.groups import Groups, ageing_rates
+from spatialsir.problem.groups import Groups, ageing_rates, meet_alike
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.mixing import (
     AGEING,
@@ -250,6 +250,7 @@ class Sorted:
             unmet=product(effects.unmet),
             ageing=bool(groups and groups.ageing),
             travel=self._add_travel(travel, effects) if travel else None,
+            met_among="place" if groups and meet_alike(groups) else "group",
         )
 
     def _add_groups(self, groups: Groups, effects: _Effects) -> tuple[Node, ...]:
@@ -260,7 +261,7 @@ class Sorted:
         for index, pattern in enumerate(patterns):
             self.contacts.append(pattern.matrix)
             self.constants[mean_contacts_key(index)] = pattern.mean
-            by_group[contacts_key(index)] = pattern.matrix.sum(axis=1)
+            by_group[contacts_key(index)] = pattern.daily
         for key, values in by_group.items():
             self.fields[key] = as_field(values[:, None], *self._inputs.shape)
         return tuple(product(effects.on_some[k][1] for k in each.measures) for each in patterns)

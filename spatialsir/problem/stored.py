@@ -8,16 +8,17 @@ from typing import cast
 import numpy as np
 
 from spatialsir.arrays import Array
-from spatialsir.problem.groups import Groups
+from spatialsir.problem.groups import Groups, meet_alike
 from spatialsir.problem.travel import Travel, plan_of
 from spatialsir.problem.trips import Trips
 
 
 def groups_as_table(groups: Groups) -> dict[str, object]:
     """Their arguments."""
+    contacts = {setting: matrix.tolist() for setting, matrix in groups.contacts.items()}
     return {
         "sizes": groups.sizes,
-        "contacts": {setting: matrix.tolist() for setting, matrix in groups.contacts.items()},
+        **({} if meet_alike(groups) else {"contacts": contacts}),
         "scale": groups.scale,
         "ageing": groups.ageing or False,
     }

@@ -26,6 +26,7 @@ from spatialsir.problem.equations import (
 )
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.knots import Knots
+from spatialsir.problem.mixing import ONE_PERSON, USUAL_SHARE
 from spatialsir.problem.outbreak import Outbreak
 from spatialsir.problem.recurrence import Recurrence
 from spatialsir.problem.sorting import Sorted
@@ -149,6 +150,18 @@ class System:
             outline = outline._replace(fields=(*outline.fields, TRANSMISSION))
         else:
             changed.constants = self.constants | {TRANSMISSION: 1.0}
+        changed.equations = equations_for(outline)
+        return changed
+
+    def with_steady_groups(self, usual_share: Array, one_person: Array) -> System:
+        """The system for whole people in pools, where a group may have very few."""
+        outline = self.equations.outline
+        assert outline.mixing
+        fields = {USUAL_SHARE: usual_share, ONE_PERSON: one_person}
+        mixing = outline.mixing._replace(met_among="steadied")
+        changed = copy.copy(self)
+        changed.fields = self.fields | fields
+        outline = outline._replace(mixing=mixing, fields=(*outline.fields, *fields))
         changed.equations = equations_for(outline)
         return changed
 

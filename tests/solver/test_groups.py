@@ -195,7 +195,9 @@ def test_shares_may_differ_by_district_and_diffusion_keeps_them(kind):
 def test_doses_for_one_group_stop_when_it_has_had_them_all():
     doses = ss.Flow("S", "R", "rate", "doses", in_all=True)
     model = ss.models.sir(0, 0).with_flows([doses], {"rate": {"65+": 1000, "*": 0}})
-    run = ss.solve(problem_on("places", model, groups=ages()), 60)
+    with pytest.warns(ss.SpatialsirWarning, match="only its own share"):
+        problem = problem_on("places", model, groups=ages())
+    run = ss.solve(problem, 60)
     assert run.total("S", by="group")[-1].tolist() == pytest.approx([2096, 6288, 0], abs=1e-3)
     assert cells(run, "S").min() >= 0
     np.testing.assert_allclose(people(run), 10500)
@@ -270,3 +272,57 @@ def test_groups_that_make_no_sense_are_refused(make, message):
 def test_an_unknown_name_is_refused(changes, message):
     with pytest.raises(ss.InputError, match=message):
         problem_on("well mixed", **{"groups": ages()} | changes)
+
+
+UNEVEN = {
+    "young": dict(zip(TOWNS, [0.9, 0.1, 1.0], strict=True)),
+    "old": dict(zip(TOWNS, [0.1, 0.9, 0.0], strict=True)),
+}
+
+
+@pytest.mark.parametrize("kind", ["places", "mesh"])
+def test_without_contacts_people_meet_whoever_lives_there(kind, tmp_path):
+    """All the first cases are young, and all who are immune old."""
+    plain = problem_on(kind, **({"diffusion": 0} if kind == "mesh" else {}))
+    start = {"S": plain.initial["S"], "I": {"young": plain.initial["I"]}}
+    grouped = plain.replace(initial=start, groups=ss.Groups(UNEVEN), vaccinated={"R": {"old": 1}})
+    plain = plain.replace(vaccinated={"R": UNEVEN["old"]})
+    assert ss.r0(grouped) == pytest.approx(ss.r0(plain), rel=1e-6)
+    expected = ss.solve(plain, 30, **same_steps(plain))
+    ss.solve(grouped, 10, out=tmp_path / "run.nc")
+    stored = ss.open_run(tmp_path / "run.nc").problem
+    for each in (stored, grouped.replace(groups=grouped.groups.reciprocal())):
+        found = ss.solve(each, 30, **same_steps(plain))
+        np.testing.assert_allclose(found["I"], expected["I"], rtol=1e-6, atol=1e-6)
+
+
+def test_shielding_people_who_meet_alike_is_as_written_out_by_hand():
+    shield = ss.Intervention(0, contact=0.2, groups=["old"])
+    problem = problem_on("places", groups=ss.Groups(UNEVEN), interventions=[shield])
+    shares = np.array([list(each.values()) for each in UNEVEN.values()])
+
+    def derivative(t, s, i, r):
+        met = np.array([[1, 0.2], [0.2, 0.2]]) @ (i / RESIDENTS) @ travel_matrix().T
+        return [-0.4 * s * met, 0.4 * s * met - 0.15 * i, 0.15 * i]
+
+    first = shares * [20, 0, 0]
+    run = ss.solve(problem, 80, every=10, **TIGHT)
+    expected = integrated(derivative, [shares * RESIDENTS - first, first, 0 * first], run.t)
+    np.testing.assert_allclose(cells(run, "I"), expected[:, 1], rtol=1e-6, atol=1e-6)
+
+
+def test_a_group_that_is_absent_is_met_only_on_trips():
+    with pytest.warns(ss.SpatialsirWarning, match="Nobody in East is in old, so 25% of"):
+        problem = problem_on("places", groups=ss.Groups(UNEVEN, [[3, 1], [2, 2]]))
+    lives = np.array([list(each.values()) for each in UNEVEN.values()]).ravel() > 0
+    met = np.kron(np.array([[3, 1], [2, 2]]) / 4, travel_matrix())[np.ix_(lives, lives)]
+    assert ss.r0(problem) == pytest.approx(0.4 / 0.15 * np.abs(np.linalg.eigvals(met)).max())
+
+
+def test_head_counts_by_group_in_an_expression_get_a_warning():
+    model = ss.models.sir(0.3, 0.1, parameters={"n": {"young": 10, "old": 0}})
+    groups = ss.Groups({"young": 0.4, "old": 0.6})
+    with pytest.warns(ss.SpatialsirWarning, match="initial value of I, n is by group"):
+        ss.Problem(model, {"S": "1000 * (1 - n / 100)", "I": "n"}, groups=groups)
+    with pytest.warns(ss.SpatialsirWarning, match="flow .*, n is by group"):
+        ss.Problem(model.with_flows([ss.Flow("S", "R", "n")]), {"S": 1000}, groups=groups)

@@ -227,3 +227,10 @@ def test_steps_shorten_where_a_growing_population_speeds_the_rates_up(births):
     flows = [ss.Flow(None, "S", 1e3 * births), infection, ss.Flow("I", "R", "0.1 * I")]
     problem = ss.Problem(ss.Model(list("SIR"), flows, infected=["I"]), {"S": 1e5, "I": 1e5})
     check_follows(problem, round(4000 / births**0.5))
+
+
+@pytest.mark.parametrize("kind", KINDS[2:])
+def test_groups_that_meet_alike_follow_solve_on_their_trips(kind):
+    sizes = {"a": {"West": 9, "Middle": 1, "East": 5}, "b": {"West": 1, "Middle": 9, "East": 0}}
+    model = ss.models.sir(0.4, {"a": 0.1, "b": 0.3})
+    check_follows(crowded(problem_on(kind, model, groups=ss.Groups(sizes))))

@@ -15,6 +15,7 @@ from spatialsir.kernels import runge_kutta as rk
 from spatialsir.kernels.lanes import WIDTH, padded
 from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.models.expression import name
+from spatialsir.problem.mixing import EVERYBODY
 from spatialsir.problem.setup import Setup
 from spatialsir.solver.memory import room_for
 from spatialsir.solver.mixing.block import Block, rows_in_block
@@ -165,7 +166,13 @@ class Coupled:
         restrictions = list(block.state[first : first + _RESTRICTIONS])
         meeting = self._meeting = Meeting(self._setup, restrictions, np.arange(self._sites))
         restrict = block.bound(reactions.written(equations, first, mixing.outline.travel))
-        trees = tuple(name(each) / mixing.heads for each in mixing.travelling)
+        trees = tuple(name(each) / mixing.met_among() for each in mixing.travelling)
+        counting = []
+        if mixing.meets_alike:
+            counting = block.bound(
+                reactions.written(equations, first + _RESTRICTIONS, (mixing.heads,))
+            )
+            counting.append(block.pool(first + _RESTRICTIONS, block.row(EVERYBODY)))
         starts = (first + _RESTRICTIONS + np.arange(len(trees))[:, None]) * block.size
         rows = (starts + self._stride * np.arange(self._setup.inputs.shape[0])).ravel()
         tabulate = travel.tabulate.bind(
@@ -179,6 +186,7 @@ class Coupled:
         of_slot = np.minimum(np.arange(self._stride), self._sites - 1)
         return [
             block.program(restrict, self._stride if is_confined(self._setup) else WIDTH),
+            *counting,
             *block.bound(reactions.written(equations, first + _RESTRICTIONS, trees)),
             tabulate,
             meeting.call,

@@ -36,6 +36,7 @@ class Commuting:
         meeting = Meeting(setup, [space.state[space.at(row)] for row in rows], seats)
         space.on_load.append(lambda loaded: meeting.load(loaded.journeys))
         self._meeting = meeting
+        self._meet_alike = mixing.meets_alike
         self._restrict = space.bound(
             reactions.written(space.equations, rows.start, mixing.outline.travel)
         )
@@ -100,6 +101,7 @@ class Commuting:
             count=len(self._travelling),
             travelling=np.array(list(map(people.index, self._travelling)), np.int64),
             ahead=ahead,
+            meet_alike=self._meet_alike,
             sums=self._sums,
             width=meeting.width,
             table=meeting.prevalence,

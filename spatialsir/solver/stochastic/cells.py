@@ -171,6 +171,7 @@ class Cells:
             people=self.offsets(setup.model.people),
             count=len(mixing.travelling),
             travelling=self.offsets(mixing.travelling),
+            together=self.groups if mixing.meets_alike else 1,
             held=self.held,
             heads=np.zeros(len(seats)),
             width=meeting.width,
