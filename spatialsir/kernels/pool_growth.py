@@ -1,7 +1,7 @@
 """Growing pools of neighbouring nodes, each breadth first from a seed, until it has enough people.
 
 The neighbours of a node are those from its entry in `starts` to the next. A node's label is that of
-its pool, and is `FREE` until it has one.
+its pool, and is `FREE` until it has one. No pool leaves its seed's `zone`.
 """
 
 from __future__ import annotations
@@ -15,16 +15,16 @@ _FAIRLY_ALIKE = 16.0  # The same for a remnant that joins a pool.
 
 
 @inlined
-def _is_alike(node: int, seed: int, ratio: float, district: Indices, density: Floats) -> bool:
+def _is_alike(node: int, seed: int, ratio: float, zone: Indices, density: Floats) -> bool:
     is_near = density[seed] / ratio <= density[node] <= density[seed] * ratio
-    return bool(is_near and district[node] == district[seed])
+    return bool(is_near and zone[node] == zone[seed])
 
 
 @inlined
 def _spread(
     starts: Indices,
     neighbours: Indices,
-    district: Indices,
+    zone: Indices,
     density: Floats,
     people: Floats,
     members: Indices,
@@ -41,7 +41,7 @@ def _spread(
         for k in range(starts[node], starts[node + 1]):
             other = neighbours[k]
             fits = sizes[pool] < PEOPLE_IN_A_POOL and people[other] < PEOPLE_IN_A_POOL
-            if fits and labels[other] == FREE and _is_alike(other, seed, _ALIKE, district, density):
+            if fits and labels[other] == FREE and _is_alike(other, seed, _ALIKE, zone, density):
                 labels[other] = pool
                 sizes[pool] += people[other]
                 members[count] = other
@@ -53,7 +53,7 @@ def _spread(
 def _smallest_beside(
     starts: Indices,
     neighbours: Indices,
-    district: Indices,
+    zone: Indices,
     density: Floats,
     count: int,
     members: Indices,
@@ -70,7 +70,7 @@ def _smallest_beside(
             if is_free or pool == own:
                 continue
             is_smaller = smallest == own or (sizes[pool], pool) < (sizes[smallest], smallest)
-            if is_smaller and _is_alike(neighbours[k], seed, _FAIRLY_ALIKE, district, density):
+            if is_smaller and _is_alike(neighbours[k], seed, _FAIRLY_ALIKE, zone, density):
                 smallest = pool
     return int(smallest)
 
@@ -81,7 +81,7 @@ def grow(
     seeds: Indices,
     starts: Indices,
     neighbours: Indices,
-    district: Indices,
+    zone: Indices,
     density: Floats,
     people: Floats,
     members: Indices,
@@ -97,10 +97,10 @@ def grow(
         members[0] = seed
         labels[seed] = pool
         sizes[pool] = people[seed]
-        count = _spread(starts, neighbours, district, density, people, members, sizes, labels)
+        count = _spread(starts, neighbours, zone, density, people, members, sizes, labels)
         if 0 < sizes[pool] < PEOPLE_IN_A_POOL / 2:
             host = _smallest_beside(
-                starts, neighbours, district, density, count, members, sizes, labels
+                starts, neighbours, zone, density, count, members, sizes, labels
             )
             if host != pool:
                 sizes[host] += sizes[pool]

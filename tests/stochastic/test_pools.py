@@ -43,3 +43,24 @@ def test_every_pool_of_an_island_is_in_one_piece_and_one_district(mallorca):
     assert len(set(zip(pool, setup.sites.district_of, strict=True))) == pools.size
     sizes = people_in_pools(setup)
     assert sizes[sizes < 50].sum() < 0.01 * sizes.sum()
+
+
+@pytest.mark.parametrize("is_event", [False, True])
+def test_a_campaign_reaches_only_those_within_its_edge(is_event):
+    model, events = ss.models.sir(0, 0), []
+    if is_event:
+        events = [ss.Event(1, "S", "R", share="0.9 * (x < 3.2)", every=2)]
+    else:
+        model = model.with_flows([ss.Flow("S", "R", "S * (x < 3.2)")])
+    problem = ss.Problem(model, {"S": 8}, domain=ss.Line(0, 10, 0.5), diffusion=0, events=events)
+    assert ss.simulate(problem, 30, runs=5).final_sizes("R").tolist() == [8 * 3.25] * 5
+
+
+@pytest.mark.parametrize("contacts", [None, np.ones((18, 18))], ids=["alike", "a matrix"])
+def test_many_small_groups_do_not_slow_an_epidemic(contacts):
+    """With five of a group in a pool, cases that counted among their own would infect fewer."""
+    start = {"S": 200, "I": 4}
+    plain = ss.Problem(ss.models.sir(0.3, 0.1), start, domain=ss.Line(0, 20, 0.5), diffusion=0.25)
+    grouped = plain.replace(groups=ss.Groups({f"g{k}": 1 for k in range(18)}, contacts))
+    expected, found = (ss.simulate(each, 15, runs=200).final_sizes() for each in (plain, grouped))
+    assert found.mean() == pytest.approx(expected.mean(), rel=0.03)

@@ -12,12 +12,13 @@ from spatialsir.arrays import Array, Integers
 from spatialsir.errors import InputError, one_of, positive, warn
 from spatialsir.models import expression as ex
 from spatialsir.models.expression import Node
+from spatialsir.problem.groups import meet_alike
 from spatialsir.problem.initial import InitialState
 from spatialsir.problem.moves import Move, outbreak_as_move
 from spatialsir.problem.recurrence import SAME_MOMENT
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
-from spatialsir.solver.stochastic.pooling import Pools, pools_of
+from spatialsir.solver.stochastic.pooling import Pools, pools_of, with_steady_groups
 from spatialsir.timing.method import Method
 from spatialsir.timing.steps import with_step
 from spatialsir.timing.timeline import legs_of
@@ -57,6 +58,8 @@ class Plan:
         self.initial = _before_first_cases(setup)
         self.stops = _stops(setup, times, self.method, len(first))
         self.pools: Pools | None = pools_of(setup) if setup.is_on_grid else None
+        if self.pools and inputs.groups and not meet_alike(inputs.groups):
+            self.setup = with_steady_groups(setup, self.pools)
 
     @functools.cached_property
     def district_of(self) -> Integers:

@@ -6,13 +6,16 @@ own contacts and use them up, and the answer would depend on the mesh.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from spatialsir.arrays import Array, Integers
 from spatialsir.kernels import pool_growth
+from spatialsir.models.expression import Node, evaluate
 from spatialsir.problem.setup import DENSITY_FLOOR, Setup
+from spatialsir.problem.system import System
 from spatialsir.space.sites import Edges
 
 if TYPE_CHECKING:
@@ -54,7 +57,7 @@ def edges_of(setup: Setup) -> Edges:
 
 
 def pools_of(setup: Setup) -> Pools:
-    """No pool reaches over a district's border, or from a town into empty land."""
+    """No pool reaches over a district's border, the edge of a rate, or from town to empty land."""
     from scipy.sparse import coo_array, csgraph
 
     grid = setup.graph
@@ -62,13 +65,13 @@ def pools_of(setup: Setup) -> Pools:
     graph = coo_array((np.ones(len(first)), (first, second)), (grid.size, grid.size)).tocsr()
     graph = (graph + graph.T).tocsr()
     land = csgraph.connected_components(graph, directed=False)[1]
-    district = setup.sites.district_of if setup.sites.district_names else np.zeros(grid.size, int)
+    zone = _zones(setup)
     seeds = np.arange(grid.size)
     if grid.dimensions > 1:
         seeds = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     density = _density(setup)
-    labels = _labels(graph, seeds, district, density, grid.mass)
-    order = np.lexsort((labels, district, land))
+    labels = _labels(graph, seeds, zone, density, grid.mass)
+    order = np.lexsort((labels, zone, land))
     starts = np.flatnonzero(np.diff(labels[order], prepend=-1, append=-1))
     of_node = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     weights = (grid.mass * np.maximum(density, DENSITY_FLOOR * density.mean() or 1.0))[order]
@@ -76,8 +79,46 @@ def pools_of(setup: Setup) -> Pools:
     return Pools(order, starts, _round_each(land[order[starts[:-1]]]), of_node, share)
 
 
+def with_steady_groups(setup: Setup, pools: Pools) -> Setup:
+    """The setup in which a case does not count among the few of its group in a pool."""
+    people = setup.initial.state[setup.rows(setup.model.people)].sum(axis=0)
+    by_group = pools.summed(people * setup.sites.mass)
+    everybody = by_group.sum(axis=0)
+    shares = np.divide(by_group, everybody, np.zeros_like(by_group), where=everybody > 0)
+    one_person = pools.unordered(pools.share) / setup.sites.mass
+    usual = pools.unordered(shares[:, pools.of_node])
+    return setup.with_system(setup.system.with_steady_groups(usual, one_person))
+
+
+def _zones(setup: Setup) -> Integers:
+    """Nodes of one district in which the same flows and events act.
+
+    A campaign would otherwise reach everyone in the pools that straddle its edge.
+    """
+    sites, system = setup.sites, setup.system
+    zone = sites.district_of if sites.district_names else np.zeros(sites.size, int)
+    trees = [*setup.equations.rates, *(move.amount for move in setup.moves)]
+    values = system.constants | system.fields
+    for part in dict.fromkeys(part for tree in trees for part in _set_by_ground(tree, system)):
+        for acts in np.atleast_2d(evaluate(part, values) != 0):
+            if acts.any() and not acts.all():
+                zone = np.unique(2 * zone + acts, return_inverse=True)[1]
+    return zone
+
+
+def _set_by_ground(tree: Node, system: System) -> Iterator[Node]:
+    """The largest parts of a tree that depend on position alone, such as x < 3."""
+    if tree.name in ("x", "y") or tree.names.isdisjoint(system.fields):
+        return
+    if tree.names <= {*system.fields, *system.constants}:
+        yield tree
+    else:
+        for arg in tree.args:
+            yield from _set_by_ground(arg, system)
+
+
 def _labels(
-    graph: csr_array, seeds: Integers, district: Integers, density: Array, mass: Array
+    graph: csr_array, seeds: Integers, zone: Integers, density: Array, mass: Array
 ) -> Integers:
     """Each node's pool. Pools that are made one after another lie near each other."""
     labels = np.full(len(mass), pool_growth.FREE, np.int32)
@@ -86,7 +127,7 @@ def _labels(
         seeds=seeds.astype(np.int32),
         starts=graph.indptr.astype(np.int32),
         neighbours=graph.indices.astype(np.int32),
-        district=district.astype(np.int32),
+        zone=zone.astype(np.int32),
         density=np.ascontiguousarray(density),
         people=density * mass,
         members=np.empty_like(labels),
