@@ -52,7 +52,7 @@ def command(
         resume=resume,
         pictures=pictures,
     )
-    observed, error = Counts(scenario, data).observations()
+    observed, error, _ = Counts(scenario, data).observations()
     section = scenario.sections.for_many_runs() | scenario.sections.assimilate
     days_ahead = positive("The days to forecast", section.pop("forecast", _DAYS_TO_FORECAST))
     if section.get("drift") and (unused := [key for key in _NOT_WITH_DRIFT if key in section]):

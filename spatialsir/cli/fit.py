@@ -74,7 +74,7 @@ def _fit(
     from spatialsir.inference.fitting import fit
     from spatialsir.problem.description import build
 
-    observed, error = counts.observations()
+    observed, error, _ = counts.observations()
     is_least_squares = section.get("likelihood", "least-squares") == "least-squares"
     method = scenario.sections.for_many_runs()
     say(scenario.title)

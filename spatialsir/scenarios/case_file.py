@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from spatialsir.errors import InputError
-from spatialsir.inference.series import active_cases, daily_counts
+from spatialsir.inference.series import Counts, active_cases, daily_counts
 from spatialsir.io.cases import read_cases
 from spatialsir.models.calendar import as_date
 from spatialsir.names import matching
@@ -17,6 +17,19 @@ from spatialsir.remedies import as_keys_of
 from spatialsir.scenarios.library import Table, without
 
 _OWN_KEYS = ("source", "file", "first", "last", "column")
+
+
+def takes_absent_for_zero(section: Table) -> bool:
+    """Whether [data] says that a time without a row had no cases."""
+    return str(section.get("absent")).lower() == "zero"
+
+
+def as_totals(counts: Counts, section: Table) -> Counts:
+    """Where a missing row means no cases, a running total stands still and does not fall to 0."""
+    if not takes_absent_for_zero(section):
+        return counts
+    is_absent = (counts == 0) & (counts.cummax() > 0)
+    return counts.mask(is_absent, counts.mask(is_absent).ffill())
 
 
 class CaseFile:
@@ -43,14 +56,27 @@ class CaseFile:
         self, column: str | None, minus: Sequence[str] = (), daily: bool = False
     ) -> pd.Series | pd.DataFrame:
         """A column less some others, perhaps as its changes, from the first date to the last."""
-        data = self.column(column)
-        with as_keys_of("data"):
-            if minus:
-                data = active_cases(data, *map(self.column, minus))
-            if daily:
+        data = self._net(column, minus, are_totals=daily or bool(minus))
+        if daily:
+            with as_keys_of("data"):
                 data = daily_counts(data, corrections="backdate")
         # The dates are cut last, as the first daily count needs the total of the day before.
         return data.loc[self._limit("first", data) : self._limit("last", data)]
+
+    def totals(self, column: str | None, minus: Sequence[str] = ()) -> pd.Series | pd.DataFrame:
+        """A running total less some others, from the row before the first date to the last."""
+        data = self._net(column, minus, are_totals=True)
+        wanted = data.index.slice_indexer(self._limit("first", data), self._limit("last", data))
+        return data.iloc[max(wanted.start - 1, 0) : wanted.stop]
+
+    def _net(
+        self, column: str | None, minus: Sequence[str], are_totals: bool
+    ) -> pd.Series | pd.DataFrame:
+        columns = [self.column(name) for name in (column, *minus)]
+        if are_totals:
+            columns = [as_totals(each, self._section) for each in columns]
+        with as_keys_of("data"):
+            return active_cases(*columns) if minus else columns[0]
 
     def _table(self, column: str | None) -> pd.DataFrame:
         if column not in self._read:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -17,10 +18,14 @@ from spatialsir.scenarios.library import path_in
 
 
 class Observations(NamedTuple):
-    """The arguments `observed` and `error` of `fit` and `assimilate`, by quantity."""
+    """The arguments `observed` and `error` of `fit` and `assimilate`, by quantity.
+
+    The quantities in `totals` are still running totals.
+    """
 
     observed: dict[str, pd.Series | pd.DataFrame]
     error: dict[str, float | str]
+    totals: frozenset[str]
 
 
 class _Entry(NamedTuple):
@@ -30,14 +35,24 @@ class _Entry(NamedTuple):
     values: pd.Series | pd.DataFrame
     error: float | str | None
     is_from_file: bool
+    is_total: bool
+
+
+def counts_new(quantity: str) -> bool:
+    """Whether its rows add up over time, unlike those of a level."""
+    return bool(re.search(r"\bnew\s*\(", quantity))
 
 
 class Counts:
-    """The section [data], with the file that it describes. A `path` replaces the one it names."""
+    """The section [data], with the file that it describes. A `path` replaces the one it names.
 
-    def __init__(self, scenario: Definition, path: Path | None) -> None:
+    It `keeps_totals` for a backtest, since to backdate their corrections is to see ahead.
+    """
+
+    def __init__(self, scenario: Definition, path: Path | None, keeps_totals: bool = False) -> None:
         section = scenario.sections.data
         self._scenario = scenario
+        self._keeps_totals = keeps_totals
         self._path_was_given = path is not None
         if path is None and section.get("file"):
             path = path_in(scenario.path.parent, section["file"], "data's file")
@@ -73,7 +88,8 @@ class Counts:
                 "Give [[observed]] a column."
             )
         error = {entry.quantity: entry.error for entry in entries if entry.error is not None}
-        return Observations(observed, error)
+        totals = frozenset(entry.quantity for entry in entries if entry.is_total)
+        return Observations(observed, error, totals)
 
     def _entry(
         self,
@@ -92,8 +108,14 @@ class Counts:
             raise InputError(
                 f"The observed {quantity!r} needs a column, or else equally many days and values."
             )
-        if is_from_file:
-            data = self.file.observed(column, [minus] if isinstance(minus, str) else minus, daily)
+        minus = [minus] if isinstance(minus, str) else minus
+        is_total = self._keeps_totals and is_from_file and daily and counts_new(str(quantity))
+        if is_total:
+            data = self.file.totals(column, minus)
+        elif is_from_file:
+            data = self.file.observed(column, minus, daily)
         else:
             data = pd.Series(list(values), list(days))
-        return _Entry(str(quantity), data * finite("The scale", scale), error, is_from_file)
+        return _Entry(
+            str(quantity), data * finite("The scale", scale), error, is_from_file, is_total
+        )

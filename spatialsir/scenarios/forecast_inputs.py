@@ -12,7 +12,9 @@ from spatialsir.geo.place_tables import read_places
 from spatialsir.models.catalogue import seir
 from spatialsir.problem.description import build
 from spatialsir.problem.problem import Problem
+from spatialsir.scenarios.case_file import takes_absent_for_zero
 from spatialsir.scenarios.counts import Counts as CountsOfScenario
+from spatialsir.scenarios.counts import counts_new
 from spatialsir.scenarios.definition import Definition
 from spatialsir.scenarios.library import Table
 from spatialsir.scenarios.survey import may_be_rising_cases, survey
@@ -37,11 +39,11 @@ class Forecasting(NamedTuple):
 
 def from_scenario(scenario: Definition, data: Path | None, daily: bool) -> Forecasting:
     """What it observes. Unless they are to stay `daily`, days become weeks."""
-    given = CountsOfScenario(scenario, data).observations().observed
+    given = CountsOfScenario(scenario, data, keeps_totals=True).observations()
     observed, notes = {}, []
-    for key, values in given.items():
-        kind = _kind_of_new(scenario.sections.data) if "new(" in key else "level"
-        observed[key], own = _rows(key, values, kind, daily)
+    for key, values in given.observed.items():
+        kind = _kind_of_new(scenario.sections.data) if counts_new(key) else "level"
+        observed[key], own = _rows(key, values, "totals" if key in given.totals else kind, daily)
         notes += own
     return Forecasting(scenario.problem, observed, list(dict.fromkeys(notes)))
 
@@ -80,7 +82,7 @@ def from_tables(
 
 
 def _kind_of_new(data: Table) -> Kind:
-    return "new or none" if data.get("absent") == "zero" else "new"
+    return "new or none" if takes_absent_for_zero(data) else "new"
 
 
 def _are_mondays(times: pd.Index) -> bool:

@@ -35,7 +35,7 @@ def check_is_same_series(path: Path, estimates: pd.DataFrame, problem: Problem) 
     both = table.merge(estimates, on=_OF_A_COUNT, suffixes=("_then", ""))
     for target, own in both.dropna(subset=["observed_then", "observed"]).groupby("target"):
         then, now = own["observed_then"], own["observed"]
-        if (now - then).abs().sum() > _MOST_REVISED * max(then.sum(), now.sum()) + _FEW:
+        if (now - then).abs().sum() > _MOST_REVISED * then.sum() + _FEW:
             worst = own.iloc[(now - then).abs().argmax()]
             raise InputError(
                 f"The counts of {target!r} are not those that were forecast in {path.parent}. One "

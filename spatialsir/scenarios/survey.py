@@ -15,7 +15,7 @@ from spatialsir.io import tables, vocabulary
 from spatialsir.io.counts import holds_numbers, is_empty, is_label
 from spatialsir.names import districts_named
 from spatialsir.remedies import as_keys_of, option
-from spatialsir.scenarios.case_file import CaseFile
+from spatialsir.scenarios.case_file import CaseFile, as_totals
 from spatialsir.scenarios.library import Table, path_in
 
 _CASES = r"\b(cases?|cas|casi|casos|fall|falle|faelle|fallzahl|gevallen|confirmed|confirmados)\b"
@@ -72,6 +72,8 @@ def survey(
     are_cases = section.get("aggregate") == "count"  # Those are new, however steadily they rise.
     if is_cumulative is None:
         is_cumulative = not are_cases and _is_cumulative(counts, str(section.get("column", "")))
+    if is_cumulative:
+        counts = as_totals(counts, section)
     notes = [_reading(section, is_cumulative, by_district)]
     if by_district and strangers:
         notes += _left_out(_new_cases(counts, is_cumulative).sum(), strangers)

@@ -66,10 +66,10 @@ def _rises(key: str, totals: pd.DataFrame) -> pd.DataFrame:
 
 
 def _sums(key: str, counts: pd.DataFrame) -> pd.DataFrame:
-    """A weekday without a row two weeks running is closed, and the next row has its cases."""
+    """The next row has the cases of a day that is closed."""
     has_row = pd.Series(True, counts.index).asfreq("D", fill_value=False)
     rows = has_row.resample(_WEEKS).sum()
-    is_lacking = (has_row.shift(_WEEK, fill_value=False) & ~has_row).resample(_WEEKS).max()
+    is_lacking = (~has_row & ~_is_closed(has_row)).resample(_WEEKS).max()
     covered = _days_covered(has_row.to_frame()).iloc[:, 0]
     is_whole = (rows == _WEEK) | ((covered == _WEEK) & ~is_lacking)
     if open_weeks := _gaps(is_whole.to_frame(), counts.index[-1]):
@@ -81,6 +81,13 @@ def _sums(key: str, counts: pd.DataFrame) -> pd.DataFrame:
             )
     has_blank = counts.isna().resample(_WEEKS).sum() > 0
     return counts.resample(_WEEKS).sum().mask(has_blank).where(is_whole, axis=0)
+
+
+def _is_closed(has_row: pd.Series) -> pd.Series:
+    """Whether a day's weekday has never yet had a row. One miss shows that only of a weekend."""
+    weekday = has_row.index.day_of_week
+    by_weekday = has_row.groupby(weekday)
+    return ~by_weekday.cummax() & ((by_weekday.cumcount() > 0) | (weekday >= _SATURDAY))
 
 
 def _gaps(is_whole: pd.DataFrame, last_day: pd.Timestamp) -> str:

@@ -107,7 +107,10 @@ def test_another_series_is_not_resumed_but_a_revised_one_is(cli):
     before = Path("results/cases-forecast/scores.csv").read_text()
     assert "not those that were forecast" in cli(*command, "1 de Mayo", "--resume", status=2)
     assert Path("results/cases-forecast/scores.csv").read_text() == before
-    (pd.read_csv("cases.csv", index_col=0) + 10).to_csv("cases.csv")
+    cases = pd.read_csv("cases.csv", index_col=0)
+    (2 * cases).to_csv("cases.csv")
+    assert "not those that were forecast" in cli(*command, "=Nord", "--resume", status=2)
+    (cases + 10).to_csv("cases.csv")
     cli(*command, "=Nord", "--resume")
 
 

@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 
 import spatialsir as ss
-from spatialsir.scenarios.forecast_inputs import CASES, from_tables
+from spatialsir.cli.inputs import scenario_from
+from spatialsir.scenarios.case_file import CaseFile
+from spatialsir.scenarios.forecast_inputs import CASES, from_scenario, from_tables
 
 DAYS = pd.date_range("2024-01-07", periods=42, name="date")  # From a Sunday to a Saturday.
 NEW = pd.Series(np.random.default_rng(0).poisson(100, 42), DAYS, float, "cases")
@@ -85,3 +87,54 @@ def test_a_rise_is_taken_for_a_total_only_where_noise_would_have_made_it_fall(re
     with pytest.raises(ss.InputError, match="hardly ever fall"):
         read(pd.Series(np.round(10 * 1.25 ** np.arange(25)), weeks, name="cases"), None)
     np.testing.assert_array_equal(read(NEW.cumsum(), None), WEEKS[1:])
+
+
+def test_an_outage_of_two_weeks_is_two_gaps(read):
+    with pytest.warns(ss.SpatialsirWarning, match="2024-02-10, 2024-02-17 are gaps"):
+        weeks = read(without(NEW, [*range(28, 34), *range(35, 41)], "absent"), False)
+    np.testing.assert_array_equal(weeks, but_for([4, 5]))
+
+
+def test_working_days_that_are_missed_at_the_start_are_not_taken_for_closed(read):
+    weeks = read(without(NEW, [0, 1, 2, 3, 8, 9, 10], "absent"), False)
+    np.testing.assert_array_equal(weeks, WEEKS[2:])
+
+
+@pytest.fixture
+def read_by_scenario(tmp_path):
+    def observed(totals, **data):
+        totals.to_csv(tmp_path / "cases.csv")
+        (tmp_path / "own.toml").write_text(
+            'version = 1\nstart = 2024-01-01\nmodel = { name = "sir" }\n'
+            "parameters = { beta = 0.3, gamma = 0.2 }\ninitial = { S = 1e6, I = 10 }\n"
+            'solve = { until = 60 }\n[data]\nfile = "cases.csv"\n'
+            + "".join(f'{key} = "{value}"\n' for key, value in data.items())
+            + f'[[observed]]\nquantity = "{CASES}"\ncolumn = "cases"\ndaily = true\n'
+        )
+        return from_scenario(scenario_from(str(tmp_path / "own.toml")), None, False).observed[CASES]
+
+    return observed
+
+
+def test_a_scenarios_totals_need_only_their_saturdays(read_by_scenario):
+    totals = without(NEW.cumsum(), [31], "absent")
+    np.testing.assert_array_equal(read_by_scenario(totals), WEEKS[1:])
+    np.testing.assert_array_equal(read_by_scenario(totals, first="2024-01-21"), WEEKS[2:])
+
+
+def test_a_later_correction_of_a_scenarios_totals_changes_no_earlier_week(read_by_scenario):
+    totals = NEW.cumsum() - 1000 * (np.arange(42) >= 36)
+    np.testing.assert_array_equal(read_by_scenario(totals)[:-1], WEEKS[1:-1])
+
+
+def test_a_total_without_a_row_stands_still_if_there_were_no_cases(read, read_by_scenario):
+    totals = without(NEW.cumsum(), [34], "absent")
+    expected = WEEKS[1:] + NEW.iloc[34] * np.array([0, 0, 0, -1, 1])
+    np.testing.assert_array_equal(read(totals, True, absent="zero"), expected)
+    np.testing.assert_array_equal(read_by_scenario(totals, absent="zero"), expected)
+
+
+def test_so_it_does_for_a_fit(tmp_path):
+    without(NEW.cumsum(), [34], "absent").to_csv(tmp_path / "cases.csv")
+    days = CaseFile(tmp_path / "cases.csv", {"absent": "zero"}).observed("cases", daily=True)
+    assert list(days[33:36]) == [NEW.iloc[33], 0, NEW.iloc[34] + NEW.iloc[35]]
