@@ -11,6 +11,8 @@ from spatialsir.problem.groups import meet_alike
 from spatialsir.problem.setup import Setup
 
 _MOST_UNMADE = 0.01  # Of a place's contacts, without a warning.
+_UNMADE = "are not made, which slows the epidemic"
+_WITH_STRAYS = "are all with the few who stray in, or else not made, and its result means little"
 
 
 def warn_of_doubtful_groups(setup: Setup) -> None:
@@ -42,11 +44,11 @@ def _warn_of_absent_groups(setup: Setup) -> None:
         absent = listed(np.array(groups.names)[heads[:, worst] == 0], 5)
         where = f" in {sites.district_names[worst]}" if sites.district_names else ""
         others = np.count_nonzero(unmade > _MOST_UNMADE) - 1
-        likewise = f" Other districts, {others} of them, lose some too." if others else ""
+        likewise = f" Other districts, {others} of them, lack some too." if others else ""
+        fate = _WITH_STRAYS if where and setup.equations.diffusion else _UNMADE
         warn(
-            f"Nobody{where} is in {absent}, so {unmade[worst]:.0%} of the contacts there are not "
-            f"made, which slows the epidemic.{likewise} If that is not meant, join such groups "
-            "to others with `regrouped`."
+            f"Nobody{where} is in {absent}, so {unmade[worst]:.0%} of the contacts there {fate}."
+            f"{likewise} If that is not meant, join such groups to others with `regrouped`."
         )
 
 

@@ -155,10 +155,11 @@ class Equations:
         )
         self.changing = frozenset(["t", *self.schedules, *self.compartments])
         self.depends_on_time = "t" in self.used or bool(self.schedules)
-        self.signals = signals_in(trees, ["t", *self.schedules], self.compartments)
+        state = [*self.compartments, *self.exchanged]
+        self.signals = signals_in(trees, ["t", *self.schedules], state)
         # The kernels rely on these not being negative, and `System` sees to it.
         factors = frozenset().union(*map(ex.factors, trees))
-        self.signs = factors - {"t", "x", "y", *self.compartments, *self.exchanged}
+        self.signs = factors - {"t", "x", "y", *state}
 
     def _mixed(self, outline: Outline, among: MixingOutline) -> Mixing:
         if travel := among.travel:

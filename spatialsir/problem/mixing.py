@@ -189,8 +189,16 @@ class Mixing:
 
     def _contacts(self) -> Node:
         weights = self.outline.patterns
-        terms = [weight * name(contacts_key(k)) for k, weight in enumerate(weights)]
+        terms = [weight * self._contacts_in(k) for k, weight in enumerate(weights)]
         return sum_of(terms) if weights else ONE
+
+    def _contacts_in(self, pattern: int) -> Node:
+        """Among people who meet alike, how many of them a measure cuts depends on who is there."""
+        if not self.meets_alike or len(self.outline.patterns) == 1:
+            return name(contacts_key(pattern))
+        share = self.heads / self._everybody()
+        met = Exchange(f"people met in pattern {pattern}", "contacts", share, pattern)
+        return _noted(self._second, met)
 
     def _met(self, compartment: str) -> Node:
         """A compartment's prevalence, summed over one's contacts."""

@@ -311,6 +311,25 @@ def test_shielding_people_who_meet_alike_is_as_written_out_by_hand():
     np.testing.assert_allclose(cells(run, "I"), expected[:, 1], rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["places", "mesh"])
+def test_shielding_a_group_changes_nothing_where_none_of_it_lives(kind):
+    flows = [ss.Flow("S", "I", "0.4 * S * I / N / (1 + 20 * I / N)"), ss.Flow("I", "R", "0.1 * I")]
+    model = ss.Model(["S", "I", "R"], flows, infected=["I"])
+    apart = {"diffusion": 0} if kind == "mesh" else {}
+    plain = problem_on(kind, model, travel=None, **apart)
+    plain = plain.replace(initial={"S": plain.initial["S"], "I": 0.1})
+    shield = ss.Intervention(0, contact=0, groups=["old"])
+    shielded = plain.replace(groups=ss.Groups(UNEVEN), interventions=[shield])
+    expected, found = (ss.solve(each, 30, **same_steps(plain)) for each in (plain, shielded))
+    expected, found = (run.to_dataframe(by="district")["I", "East"] for run in (expected, found))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_group_that_is_absent_from_a_mesh_may_stray_in():
+    with pytest.warns(ss.SpatialsirWarning, match="Nobody in East is in old.* stray in"):
+        problem_on("mesh", groups=ss.Groups(UNEVEN, [[3, 1], [2, 2]]))
+
+
 def test_a_group_that_is_absent_is_met_only_on_trips():
     with pytest.warns(ss.SpatialsirWarning, match="Nobody in East is in old, so 25% of"):
         problem = problem_on("places", groups=ss.Groups(UNEVEN, [[3, 1], [2, 2]]))
