@@ -84,7 +84,8 @@ class Frames:
     def frame_on(self, when: When) -> int:
         """The frame of a day or date, for a figure that the nearest would get wrong."""
         frame, day = self.frame_at(when), as_day("The day", when, self.start)
-        if abs(self.t[frame] - day) > 1e-6:
+        # A message gives a day to six figures, which must then be good enough.
+        if abs(self.t[frame] - day) > 1e-6 and f"{self.t[frame]:g}" != f"{day:g}":
             after = int(np.searchsorted(self.t, day))
             raise InputError(
                 f"Day {day:g} was not saved. Take day {self.t[after - 1]:g} or {self.t[after]:g}, "
@@ -122,7 +123,8 @@ class Frames:
         if not self.has_groups:
             raise InputError(
                 "This needs each group's values at the nodes, and the run has kept only their sum. "
-                f"Run it again with {option('keep_groups', True, section='solve')}."
+                f"Solve it with {option('keep_groups', True, section='solve')}; a run by chance "
+                "keeps no more."
             )
         return self.stored(name, frames)
 

@@ -260,3 +260,5 @@ def test_the_chance_of_arrival_is_not_that_of_another_day():
     runs = ss.simulate(problem_on("places"), 28, every=7, runs=5)
     with pytest.raises(ss.InputError, match="Day 18 was not saved. Take day 14 or 21"):
         runs.arrival(by=18)
+    thirds = ss.simulate(problem_on("places"), 2, every=1 / 3, runs=5)
+    assert thirds.arrival(by=1.33333).equals(thirds.arrival(by=4 / 3))

@@ -45,13 +45,13 @@ def test_every_pool_of_an_island_is_in_one_piece_and_one_district(mallorca):
     assert sizes[sizes < 50].sum() < 0.01 * sizes.sum()
 
 
-@pytest.mark.parametrize("is_event", [False, True])
-def test_a_campaign_reaches_only_those_within_its_edge(is_event):
+@pytest.mark.parametrize("rate", ["S * (x < 3.2)", "max(0, 5 * S * (3.2 - x))", None])
+def test_a_campaign_reaches_only_those_within_its_edge(rate):
     model, events = ss.models.sir(0, 0), []
-    if is_event:
+    if rate is None:
         events = [ss.Event(1, "S", "R", share="0.9 * (x < 3.2)", every=2)]
     else:
-        model = model.with_flows([ss.Flow("S", "R", "S * (x < 3.2)")])
+        model = model.with_flows([ss.Flow("S", "R", rate)])
     problem = ss.Problem(model, {"S": 8}, domain=ss.Line(0, 10, 0.5), diffusion=0, events=events)
     assert ss.simulate(problem, 30, runs=5).final_sizes("R").tolist() == [8 * 3.25] * 5
 

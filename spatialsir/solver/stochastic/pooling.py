@@ -100,9 +100,10 @@ def _zones(setup: Setup) -> Integers:
     trees = [*setup.equations.rates, *(move.amount for move in setup.moves)]
     values = system.constants | system.fields
     for part in dict.fromkeys(part for tree in trees for part in _set_by_ground(tree, system)):
-        for acts in np.atleast_2d(evaluate(part, values) != 0):
-            if acts.any() and not acts.all():
-                zone = np.unique(2 * zone + acts, return_inverse=True)[1]
+        # A part that turns negative may yet be cut off at 0, as in max(0, S * (3 - x)).
+        for sign in np.atleast_2d(np.sign(np.nan_to_num(evaluate(part, values))).astype(int)):
+            if np.ptp(sign):
+                zone = np.unique(3 * zone + sign, return_inverse=True)[1]
     return zone
 
 
