@@ -19,6 +19,7 @@ from spatialsir.analysis.between_frames import (
     solved_again,
     warn_if_sparse,
 )
+from spatialsir.analysis.corners import corner_at_top
 from spatialsir.analysis.rates import flow_rates
 from spatialsir.analysis.totals import Totals, main_series
 from spatialsir.arrays import Array, Number
@@ -63,6 +64,15 @@ def vertex(t: Array, values: Array) -> Peak:
     slope = before + curvature * (t[best] - t[best - 1])
     height = values[best] - slope**2 / (4 * curvature)
     return Peak(float(height), float(t[best] - slope / (2 * curvature)))
+
+
+def peak_between(t: Array, values: Array) -> Peak:
+    """The top of a curve of which only some frames are known, be it round or a corner."""
+    if corner := corner_at_top(t, values):
+        best = int(np.argmax(values))
+        t = np.linspace(t[best - 1], t[best + 1], _FINE)
+        values = corner.values(t)
+    return vertex(t, values)
 
 
 class Indicators:
@@ -376,7 +386,11 @@ def _closely(totals: Totals, name: str | None, first: int, last: int) -> tuple[A
     if totals.district is not None or not can_go_on(run):
         reach = 4 if setup_of(run.problem).moves else 2  # A jump leaves frames on one side only.
         near = slice(max(first - reach, 0), last + reach + 1)
-        return t, interpolated(run, near, totals.evaluated(name), t)
+        values = totals.evaluated(name)
+        closely = interpolated(run, near, values, t)
+        if setup_of(run.problem).may_turn_at_once and (corner := corner_at_top(run.t, values)):
+            closely[corner.covers(t)] = corner.values(t[corner.covers(t)])
+        return t, closely
     return t, Totals(solved_again(run, first, t), group=totals.group).evaluated(name)
 
 

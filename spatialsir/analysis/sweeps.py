@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatialsir.analysis.between_frames import warn_if_sparse
-from spatialsir.analysis.indicators import vertex
+from spatialsir.analysis.indicators import peak_between, vertex
 from spatialsir.arrays import Array, Slice
 from spatialsir.errors import InputError, listed, shown, warn
 from spatialsir.remedies import option
@@ -45,7 +45,8 @@ def outcomes(results: xr.Dataset) -> pd.DataFrame:
 
     infected = summed(of_peak, slice(None))
     warn_if_sparse(t, infected, "the peaks", factor=2)  # A parabola is rougher than a spline.
-    heights, days = np.array([vertex(t, curve) for curve in infected]).T
+    top = peak_between if roles.get("corners") else vertex
+    heights, days = np.array([top(t, curve) for curve in infected]).T
     people = summed(of_people, 0)
     attack_rates = summed(roles["infections"], -1) / np.where(people > 0, people, np.nan)
     columns = {name: results[name].to_numpy() for name in roles["varied"]}

@@ -123,6 +123,11 @@ class Setup:
         return isinstance(self.sites, Grid)
 
     @property
+    def may_turn_at_once(self) -> bool:
+        """Whether anything could put a corner in its curves."""
+        return bool(self.triggers or self.moves or self.equations.depends_on_time)
+
+    @property
     def integrator(self) -> str:
         """The name of the family of schemes that solves it."""
         in_groups = self.inputs.groups and not self.sites.shape

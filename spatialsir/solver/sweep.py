@@ -187,6 +187,7 @@ def _as_dataset(
         "people": as_wholes(setup.model.people, setup.model.stages),
         "infections": setup.network.infection_counts,
         "varied": tuple(varied),
+        "corners": setup.may_turn_at_once,
     }
     series = {name: (("member", "t"), values) for name, values in zip(kept, totals, strict=True)}
     return xr.Dataset(series, {**coordinates, **varied}, {"roles": json.dumps(roles)})

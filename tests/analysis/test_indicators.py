@@ -5,6 +5,7 @@ import pytest
 from support import island_problem, sir_problem
 
 import spatialsir as ss
+from spatialsir.analysis.corners import corner_at_top
 from spatialsir.analysis.sweeps import outcomes
 
 CHAIN = ss.Model(
@@ -87,3 +88,31 @@ def test_the_rate_of_a_flow_whose_source_runs_dry():
     flows = [ss.Flow("V", "W", 150, "second"), ss.Flow("S", "V", 100)]
     run = ss.solve(ss.Problem(ss.Model(list("WVS"), flows), {"S": 950}), 12)
     np.testing.assert_allclose(ss.Indicators(run).rate("second"), 100 * (run.t < 9.5))
+
+
+def locked_down(**options):
+    """The infected rise to just 2,000, and then fall."""
+    lockdown = ss.Intervention(when="I > 2000", contact=0.1)
+    start = {"S": 1e5, "I": 10}
+    return ss.Problem(ss.models.sir(0.6, 0.2), start, interventions=[lockdown], **options)
+
+
+def test_a_sweep_finds_the_peak_at_which_a_trigger_turns_the_curve():
+    results = ss.sweep(locked_down(), {"beta": np.linspace(0.5, 0.7, 9)}, 40)
+    assert results["I"].max("t").min() < 1850
+    np.testing.assert_allclose(outcomes(results)["peak"], 2000, rtol=1e-3)
+
+
+def test_so_does_a_run_on_a_line():
+    run = ss.solve(locked_down(domain=ss.Line(0, 1, 0.25), diffusion=0.1), 40)
+    found, start = ss.Indicators(run), run.in_force()["start"][0]
+    assert run.total("I").max() < 1900
+    assert found.peak() == pytest.approx((2000, start), rel=1e-3)
+    assert found.first_day_above("I", 1990) == pytest.approx(start, abs=0.03)
+
+
+@pytest.mark.parametrize("width", [1.5, 3, 10])
+@pytest.mark.parametrize("day", [20, 20.3, 20.5])
+def test_a_round_peak_is_not_taken_for_a_corner(width, day):
+    t = np.arange(41.0)
+    assert corner_at_top(t, np.cosh((t - day) / width) ** -2) is None
