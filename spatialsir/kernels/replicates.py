@@ -183,3 +183,11 @@ def save_totals(
             totals[group] = people
             for site in range(sites if districts else 0):
                 totals[groups + district_of[site]] += own[site]
+
+
+@stage
+def save_top(progress: Ints, frames: int, top: Floats, tops: Floats) -> None:
+    """Write the value and the day in `tops[run]`, for the run whose frame is being saved."""
+    own = shifted(tops, 2 * (progress[SAVED] // frames))
+    own[0] = top[0]
+    own[1] = top[1]

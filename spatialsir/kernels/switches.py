@@ -57,6 +57,15 @@ def _sum(count: int, rows: Ints, figures: Floats) -> float:
 
 
 @stage
+def note_top(t: float, count: int, rows: Ints, figures: Floats, top: Floats) -> None:
+    """Keep the largest sum of some figures so far, and its first day."""
+    in_all = _sum(count, rows, figures)
+    if in_all > top[0]:
+        top[0] = in_all
+        top[1] = t
+
+
+@stage
 def count_recent(
     t: float,
     units: int,
@@ -165,7 +174,9 @@ def throw(
 
     elapsed = t - previous[measured]
     for i in range(measured):
-        trends[i] = (figures[i] - previous[i]) / elapsed if elapsed > 0 else 0.0
+        # A mean over about a step. The change in one short step is mostly chance.
+        if elapsed > 0:
+            trends[i] += (figures[i] - previous[i] - trends[i] * elapsed) / (elapsed + dt)
         previous[i] = figures[i]
     previous[measured] = t
     ahead = _AHEAD * dt

@@ -64,7 +64,7 @@ def charts_of(
     frames = np.union1d(with_extremes(totals, most), mapped)
     style_of = styles(every)
     lines = {name: _line(run, name, parts, style_of[name]["color"], frames) for name in every}
-    remark = " (mean of the runs, in any 90% band)" if isinstance(run, Runs | DiscRuns) else ""
+    remark = " (mean of the runs; a band holds 90%)" if isinstance(run, Runs | DiscRuns) else ""
     return [
         Chart(_main_label(run) + remark, [lines[name] for name in infected], capacity),
         Chart(f"All compartments{remark}", [lines[name] for name in names]),

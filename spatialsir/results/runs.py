@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
@@ -18,7 +19,7 @@ from spatialsir.remedies import option
 from spatialsir.results import runs_file
 from spatialsir.results.frames import Frames
 from spatialsir.results.run import Curves, Run, check_has_groups, labelled
-from spatialsir.results.tally import NUMBERS_IN_A_TABLE, Tally, by_way, widths
+from spatialsir.results.tally import NUMBERS_IN_A_TABLE, Tally, by_way, main_compartments, widths
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,8 @@ Again: TypeAlias = Callable[[int, str, int], Array]
 _Result = TypeVar("_Result", bound=Curves)
 _ESTABLISHED = 100  # So many cases do not die out by chance alone.
 _FEWEST_FOR_A_BAND = 40
-_DAYS_OF_ARRIVAL = {"earliest_day": 0.05, "median_day": 0.5, "latest_day": 0.95}
+_MOST_MISSED = 0.01  # Of a peak.
+_DAYS_OF_ARRIVAL = {"early_day": 0.05, "median_day": 0.5, "late_day": 0.95}
 
 
 class Chance(NamedTuple):
@@ -58,6 +60,21 @@ def band_of(replicates: Array, coverage: float) -> Array:
     """The lower and the upper quantile that hold a share of some runs, along the first axis."""
     tail = (1 - share("`coverage`", coverage)) / 2
     return np.quantile(replicates, [tail, 1 - tail], axis=0)
+
+
+def _warn_of_missed_peaks(t: Array, curves: Array) -> None:
+    """Between frames a parabola rises by up to an eighth of its second difference."""
+    spacing = float(np.diff(t).max(initial=0))
+    if spacing <= 1 + 1e-9:
+        return
+    best = curves.argmax(axis=1)
+    inner = np.flatnonzero((best > 0) & (best < len(t) - 1))
+    before, top, after = (curves[inner, best[inner] + k].sum() for k in (-1, 0, 1))
+    if (2 * top - before - after) / 8 > _MOST_MISSED * top:
+        warn(
+            f"The runs are saved only every {spacing:g} days, and their peaks between those frames "
+            f"may be over 1% higher. Save more often, with {option('every', 1, section='solve')}."
+        )
 
 
 class Runs(Curves):
@@ -202,6 +219,8 @@ class Runs(Curves):
     def peaks(self, name: str | None = None) -> pd.DataFrame:
         """The top of each run's curve, among the saved times.
 
+        With triggers, which turn it sharply, that of the infected is found between them too.
+
         Args:
             name: a compartment. The default is the infected.
 
@@ -211,14 +230,17 @@ class Runs(Curves):
         import pandas as pd
 
         values, frames = self._tally.peaks.T
-        if name:
+        if name and (name,) != main_compartments(self._setup):
             curves = self.replicates(name)
             values, frames = curves.max(axis=1), curves.argmax(axis=1)
-        index = pd.RangeIndex(self.runs, name="run")
-        return pd.DataFrame({"value": values, "day": self.t[frames.astype(int)]}, index)
+            _warn_of_missed_peaks(self.t, curves)
+        elif not self._setup.triggers:
+            _warn_of_missed_peaks(self.t, infected_at_hand(self))
+        days = np.interp(frames, np.arange(len(self.t)), self.t)
+        return pd.DataFrame({"value": values, "day": days}, pd.RangeIndex(self.runs, name="run"))
 
     def exceeding(self, capacity: float, name: str | None = None) -> Chance:
-        """The chance that a curve is above a level at any saved time.
+        """The chance that the top of a curve, as `peaks` finds it, is above a level.
 
         Args:
             capacity: the level, such as the beds that there are.
@@ -237,8 +259,8 @@ class Runs(Curves):
 
         Returns:
             A row for each district, with the `chance` and its standard `error`. Of the runs that
-            reach it by then, 5% do by the `earliest_day`, half by the `median_day` and 95% by the
-            `latest_day`.
+            reach it by then, 5% do by the `early_day`, half by the `median_day` and 95% by the
+            `late_day`.
         """
         import pandas as pd
 
@@ -300,6 +322,15 @@ def first_curves(runs: Runs, name: str, count: int) -> Array | None:
         return None
     curves = runs._tally.curves["total"][runs._kept.index(name), :count, :, 0]  # noqa: SLF001
     return curves if len(curves) else None
+
+
+def infected_at_hand(runs: Runs) -> Array:
+    """The infected by [run, frame], in as many of the first runs as have kept them."""
+    names = main_compartments(runs._setup)  # noqa: SLF001
+    curves = [each for name in names if (each := first_curves(runs, name, runs.runs)) is not None]
+    if len(curves) < len(names):
+        curves = [runs.first.total(name)[None] for name in names]
+    return functools.reduce(np.add, curves)
 
 
 def one_of_many(result: _Result | Runs) -> _Result | Run:

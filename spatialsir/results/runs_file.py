@@ -24,7 +24,7 @@ _ARRAYS = {
     "sums": (("frame", "row", "part"), "sum over the runs, in each group and then each district"),
     "arrivals": (("frame", "district"), "runs that have reached each district"),
     "finals": (("run", "row"), "each run's totals on the last day"),
-    "peaks": (("run", "pair"), "each run's most infected, and the index of that frame"),
+    "peaks": (("run", "pair"), "each run's most infected, and when, counted in frames"),
 }
 
 
@@ -84,7 +84,8 @@ def read(
         if values.shape != variable.values.shape or not np.isfinite(values).all():
             raise ValueError(f"{key} does not match its problem")
         variable.values[:] = values
-    if runs != own["count"] or not np.isin(tally.peaks[:, 1], np.arange(frames)).all():
+    when = tally.peaks[:, 1]
+    if runs != own["count"] or ((when < 0) | (when > frames - 1)).any():
         raise ValueError("its runs do not match their description")
     stats = Stats(method.scheme, method.dt, None, whole("The stored steps", own["steps"]), 0, 0, 0)
     return tally, kept, whole("The stored seed", own["seed"], 0), stats

@@ -57,7 +57,8 @@ class Tally(NamedTuple):
 
     `sums[frame, row, part]` is over them all, and so is `arrivals[frame, district]`, the number in
     which it had arrived. Each has its `finals[run, row]`, and its `peaks[run]` as a value and a
-    frame. The first so many have `curves[way][kept row, run, frame, part]`.
+    frame, which need not be whole. The first so many have
+    `curves[way][kept row, run, frame, part]`.
     """
 
     sums: Array

@@ -262,3 +262,23 @@ def test_the_chance_of_arrival_is_not_that_of_another_day():
         runs.arrival(by=18)
     thirds = ss.simulate(problem_on("places"), 2, every=1 / 3, runs=5)
     assert thirds.arrival(by=1.33333).equals(thirds.arrival(by=4 / 3))
+
+
+@pytest.mark.parametrize("kind", DOMAINS)
+def test_the_peak_at_which_a_trigger_turns_the_curve_is_not_missed(kind, tmp_path):
+    lockdown = ss.Intervention(when="I > 500", contact=0)
+    runs = ss.simulate(problem_on(kind, interventions=[lockdown]), 42, runs=40, every=7)
+    assert (runs.replicates("I").max(axis=1) < 500).mean() > 0.8
+    assert runs.exceeding(500).chance == runs.exceeding(500, "I").chance == 1
+    assert runs.peaks()["value"].mean() == pytest.approx(501, rel=0.005)  # As the exact scheme.
+    assert runs.peaks()["day"][0] == pytest.approx(runs.first.in_force()["start"][0])
+    runs.save(tmp_path / "run.nc")
+    assert ss.open_run(tmp_path).peaks().equals(runs.peaks())
+
+
+def test_peaks_between_sparse_frames_get_a_warning():
+    runs = ss.simulate(problem_on("well mixed"), 70, runs=20, every=7)
+    for name in (None, "I"):
+        with pytest.warns(ss.SpatialsirWarning, match="only every 7 days"):
+            runs.peaks(name)
+    assert (runs.peaks("R")["value"] == runs.final_sizes("R")).all()

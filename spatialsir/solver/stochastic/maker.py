@@ -46,6 +46,7 @@ class Maker:
         self._progress = np.zeros(replicates.PROGRESS, np.int64)
         self._budget = np.zeros(1, np.int64)
         self._frames = np.zeros(0)
+        self._tops = np.zeros((0, 2))
         self._moves = [
             moving(cells, self._ground, move, self.fell_short[k:])
             for k, move in enumerate(plan.moves)
@@ -101,6 +102,10 @@ class Maker:
         """Those of the triggers in the last run."""
         return self._watching.spells() if self._watching else []
 
+    def tops(self, runs: int) -> Array | None:
+        """With triggers, the most infected between frames too and that day, by [run, pair]."""
+        return self._tops[:runs] if self._watching else None
+
     def _room(self, runs: int) -> Array:
         cells, plan = self._cells, self.plan
         districts = len(plan.setup.sites.district_names)
@@ -120,6 +125,15 @@ class Maker:
                 held=cells.held,
                 frames=self._frames,
             )
+            if self._watching:
+                self._tops = np.zeros((runs, 2))
+                save_top = replicates.save_top.bind(
+                    progress=self._progress,
+                    frames=len(plan.times),
+                    top=self._watching.top,
+                    tops=self._tops,
+                )
+                save = in_turn([save, save_top])
             save = self._calls[replicates.SAVE] = self._after_survey(save)
             self._addresses[replicates.SAVE] = save.address
         return self._frames[:runs]

@@ -103,7 +103,11 @@ def _made(maker: Maker, order: Order, block: range, paused: Callable[[float], No
 
     frames = maker.make(order.key, block, paused, saved if rows else None)
     first = FirstRun(frames[0].copy(), fields, maker.spells()) if block.start == 0 else None
-    return Made(Tally.of(plan.setup, frames, block.start, order.wish), first, maker.fell_short)
+    tally = Tally.of(plan.setup, frames, block.start, order.wish)
+    if (tops := maker.tops(len(block))) is not None:
+        tally.peaks[:, 0] = tops[:, 0]
+        tally.peaks[:, 1] = np.interp(tops[:, 1], plan.times, np.arange(len(plan.times)))
+    return Made(tally, first, maker.fell_short)
 
 
 def on_threads(order: Order, harvest: Harvest, threads: int) -> None:

@@ -16,6 +16,7 @@ from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.models.expression import name, substitute, sum_of
 from spatialsir.problem.equations import effect_key, ramped_key
 from spatialsir.problem.triggers import WHOLE, Spell, Trigger
+from spatialsir.results.tally import main_compartments
 from spatialsir.solver.stochastic.cells import Cells, in_turn
 from spatialsir.solver.stochastic.ground import copying
 
@@ -34,7 +35,11 @@ class _Names:
 
 
 class Watching:
-    """`begin` starts a run, `look` throws the switches that are due, and `impose` obeys them."""
+    """`begin` starts a run, `look` throws the switches that are due, and `impose` obeys them.
+
+    A trigger turns the infected curve between frames, so `top` has the most that any look saw, and
+    its day.
+    """
 
     def __init__(self, cells: Cells) -> None:
         setup = cells.plan.setup
@@ -52,13 +57,16 @@ class Watching:
         self._numbers = np.array([(t.delay, t.ramp, t.first, t.last) for t in setup.triggers])
         self._spells = np.zeros((len(self._switches), switches.SPELL))
         self._previous = np.zeros(self._figures[: len(self._rows)].size + 1)
+        self._trends = np.zeros_like(self._previous)
         self._latest = np.zeros(self._districts + 2)
         self._room = 2 * limits.SPELLS * len(self._switches)  # A spell starts, and is lifted.
         self._log = np.zeros(1 + 3 * self._room)
+        self.top = np.zeros(2)
+        cleared = (self._previous, self._trends, self._latest, self.top)
         self.begin = in_turn(
             [
                 copying(np.full_like(self._spells, -math.inf), self._spells),
-                *(copying(np.zeros_like(each), each) for each in (self._previous, self._latest)),
+                *(copying(np.zeros_like(each), each) for each in cleared),
                 copying(np.zeros(1), self._log),
             ]
         )
@@ -92,7 +100,15 @@ class Watching:
             width=self._figures.shape[1],
             figures=self._figures,
         )
-        return [add_up]
+        stages, width = setup.model.stages, self._figures.shape[1]
+        infected = [part for each in main_compartments(setup) for part in stages.get(each, [each])]
+        note_top = switches.note_top.bind(
+            count=len(infected),
+            rows=np.array(setup.rows(infected), np.int64) * width + self._districts,
+            figures=self._figures,
+            top=self.top,
+        )
+        return [add_up, note_top]
 
     def _counting(self) -> list[Call]:
         if not self._windows:
@@ -133,7 +149,7 @@ class Watching:
             width=self._figures.shape[1],
             figures=self._figures,
             previous=self._previous,
-            trends=np.zeros_like(self._previous),
+            trends=self._trends,
             first_condition=len(self._rows),
             room=self._room,
             log=self._log,
