@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from spatialsir.arrays import Array
+from spatialsir.arrays import Array, Mask
 
 _SIDE = 4  # Frames, for a cubic.
 _SHARP = 6.0  # The turn at a corner, over the most that either side turns from frame to frame.
@@ -24,7 +24,7 @@ class Corner(NamedTuple):
     rising: Polynomial
     falling: Polynomial
 
-    def covers(self, t: Array) -> Array:
+    def covers(self, t: Array) -> Mask:
         """Whether some times are among the frames that it was fitted to."""
         return np.asarray((t >= self.rising.domain[0]) & (t <= self.falling.domain[1]))
 

@@ -9,7 +9,7 @@ import numpy as np
 from spatialsir import plot
 from spatialsir.arrays import Array
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.results.runs import Runs
+from spatialsir.results.runs import Runs, infected_at_hand
 from spatialsir.scenarios.folder import Folder
 
 _QUANTILES = {"low": 0.05, "median": 0.5, "high": 0.95}
@@ -43,6 +43,12 @@ def chances_of(runs: Runs, capacity: float | None) -> Chances:
     if capacity is not None:
         chances["exceeding_capacity"] = runs.exceeding(capacity)._asdict()
     return chances
+
+
+def mean_area_above(runs: Runs, capacity: float) -> float:
+    """That of each run, since their mean curve is flatter than any and may never get there."""
+    excess = np.maximum(infected_at_hand(runs) - capacity, 0)
+    return float(np.trapezoid(excess, runs.t).mean())
 
 
 def _spread(values: Array) -> dict[str, float]:

@@ -34,8 +34,9 @@ def headline(summary: Summary, time_unit: str) -> Iterator[Row]:
         yield "Wave speed", f"{measured} ({wave['speed_in_theory']:.4g} in theory)"
     if "capacity" in summary:
         yield f"Area above {summary['capacity']:g}{of_mean}", figure(summary["area_above_capacity"])
+    of_curve = ", on the mean curve" if of_mean else ""
     for crossing in summary.get("thresholds", []):
-        yield f"{crossing['of']} above {crossing['above']:g}{of_mean}", _when(crossing, time_unit)
+        yield f"{crossing['of']} above {crossing['above']:g}{of_curve}", _when(crossing, time_unit)
 
 
 def _rows_by_chance(chances: Chances, capacity: float | None) -> Iterator[Row]:

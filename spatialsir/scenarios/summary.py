@@ -19,7 +19,7 @@ from spatialsir.models.stages import as_wholes
 from spatialsir.problem.problem import setup_of
 from spatialsir.results.run import Curves, Run
 from spatialsir.results.runs import Runs
-from spatialsir.scenarios.by_chance import Chances, chances_of
+from spatialsir.scenarios.by_chance import Chances, chances_of, mean_area_above
 from spatialsir.scenarios.sections import Report, Threshold
 from spatialsir.space.line import Line
 
@@ -77,7 +77,11 @@ def summary_of(run: Curves, report: Report) -> Summary:
         summary["attack_rate"] = indicators.attack_rate()
     if report.capacity is not None:
         summary["capacity"] = report.capacity
-        summary["area_above_capacity"] = indicators.area_above(report.capacity)
+        summary["area_above_capacity"] = (
+            mean_area_above(run, report.capacity)
+            if isinstance(run, Runs)
+            else indicators.area_above(report.capacity)
+        )
     if thresholds := report.checked_thresholds():
         if isinstance(run, Runs):  # Events have no rate at an instant, but a count in a day.
             thresholds = [replace(t, of="daily") if t.of == "rate" else t for t in thresholds]

@@ -1,5 +1,6 @@
 """Seeds, workers, first people, answers and files."""
 
+import json
 import math
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
@@ -282,3 +283,16 @@ def test_peaks_between_sparse_frames_get_a_warning():
         with pytest.warns(ss.SpatialsirWarning, match="only every 7 days"):
             runs.peaks(name)
     assert (runs.peaks("R")["value"] == runs.final_sizes("R")).all()
+
+
+def test_the_area_above_a_capacity_is_that_of_the_runs_and_not_of_their_mean(cli):
+    Path("own.toml").write_text(
+        'version = 1\nmodel = { name = "sir" }\nparameters = { beta = 0.3, gamma = 0.1 }\n'
+        "initial = { S = 999, I = 1 }\nsolve = { until = 200, runs = 50 }\n"
+        "report = { capacity = 250 }"
+    )
+    cli("run", "own.toml")
+    infected = ss.open_run("results/own").replicates("I")
+    area = json.loads(Path("results/own/summary.json").read_text())["area_above_capacity"]
+    assert infected.mean(axis=0).max() < 250
+    assert area == pytest.approx(np.maximum(infected - 250, 0).sum() / 50) and area > 100
