@@ -19,7 +19,7 @@ from typing import NamedTuple
 class _Interface(NamedTuple):
     """The section being read, if any, and the flag for each "section.key" on the command line.
 
-    A `place` names a table that is no section, and so has no flags.
+    A `place` names a table that is no section, whose keys --with cannot set.
     """
 
     section: str | None = None
@@ -47,7 +47,7 @@ def as_keys_of(section: str) -> contextlib.AbstractContextManager[None]:
 
 def as_keys_in(place: str) -> contextlib.AbstractContextManager[None]:
     """Within this, options are the keys of a lesser table, such as "the schedule"."""
-    return _using(_Interface(section="", place=place))
+    return _using(_interface.get()._replace(section="", place=place))
 
 
 def as_flags(flags: Mapping[str, str]) -> contextlib.AbstractContextManager[None]:
@@ -63,12 +63,12 @@ def option(name: str, value: object = ..., *, section: str | None = None) -> str
     interface = _interface.get()
     if interface.section is None:
         return f"`{name}`" if value is ... else f"{name}={value!r}"
-    if interface.flags is not None:
-        return _flag(f"{section or interface.section}.{name}", value, interface.flags)
+    place = None if section else interface.place
+    table = place or section or interface.section
+    if interface.flags is not None and (not place or f"{place}.{name}" in interface.flags):
+        return _flag(f"{table}.{name}", value, interface.flags)
     key = f"`{name}`" if value is ... else f"{name} = {_as_toml(value)}"
-    if interface.place and not section:
-        return f"{key} in {interface.place}"
-    return f"{key} in [{section or interface.section}]"
+    return f"{key} in {place}" if place else f"{key} in [{table}]"
 
 
 def in_python() -> bool:

@@ -18,7 +18,7 @@ def rows(thing):
 def test_a_problem_a_run_and_its_indicators_are_tables(kind):
     problem = problem_on(kind, groups=ages(), interventions=[ss.Intervention(5, 9, contact=0.5)])
     shown = rows(problem)
-    assert shown["beta"] == "0.4" and shown["Groups"] == ", ".join(AGES)
+    assert shown["beta"] == "0.4" and shown["Groups"].startswith(f"{AGES[0]} (20.0%), ")
     assert shown["Intervention 1"] == "start = 5, end = 9, contact = 0.5"
     run = ss.solve(problem, 90)
     assert f"{run.total('I').max():,.6g} at its highest" in rows(run)["I"]

@@ -25,6 +25,8 @@ _KEYS_OF_FLAG = {
     "--districts": ["districts.file"],
     "--population-crs": ["population.crs"],
     "--population-column": ["population.column"],
+    "--pyramid-column": ["the sizes of [groups].column"],
+    "--contacts-sheet": ["the contacts of [groups].sheet"],
     "--data-column": ["data.column"],
     "--until": ["solve.until"],
     "--tolerance": ["solve.tolerance"],

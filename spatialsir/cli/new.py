@@ -89,7 +89,7 @@ def command(
         table, notes = _copy_of(source or "mallorca", given, positions), []
     table = with_keys(table, extra)
     if table.get("travel") == USUAL_GRAVITY:
-        notes.append("The share who travel and their distance are Mallorca's. Edit them.")
+        notes.append("The share who travel and their distance suit the bundled islands. Edit them.")
     if "groups" in given:
         table["groups"], about_ages = with_ages(table_of(table["groups"], "groups"), regions.folder)
         notes += about_ages

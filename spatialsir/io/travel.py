@@ -97,7 +97,7 @@ def _square(trips: TripRows, districts: Sequence[str] | None, where: str) -> pd.
         raise InputError(
             f"No row of {where} joins two of the districts {listed(names, 5)}. It has "
             f"{listed(dict.fromkeys(trips.origin), 5)}. Name the districts as it does, "
-            "or by their column of codes, with the `name` of their reader."
+            f"or read them by their column of codes, with {option('name', section='domain')}."
         )
     _report_left_out(trips, home, daytime, where)
     flows = np.zeros((len(names), len(names)))

@@ -13,10 +13,13 @@ from spatialsir.models.display import described
 from spatialsir.models.event import Event
 from spatialsir.models.parameters import Value
 from spatialsir.models.schedule import Intervention
+from spatialsir.problem.groups import Groups, meet_alike
 from spatialsir.problem.outbreak import Outbreak
 from spatialsir.problem.setup import Setup
+from spatialsir.problem.travel import Travel, plan_of
 
 _MOST_OF_A_KIND = 8
+_MOST_GROUPS = 20
 
 
 def overview(setup: Setup) -> Iterator[Row]:
@@ -28,18 +31,51 @@ def overview(setup: Setup) -> Iterator[Row]:
         yield "Further flows", f"{more:,}"
     yield from ((name, described(value)) for name, value in model.parameters.items())
     yield "People", figure(float(np.sum(setup.sites.integrate(setup.people()))))
+    yield "On day 0", _first_totals(setup)
     yield "Domain", _plain(inputs.domain) if inputs.domain else "well mixed"
     if setup.is_on_grid:
         yield "Diffusion, km² a day", f"{_diffusion(inputs.diffusion)}, {inputs.mobility}"
     if inputs.groups:
-        yield "Groups", listed(inputs.groups.names, 20)
+        yield from _of_groups(inputs.groups)
     if inputs.travel:
-        yield "Travel", _plain(inputs.travel)
+        yield from _of_travel(setup, inputs.travel)
     if inputs.start:
         yield "Day 0", str(inputs.start)
     yield from _numbered("Outbreak", inputs.outbreaks)
     yield from _numbered("Intervention", inputs.interventions)
     yield from _numbered("Event", inputs.events)
+
+
+def _first_totals(setup: Setup) -> str:
+    """With any outbreaks and vaccination."""
+    totals = setup.sites.integrate(setup.initial.state).sum(axis=1)
+    pairs = zip(setup.model.compartments, totals.tolist(), strict=True)
+    return listed([f"{name} = {figure(total)}" for name, total in pairs if total], _MOST_GROUPS)
+
+
+def _of_groups(groups: Groups) -> Iterator[Row]:
+    pairs = zip(groups.names, groups.shares, strict=True)
+    yield "Groups", listed([f"{name} ({share:.1%})" for name, share in pairs], _MOST_GROUPS)
+    if meet_alike(groups):
+        yield "Contacts", "everyone meets everyone alike"
+    else:
+        for setting, matrix in list(groups.contacts.items())[:_MOST_OF_A_KIND]:
+            daily = listed([f"{each:.3g}" for each in matrix.sum(axis=1)], _MOST_GROUPS)
+            yield "Contacts a day" + f", {setting}" * (len(groups.contacts) > 1), daily
+    if groups.ageing:
+        yield "Years in each group", listed(map(figure, groups.ageing.values()), _MOST_GROUPS)
+
+
+def _of_travel(setup: Setup, travel: Travel) -> Iterator[Row]:
+    assert setup.journeys
+    yield "Travel", _plain(travel)
+    if not plan_of(travel).law:
+        residents = setup.journeys.residents
+        shares = [
+            1 - each.diagonal() @ residents / residents.sum() for each in setup.journeys.flows
+        ]
+        yield "People who travel", listed([f"{each:.1%}" for each in shares], _MOST_OF_A_KIND)
+    yield "Their share of contacts away", described(travel.away)
 
 
 def _plain(thing: object) -> str:

@@ -12,10 +12,12 @@ from scipy import sparse
 from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, listed, shown, whole
+from spatialsir.names import matching
 from spatialsir.problem.named_places import position_of
 from spatialsir.problem.setup import Setup
 from spatialsir.space.domain import Domain, grid_of
 from spatialsir.space.mesh import Mesh
+from spatialsir.space.places import Places
 from spatialsir.space.sampling import nearest
 
 _ROUND_OFF = 1e-12  # Of the largest coordinate. A point no further from the coast is on it.
@@ -35,8 +37,10 @@ class Positions:
 
     def weights(self, setup: Setup) -> tuple[sparse.csr_array, tuple[int, ...]]:
         """The matrix from values at the nodes to those at the points, and the points' shape."""
-        grid = setup.sites.as_grid("A value at a point")
         domain = setup.inputs.domain
+        if isinstance(domain, Places):
+            return self._of_places(domain.districts)
+        grid = setup.sites.as_grid("A value at a point")
         assert domain
         points = self._points(domain, setup.people())
         if self.along is not None:
@@ -45,6 +49,14 @@ class Positions:
         weights, distances = nearest(domain, flat)
         self._check_on_land(domain, flat, distances)
         return weights, points.shape[:-1]
+
+    def _of_places(self, names: Sequence[str]) -> tuple[sparse.csr_array, tuple[int, ...]]:
+        if self.place is None or sum(each is not None for each in vars(self).values()) > 1:
+            raise InputError("There is no ground between places. Sample them by `place` alone.")
+        chosen = [
+            names.index(matching("place", each, names)) for each in np.ravel(self.place).tolist()
+        ]
+        return sparse.eye_array(len(names), format="csr")[chosen], np.shape(self.place)
 
     def _points(self, domain: Domain, people: Array) -> Array:
         """In km, along a last axis."""

@@ -121,7 +121,7 @@ class Definition:
     """
 
     def __init__(
-        self, path: Path, table: Table, regions: Regions, siblings: Sequence[Table] = ()
+        self, path: Path, table: Table, regions: Regions, siblings: Sequence[object] = ()
     ) -> None:
         self.path = path
         self.name = path.stem
@@ -129,7 +129,7 @@ class Definition:
         self.sections = checked_sections(table, path.name)
         self._table = table  # As it was written, which is the form that changes take.
         self._regions = regions
-        self._siblings = siblings  # If this is a variant, all the [[variants]] of its file.
+        self._siblings = siblings  # If this is a variant, all the sections of its file.
 
     @functools.cached_property
     def variants(self) -> dict[str, Definition]:
@@ -250,7 +250,8 @@ class Definition:
             for key in parameters:
                 one_of("parameter", key, self.sections.parameters, f"the variant {name!r}")
         table = merged(without(self._table, "variants"), changes)
-        return Definition(self.path, table, self._regions, self.sections.variants)
+        siblings = list(without(self._table, "parameters", "title").values())
+        return Definition(self.path, table, self._regions, siblings)
 
     def _check_changeable(
         self, values: Mapping[str, object], section: str, known: list[str]

@@ -18,9 +18,10 @@ from spatialsir.scenarios.mistakes import explained
 FORMAT_VERSION = 1
 _BUNDLED = "bundled:"  # Before a file's name, so that a copy of a scenario still finds its data.
 Table: TypeAlias = dict[str, object]  # TOML whose values have not been checked.
+USUAL_GRAVITY = {"share": 0.24, "distance": 10.0}  # Between Mallorca's and Gran Canaria's.
 # Keys of the old value would make no sense beside the new: a line's spacing beside a mesh, say.
-USUAL_GRAVITY = {"share": 0.24, "distance": 10.0}  # As on Mallorca and Gran Canaria.
-_SWAPPED_WHOLE = ("domain", "districts", "population", "diffusion", "travel")
+_SWAPPED_WHOLE = ("domain", "districts", "population", "diffusion")
+_OF_A_TABLE = {"file", "flows"}  # The keys of [travel] that give its trips, but for gravity's.
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -51,11 +52,21 @@ def merged(base: Table, changes: Table) -> Table:
     result = dict(base)
     for key, value in changes.items():
         old = base.get(key)
-        if isinstance(old, dict) and isinstance(value, dict) and key not in _SWAPPED_WHOLE:
-            result[key] = old | value
-        else:
+        if not isinstance(old, dict) or not isinstance(value, dict) or key in _SWAPPED_WHOLE:
             result[key] = value
+        elif key == "travel":
+            result[key] = _merged_travel(old, value)
+        else:
+            result[key] = old | value
     return result
+
+
+def _merged_travel(old: Table, new: Table) -> Table:
+    """Other trips take the place of the old, with all that described them. No keys is no travel."""
+    turns_to_gravity = old.keys() & _OF_A_TABLE and new.keys() & USUAL_GRAVITY.keys()
+    if new.keys() & _OF_A_TABLE or turns_to_gravity:
+        old = {key: value for key, value in old.items() if key == "away"}
+    return old | new if new else {}
 
 
 def with_keys(table: Table, keys: Mapping[str, Table]) -> Table:

@@ -98,6 +98,10 @@ class Sections:
                 "The tolerance in [solve] is for single runs. Sweeps, fits and the filter keep the "
                 "domain and the step that they are given."
             )
+        if self.solve.keys() & {"runs", "seed"}:
+            warn("Only `run` goes by chance. Sweeps, fits and the filter solve the equations.")
+        if self.variants:
+            warn("Only `run` takes the variants. This is of the scenario without their changes.")
         return {key: self.solve[key] for key in ("scheme", "dt", *keys) if key in self.solve}
 
 

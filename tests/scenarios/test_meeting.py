@@ -153,7 +153,7 @@ def test_counts_by_place_estimate_the_law_of_gravity(cli):
     rows = [f"2020-03-{day:02},{3 * day},{day},{day // 3}" for day in range(1, 12)]
     Path("cases.csv").write_text("\n".join(["date,A,B,C", *rows]))
     arguments = ["--places", "towns.csv", "--travel", "gravity"]
-    assert "are Mallorca's" in cli("new", "plain.toml", *arguments)
+    assert "suit the bundled islands" in cli("new", "plain.toml", *arguments)
     cli("new", "own.toml", *arguments, "--data", "cases.csv")
     assert "distance reach" in repr(ss.read_scenario("own.toml").problem.travel)
     assert "reach = [2.2, 220.0]" in Path("own.toml").read_text("utf-8")
@@ -162,3 +162,55 @@ def test_counts_by_place_estimate_the_law_of_gravity(cli):
 def test_a_mesh_is_not_taken_for_a_scenario(cli):
     Path("island.msh").write_text("$MeshFormat")
     assert "--mesh" in cli("run", "island.msh", status=2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ("{ away = 0.1 }", trips(away=0.1)),
+        ('{ file = "trips.csv" }', trips(away=0.5)),
+        ("{ share = 0.2, distance = 9 }", ss.Travel.gravity(share=0.2, distance=9, away=0.5)),
+        ("{}", None),
+    ],
+)
+def test_a_variant_changes_only_what_it_says_of_travel(files, changes, expected):
+    Path("own.toml").write_text(f'{OWN}[[variants]]\nname = "other"\ntravel = {changes}')
+    scenario = ss.read_scenario("own.toml")
+    run = ss.solve(scenario.problem.replace(travel=expected), 30)
+    np.testing.assert_allclose(scenario.variants["other"].run()["I"], run["I"], rtol=1e-9)
+
+
+def test_the_report_says_how_variants_differ_in_travel_and_groups(cli, files):
+    variants = {
+        "base": "",
+        "at home": "travel = { away = 0.05 }",
+        "older": 'groups = { sizes = { "0-19" = 1, "20-64" = 2, "65+" = 1 } }',
+    }
+    text = "".join(f'[[variants]]\nname = "{name}"\n{keys}\n' for name, keys in variants.items())
+    Path("own.toml").write_text(OWN + text)
+    cli("run", "own.toml")
+    page = Path("results/own/report.html").read_text()
+    table = re.search('<table class="variants">.*?</table>', page, re.DOTALL)[0]
+    assert "away</th><td>0.5</td><td>0.05</td>" in table and "65+ (25.0%)" in table
+    assert "People who travel" not in table and "18.1%" in page  # 1,900 of 10,500.
+    assert "without their changes" in cli("sweep", "own.toml", "--vary", "beta=0.3,0.4")
+
+
+def test_a_parameter_that_a_variant_drops_is_not_misspelt(cli, files):
+    text = OWN.replace("contact = 0", 'contact = "left"').replace("[domain]", "left = 0\n[domain]")
+    Path("own.toml").write_text(f'{text}[[variants]]\nname = "free"\ninterventions = []')
+    assert ss.read_scenario("own.toml").variants["free"].problem.interventions == ()
+
+
+def test_places_are_sampled_by_name():
+    run = ss.solve(problem_on("places"), 10)
+    assert (run.sample("I", place=["East", "west"]) == run["I"][:, [2, 0]]).all()
+    assert run.sample("I", place="East").shape == run.t.shape
+    with pytest.raises(ss.InputError, match="by `place` alone"):
+        run.sample("I", x=0, y=0)
+
+
+def test_new_names_its_own_flag_for_a_pyramids_column(cli, files):
+    Path("ages.csv").write_text("age,West,East\n0-19,20,5\n20-64,60,9\n65+,20,3\n")
+    flags = "--places", "towns.csv", "--pyramid", "ages.csv", "--contacts", "home.csv"
+    assert "--pyramid-column" in cli("new", "mine.toml", *flags, status=2)
