@@ -54,7 +54,11 @@ class History:
         self.means.append(columns.mean(axis=1).tolist())
         self.deviations.append(columns.std(axis=1, ddof=1).tolist())
         numbers = ensemble.reproduction()
-        self.reproduction.append([numbers.mean(), *np.quantile(numbers, [0.05, 0.95]).tolist()])
+        # Where nobody recovers they are infinite, and nothing lies between two of those.
+        band = np.quantile(numbers, [0.05, 0.95], method="nearest")
+        if np.isfinite(numbers).all():
+            band = np.quantile(numbers, [0.05, 0.95])
+        self.reproduction.append([numbers.mean(), *band.tolist()])
         self.predictions += predictions.to_dict("records")
 
     def series(self, setup: Setup) -> Earlier:

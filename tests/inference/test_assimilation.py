@@ -149,6 +149,7 @@ def test_a_spread_that_the_population_cannot_have_is_reported():
         draw(R=2e4)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_reservoir_is_spread_and_corrected_without_touching_the_people():
     flows = [ss.Flow("S", "I", "1e-7 * S * B"), ss.Flow(None, "B", "I"), ss.Flow("B", None, "B")]
     model = ss.Model(list("SIB"), flows, infected=["I", "B"], people=["S", "I"])
