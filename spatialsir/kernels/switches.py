@@ -120,6 +120,24 @@ def _is_due(now: float, trigger: Floats, spell: Floats, when: float, lift: float
 
 
 @inlined
+def _is_any_due(
+    now: float,
+    count: int,
+    switches: Ints,
+    triggers: Floats,
+    spells: Floats,
+    width: int,
+    verdicts: Floats,
+) -> bool:
+    for k in range(count):
+        trigger = shifted(triggers, switches[2 * k] * TRIGGER)
+        own = shifted(verdicts, 2 * switches[2 * k] * width + switches[2 * k + 1])
+        if _is_due(now, trigger, shifted(spells, k * SPELL), own[0], own[width]):
+            return True
+    return False
+
+
+@inlined
 def _next_corner(now: float, trigger: Floats, spell: Floats) -> float:
     corner = math.inf
     ramp, watched = trigger[RAMP], trigger[FIRST] - trigger[DELAY]
@@ -152,6 +170,8 @@ def throw(
 
     A switch is a pair: a trigger and a unit. If the trend of the `measured` figures would soon
     throw one, the next step is short. `previous` has them as they were last, and then that time.
+    There are two `trends`: that of the last step, which is mostly chance if the step was short, and
+    a mean over about a whole step, which lags behind a switch.
     `log` has its number of entries, then for each a switch, a start and an end.
     """
     verdicts = shifted(figures, first_condition * width)
@@ -174,23 +194,20 @@ def throw(
 
     elapsed = t - previous[measured]
     for i in range(measured):
-        # A mean over about a step. The change in one short step is mostly chance.
         if elapsed > 0:
-            trends[i] += (figures[i] - previous[i] - trends[i] * elapsed) / (elapsed + dt)
+            trends[i] = (figures[i] - previous[i]) / elapsed
+            trends[measured + i] += (trends[i] - trends[measured + i]) * elapsed / (elapsed + dt)
         previous[i] = figures[i]
     previous[measured] = t
     ahead = _AHEAD * dt
-    is_near = True
-    while is_near and ahead > dt / _CLOSER:
-        for i in range(measured):
-            figures[i] = previous[i] + trends[i] * ahead
-        invoke_on(conditions, t + ahead, 0.0, 0, width, 0)
-        is_near = False
-        for k in range(count):
-            trigger = shifted(triggers, switches[2 * k] * TRIGGER)
-            own = shifted(verdicts, 2 * switches[2 * k] * width + switches[2 * k + 1])
-            is_near |= _is_due(t, trigger, shifted(spells, k * SPELL), own[0], own[width])
-        if is_near:
+    for which in range(2):
+        trend = shifted(trends, which * measured)
+        while ahead > dt / _CLOSER:
+            for i in range(measured):
+                figures[i] = previous[i] + trend[i] * ahead
+            invoke_on(conditions, t + ahead, 0.0, 0, width, 0)
+            if not _is_any_due(t, count, switches, triggers, spells, width, verdicts):
+                break
             ahead /= 2
             limit = min(limit, t + ahead / _AHEAD)
     clock[LIMIT] = limit

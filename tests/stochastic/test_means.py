@@ -234,3 +234,11 @@ def test_groups_that_meet_alike_follow_solve_on_their_trips(kind):
     sizes = {"a": {"West": 9, "Middle": 1, "East": 5}, "b": {"West": 1, "Middle": 9, "East": 0}}
     model = ss.models.sir(0.4, {"a": 0.1, "b": 0.3})
     check_follows(crowded(problem_on(kind, model, groups=ss.Groups(sizes))))
+
+
+def test_leaps_follow_a_trigger_that_switches_every_day():
+    lockdown = ss.Intervention(when="daily > 3000", lift="daily < 1000", contact=0.1)
+    problem = ss.Problem(ss.models.sir(0.3, 0.1), {"S": 1e6, "I": 1000}, interventions=[lockdown])
+    expected = ss.solve(problem, 60).total("infection")[-1]
+    found = ss.simulate(problem, 60, runs=40, seed=1).final_sizes().mean()
+    assert found == pytest.approx(expected, rel=0.01)

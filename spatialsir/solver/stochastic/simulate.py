@@ -58,8 +58,9 @@ def simulate(
             leaps whenever there are enough events for that to be quicker.
         dt: the longest step. By default it is a tenth of the model's shortest time scale.
         keep: the compartments and named flows whose curves are stored for each run, and whose
-            values at the nodes are for the first. By default that is all of them, and at the nodes
-            the infected. Every one has its mean and its final values, whatever this is.
+            values at the nodes are for the first. By default that is all of them but single stages,
+            and at the nodes the infected. Every one has its mean and its final values, whatever
+            this is.
         threads: how many to use, by default one for each core.
         executor: a `concurrent.futures.Executor` or a Dask client to make the runs instead.
         progress: a function that is called now and then with the number of runs made.

@@ -57,7 +57,7 @@ class Watching:
         self._numbers = np.array([(t.delay, t.ramp, t.first, t.last) for t in setup.triggers])
         self._spells = np.zeros((len(self._switches), switches.SPELL))
         self._previous = np.zeros(self._figures[: len(self._rows)].size + 1)
-        self._trends = np.zeros_like(self._previous)
+        self._trends = np.zeros(2 * len(self._previous))
         self._latest = np.zeros(self._districts + 2)
         self._room = 2 * limits.SPELLS * len(self._switches)  # A spell starts, and is lifted.
         self._log = np.zeros(1 + 3 * self._room)
