@@ -35,6 +35,15 @@ class Corner(NamedTuple):
         return np.asarray(np.exp(np.select(sides, [rising, falling], np.minimum(rising, falling))))
 
 
+def is_broken_at_top(values: Array) -> bool:
+    """Whether a curve bends far more beside its largest value than a little way off."""
+    best = int(np.argmax(values))
+    first = max(best - _SIDE, 0)
+    bends = np.abs(np.diff(values[first : best + _SIDE + 1], 2))
+    is_beside = np.abs(first + 1 + np.arange(len(bends)) - best) <= 1
+    return bool(bends[is_beside].max(initial=0) > _SHARP * bends[~is_beside].max(initial=0))
+
+
 def corner_at_top(t: Array, values: Array) -> Corner | None:
     """The corner beside the largest of some values, if there is one."""
     best = int(np.argmax(values))

@@ -19,7 +19,7 @@ from spatialsir.analysis.between_frames import (
     solved_again,
     warn_if_sparse,
 )
-from spatialsir.analysis.corners import corner_at_top
+from spatialsir.analysis.corners import Corner, corner_at_top
 from spatialsir.analysis.rates import flow_rates
 from spatialsir.analysis.totals import Totals, main_series
 from spatialsir.arrays import Array, Number
@@ -388,10 +388,19 @@ def _closely(totals: Totals, name: str | None, first: int, last: int) -> tuple[A
         near = slice(max(first - reach, 0), last + reach + 1)
         values = totals.evaluated(name)
         closely = interpolated(run, near, values, t)
-        if setup_of(run.problem).may_turn_at_once and (corner := corner_at_top(run.t, values)):
+        if corner := _corner_of(run, values):
             closely[corner.covers(t)] = corner.values(t[corner.covers(t)])
         return t, closely
     return t, Totals(solved_again(run, first, t), group=totals.group).evaluated(name)
+
+
+def _corner_of(run: Run, values: Array) -> Corner | None:
+    """A curve that may jump at its top is left to the splines between events."""
+    best = int(values.argmax())
+    may_jump = np.isin([best - 1, best], frames_before_jumps(run)).any()
+    if may_jump or not setup_of(run.problem).may_turn_at_once:
+        return None
+    return corner_at_top(run.t, values)
 
 
 def _over_window(totals: Totals, flow: str | None, window: float) -> pd.Series:

@@ -13,6 +13,7 @@ import numpy as np
 from spatialsir.arrays import Array, Integers
 from spatialsir.models.model import Model, network_of
 from spatialsir.models.roles import Roles
+from spatialsir.models.schedule import Schedule
 from spatialsir.models.stages import as_wholes
 from spatialsir.problem.initial import InitialState
 from spatialsir.problem.inputs import Inputs
@@ -124,8 +125,10 @@ class Setup:
 
     @property
     def may_turn_at_once(self) -> bool:
-        """Whether anything could put a corner in its curves."""
-        return bool(self.triggers or self.moves or self.equations.depends_on_time)
+        """Whether a sharp turn in its curves is a corner. Under a short ramp it would be round."""
+        measures, values = self.inputs.interventions, self.model.parameters.values()
+        has_steps = any(isinstance(each, Schedule) and each.steps for each in values)
+        return bool(measures or has_steps) and not any(each.ramp for each in measures)
 
     @property
     def integrator(self) -> str:

@@ -188,6 +188,7 @@ def _as_dataset(
         "infections": setup.network.infection_counts,
         "varied": tuple(varied),
         "corners": setup.may_turn_at_once,
+        "jumps": bool(setup.moves),
     }
     series = {name: (("member", "t"), values) for name, values in zip(kept, totals, strict=True)}
     return xr.Dataset(series, {**coordinates, **varied}, {"roles": json.dumps(roles)})
