@@ -118,7 +118,9 @@ def _counts(
     found = districts_named(table, names)
     parts = {names[k]: table.iloc[:, column] for column, k in enumerate(found) if k is not None}
     parts.pop(TOTAL, None)
-    return pd.DataFrame(parts).assign(**{TOTAL: lambda own: own.sum(axis=1)})
+    table = pd.DataFrame(parts)
+    has_gap = (table.isna() & table.notna().cummax()).any(axis=1) | table.isna().all(axis=1)
+    return table.assign(**{TOTAL: table.sum(axis=1).mask(has_gap)})
 
 
 def track_record(result: Backtest, *, ax: Axes | None = None) -> Axes:

@@ -6,6 +6,7 @@ import datetime
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -57,7 +58,7 @@ def fit(
         data = _summed(_rows_of(observed, quantity))
         upper = panels[column]
         draw_prediction(upper, _rows_of(predicted, quantity))
-        _draw_observed(upper, data["observed"])
+        _draw_beside_whole(upper, _rows_of(observed, quantity), _rows_of(predicted, quantity))
         finish(upper, "", _label(observed, quantity), legend=True)
 
         lower = panels[len(quantities) + column]
@@ -68,6 +69,17 @@ def fit(
     for ax in panels:
         mark_dates(ax.xaxis, result.problem.start)
     return panels
+
+
+def _draw_beside_whole(ax: Axes, observed: pd.DataFrame, predicted: pd.DataFrame) -> None:
+    """A sum that lacks some parts would seem to fall. Those are taken as they were fitted."""
+    data, whole = _summed(observed), _summed(predicted)["fitted"]
+    is_whole = observed.groupby("t").size() >= predicted.groupby("t").size().max()
+    _draw_observed(ax, data["observed"][is_whole])
+    if not is_whole.all():
+        filled = (np.interp(data.index, whole.index, whole) + data["residual"])[~is_whole]
+        label = "with gaps as fitted"
+        ax.plot(filled, "o", color="black", markersize=3.5, fillstyle="none", label=label)
 
 
 def draw_prediction(ax: Axes, rows: pd.DataFrame) -> None:

@@ -1,4 +1,5 @@
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -34,3 +35,18 @@ def test_a_fan_with_one_case_in_its_far_tail_is_drawn_in_whole_cases(record):
     table = table.assign(value=(table["output_type_id"] > 0.98).astype(float))
     (ax,) = ss.plot.forecast(table, CASES["Sud"])
     assert ax.get_ylim() == (0, 1)
+
+
+def test_one_places_gap_is_no_fall_in_the_total():
+    problem = ss.Problem(ss.models.sir(0.3, 0.2), {"S": 1e5, "I": 20}, domain=ss.Places(["a", "b"]))
+    whole = np.diff(ss.solve(problem, 56, every=7).total("infection"))
+    counts = pd.DataFrame({"a": whole / 2, "b": whole / 2}, 7 * np.arange(1, 9))
+    counts.iloc[6, 0] = np.nan
+    observed = {"new(infection)": counts}
+    lines = ss.plot.fit(ss.fit(problem, observed, {"beta": (0, 1)}))[0].lines
+    drawn = {line.get_label(): line.get_ydata() for line in lines}
+    np.testing.assert_allclose(drawn["observed"], np.delete(whole, 6))
+    np.testing.assert_allclose(drawn["with gaps as fitted"], whole[6], rtol=1e-3)
+    total = ss.plot.forecast(ss.forecast(problem, observed), counts)[0]
+    (points,) = (line for line in total.lines if line.get_label() == "observed")
+    np.testing.assert_allclose(pd.Series(points.get_ydata()).dropna(), np.delete(whole, 6))
