@@ -288,3 +288,23 @@ def test_a_place_that_cannot_be_right_is_named(value, message):
     with pytest.warns(ss.SpatialsirWarning, match=message) as caught:
         ss.forecast(PLACES, {CASES: counts})
     assert TOWNS[2] in str(caught[0].message)
+
+
+def test_a_part_of_a_month_changes_no_earlier_forecast():
+    problem = ss.Problem(ss.models.sir(0.3, 0.2), {"S": 1e6})
+    months = pd.Series([100, 130, 160, 190, 200], pd.date_range("2021-02-28", periods=5, freq="ME"))
+    longer = pd.concat([months, pd.Series({pd.Timestamp("2021-07-15"): 90})])
+    earlier, later = (ss.backtest(problem, {CASES: each}).forecasts for each in (months, longer))
+    pd.testing.assert_frame_equal(later[: len(earlier)], earlier)
+
+
+def test_the_horizons_are_in_order_after_a_gap():
+    problem = ss.Problem(ss.models.sir(0.3, 0.2), {"S": 1e6})
+    counts = pd.Series([90, 80, 70, 62, np.nan, 48, 40, 38, 33, 29], 7 * np.arange(1, 11))
+    assert ss.backtest(problem, {CASES: counts}).scores["horizon"].tolist() == [1, 2, 3, 4]
+
+
+def test_no_place_may_be_taken_for_the_total():
+    problem = ss.Problem(ss.models.sir(0.3, 0.2), {"S": 1e4}, domain=ss.Places(["total", "a"]))
+    with pytest.raises(ss.InputError, match="calls the sum 'total'"):
+        ss.forecast(problem, {CASES: pd.DataFrame({"total": [3, 4], "a": [5, 9]}, [7, 14])})

@@ -78,7 +78,7 @@ class Backtest:
     def _repr_html_(self) -> str:
         table = self.summary("horizon").reset_index()
         rows = [
-            (f"{target}, horizon {horizon}", f"score {score:.2f}; its 90% bands held {held:.0%}")
+            (f"{target}, horizon {horizon}", f"{_verdict(score)}; its 90% bands held {held:.0%}")
             for target, horizon, score, held in table[_IN_A_NOTEBOOK].to_numpy()
         ]
         return rows_as_html(rows, repr(self).strip("<>"))
@@ -86,7 +86,12 @@ class Backtest:
     def __repr__(self) -> str:
         scores = ", ".join(f"{each:.2f}" for each in self.summary()["relative_score"].dropna())
         dates = self.forecasts["reference_date"].nunique()
-        return f"<Backtest from {dates} dates, relative score {scores or 'not known yet'}>"
+        origins = f"{dates} dates" if dates > 1 else "one date"
+        return f"<Backtest from {origins}, relative score {scores or 'not known yet'}>"
+
+
+def _verdict(score: float) -> str:
+    return "the baseline was exact" if np.isnan(score) else f"score {score:.2f}"
 
 
 def forecast(

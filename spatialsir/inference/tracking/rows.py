@@ -118,8 +118,13 @@ def _rows(setup: Setup, key: str, data: ByTime | pd.DataFrame, least: int) -> Ro
     if quantity.is_count:
         counting.warn_of_missing_rows(key, days, origin)
     parts = list(columns)
-    since = counting.interval_starts(days, origin)
+    # What the first row covers must not depend on rows that a backtest has yet to see.
+    since = np.append(counting.interval_starts(days[:2], origin)[:1], days[:-1])
     labels = [_label(setup, part) for part in parts]
+    if len(labels) > 1 and TOTAL in labels:
+        raise InputError(
+            f"A forecast calls the sum {TOTAL!r}. Give that place or group another name."
+        )
     of_cell = _of_cell(setup, parts)
     return Rows(
         key, quantity, days, since, values, parts, [*found.values()], labels, of_cell, origin

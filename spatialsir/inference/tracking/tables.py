@@ -73,8 +73,16 @@ def summed_up(details: pd.DataFrame, by: list[str]) -> pd.DataFrame:
         )
         details = details[~((details["location"] == TOTAL) & has_parts.astype(bool))]
     figures = details.drop(columns=[key for key in [*_KEYS, "observed"] if key not in by])
+    if "horizon" in by:  # After a gap, the first forecast that is scored may be of any.
+        figures = _in_order_of_horizon(figures, by)
     groups = figures.groupby(by, sort=False)
     table = groups.mean()
     table.insert(0, "forecasts", groups.size())
     table.insert(1, "relative_score", table["score"] / table["baseline_score"].replace(0, np.nan))
     return table
+
+
+def _in_order_of_horizon(figures: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """The other keys stay in the order in which they first come."""
+    ranks = [figures[key] if key == "horizon" else pd.factorize(figures[key])[0] for key in by]
+    return figures.iloc[np.lexsort(ranks[::-1])]
