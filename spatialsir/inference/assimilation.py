@@ -70,7 +70,8 @@ def assimilate(
         inflation: widens the ensemble by this factor before each analysis.
         localisation: a district's count corrects the state within twice this many km of it. The
             default is twice the width of an average district.
-        resume: an earlier result to go on from. Observations up to its last day are passed over.
+        resume: an earlier result to go on from. Observations up to its last day are passed over,
+            or with drift take the place of the earlier ones.
         scheme: as for `solve`.
         dt: as for `solve`.
         threads: how many to use. The default is every core.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from spatialsir.arrays import Array, Mask
 from spatialsir.errors import warn
@@ -57,6 +58,20 @@ def covering(periods: pd.PeriodIndex, start: datetime.date | None) -> pd.PeriodI
     if len(periods) == 1 and start and last_days(periods - 1)[0].date() >= start:
         first -= 1
     return periods.union(pd.period_range(first, periods.max()))
+
+
+def since_earlier(
+    periods: pd.PeriodIndex, earlier: ArrayLike, start: datetime.date | None
+) -> pd.PeriodIndex:
+    """Some periods, with all the others back to the last of some earlier days before them."""
+    periods = covering(periods, None)
+    if start is None:
+        return periods
+    dates = pd.Timestamp(start) + pd.to_timedelta(earlier, unit="D")
+    dates = dates[dates < periods[0].start_time]
+    if not len(dates):
+        return periods
+    return pd.period_range(pd.Period(dates.max() + pd.Timedelta(days=1), periods.freq), periods[-1])
 
 
 def _snapped_to_zero(days: Array) -> Array:

@@ -28,10 +28,10 @@ class Assimilation:
     """An ensemble that has seen some observations.
 
     Attributes:
-        mean: by observation time, a column for each compartment and learnt parameter.
+        mean: by observation time less any delay, each compartment and learnt parameter.
         std: the members' standard deviations, likewise.
         predictions: each observation beside what the ensemble expected before it saw it.
-        reproduction: by observation time, the effective `reproduction` number, with the `low` and
+        reproduction: by those times, the effective `reproduction` number, with the `low` and
             `high` of a 90% band.
         day: the last day seen, less any delay.
         problem: the problem that the members were drawn about.

@@ -60,8 +60,9 @@ class Filter:
                 table = observations.table().iloc[chosen]
                 history.record(ensemble, table.assign(predicted=predicted))
         for key, days in observations.row_days.items():
-            history.rows[key] = days[days <= ensemble.day].tolist()
-        running = {0.0, ensemble.day, *(days[-1] for days in history.rows.values() if days)}
+            history.rows[key] = days.tolist()  # The next count starts after any gaps at the end.
+        passed = ([day for day in days if day <= ensemble.day] for days in history.rows.values())
+        running = {0.0, ensemble.day, *(days[-1] for days in passed if days)}
         kept = sorted(running & ensemble.moved.keys())
         ensemble.moved = {float(day): ensemble.moved[day] for day in kept}
 

@@ -154,18 +154,21 @@ class Observations:
                 self.quantities[key].check_is_of_people(key, self._setup)
             yield self._series_rows(key, part, data.iloc[:, column])
 
-    def _by_last_day(self, key: str, data: pd.Series, *, is_resumed: bool) -> pd.Series:
+    def _by_last_day(self, key: str, data: pd.Series, earlier: pd.Series | None) -> pd.Series:
         """A series by period as one by date. Each count covers its own period, and no other."""
         if data.index.hasnans:
             raise InputError(f"A period of {key!r} is missing (NaT). Drop that row.")
         if self.quantities[key].is_count and data.index.is_unique and len(data):
-            data = data.reindex(counting.covering(data.index, None if is_resumed else self._start))
+            if earlier is None:
+                data = data.reindex(counting.covering(data.index, self._start))
+            else:
+                data = data.reindex(counting.since_earlier(data.index, earlier.index, self._start))
         return data.set_axis(counting.last_days(data.index))
 
     def _series_rows(self, key: str, part: Part, data: ByTime) -> _Rows:
         earlier = self._earlier.get((key, part))
         if isinstance(data, pd.Series) and isinstance(data.index, pd.PeriodIndex):
-            data = self._by_last_day(key, data, is_resumed=earlier is not None)
+            data = self._by_last_day(key, data, earlier)
         days, values = by_day(key, data, self._start)
         _check_within_run(key, days, self._start)
         self.dated |= any(isinstance(when, str | datetime.date) for when, _ in data.items())

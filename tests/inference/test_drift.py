@@ -77,3 +77,78 @@ def test_a_filter_draws_each_district():
     )
     assert all(town in titles for town in TOWNS)
     assert (result.reproduction["low"] <= result.reproduction["high"]).all()
+
+
+TOWN = ss.Problem(ss.models.sir(0.3, 0.2), {"S": 1e6}, start="2021-01-02")
+FLAT = pd.Series(1000.0, np.arange(7, 71, 7))
+
+
+def drifting(problem, counts, **options):
+    return ss.assimilate(problem, {CASES: counts}, drift=True, members=100, **options)
+
+
+def weeks_ahead(result, weeks=4):
+    return np.diff(result.forecast(result.day + 7 * weeks, every=7)["infection", "50%"])
+
+
+def weekly(problem, weeks):
+    counts = np.diff(ss.solve(problem, 7 * weeks, every=7).total("infection")).round()
+    return pd.Series(counts, 7 * np.arange(1, weeks + 1))
+
+
+def test_a_campaign_that_is_over_is_not_made_up_for_again():
+    problem = TOWN.replace(events=[ss.Event(59, "S", "R", share=0.5)])
+    np.testing.assert_allclose(weeks_ahead(drifting(problem, FLAT)), 1000, rtol=0.2)
+
+
+@pytest.mark.parametrize("kind", ["well mixed", "places"])
+@pytest.mark.parametrize("quantity", [CASES, "I"])
+def test_cases_from_outside_are_not_counted_twice(kind, quantity):
+    imports = ss.Event(0, None, "I", people=50, every=1)
+    domain = ss.Places(TOWNS) if kind == "places" else None
+    problem = ss.Problem(ss.models.sir(0.15, 0.2), {"S": 1e7}, domain=domain, events=[imports])
+    cases = weekly(problem, 24)
+    seen = cases if quantity == CASES else pd.Series(ss.solve(problem, 168).total("I"))[cases.index]
+    result = ss.assimilate(problem, {quantity: seen.iloc[:20]}, drift=True, members=100)
+    np.testing.assert_allclose(weeks_ahead(result), cases.iloc[20:], rtol=0.2)
+
+
+def test_a_trigger_sees_the_count_since_day_0():
+    lockdown = ss.Intervention(when="infection > 4500", contact=0.2)
+    result = drifting(TOWN.replace(interventions=[lockdown]), FLAT.iloc[:4])
+    assert result.members("infection") == pytest.approx(4000, rel=0.02)
+    assert weeks_ahead(result)[1] < 150
+    assert drifting(TOWN, FLAT).members("infection") == pytest.approx(10_000, rel=0.02)
+
+
+def test_with_a_delay_the_estimates_are_dated_when_they_held():
+    problem = TOWN.replace(initial={"S": 1e7, "I": 50})
+    counts = weekly(problem, 10)
+    late = counts.set_axis(counts.index + 14)
+    result = drifting(problem, late, delay=14)
+    assert result.mean["I"][70] == pytest.approx(ss.solve(problem, 70).total("I")[-1], rel=0.05)
+    with pytest.raises(ss.InputError, match="had delay=14"):
+        drifting(problem, late, resume=result)
+
+
+@pytest.mark.parametrize("by_period", [False, True])
+@pytest.mark.parametrize(
+    "options", [{"drift": True}, {"error": {CASES: 30}, "spread": {"beta": 0.05, "I": 10}}]
+)
+def test_resuming_after_a_gap_equals_an_unbroken_run(by_period, options):
+    problem = TOWN.replace(initial={"S": 1e6, "I": 50})
+    counts = weekly(problem, 7).mask(lambda own: own.index.isin([28, 35]))
+    if by_period:
+        counts = counts.set_axis(pd.period_range("2021-01-09", periods=7, freq="W-SAT")).dropna()
+    earlier = ss.assimilate(problem, {CASES: counts.iloc[:-2]}, **options)
+    resumed = ss.assimilate(problem, {CASES: counts.iloc[-2:]}, resume=earlier, **options)
+    whole = ss.assimilate(problem, {CASES: counts}, **options)
+    pd.testing.assert_frame_equal(resumed.mean, whole.mean)
+
+
+def test_resuming_loses_no_rows():
+    earlier = drifting(TOWN, FLAT)
+    pd.testing.assert_frame_equal(drifting(TOWN, FLAT[2:4], resume=earlier).mean, earlier.mean)
+    for observed, message in [({"I": FLAT}, "followed new"), ([1, 2], "`observed` is")]:
+        with pytest.raises(ss.InputError, match=message):
+            ss.assimilate(TOWN, observed, drift=True, resume=earlier)

@@ -11,6 +11,7 @@ import numpy as np
 
 from spatialsir.arrays import Array
 from spatialsir.inference.tracking.disease import Disease
+from spatialsir.inference.tracking.happenings import Happenings
 from spatialsir.inference.tracking.rows import WEEK, Rows
 from spatialsir.problem.memory import Memory
 from spatialsir.problem.setup import Setup
@@ -30,6 +31,13 @@ _RTOL = 1e-6
 _TINY = 1e-150  # What is divided by in place of 0. No quotient then overflows.
 
 
+def _unwatched_counts(setup: Setup) -> list[int]:
+    """The rows of those that no trigger reads."""
+    watched = {name for each in setup.triggers for name in each.when.names | each.lift.names}
+    equations = setup.equations
+    return [equations.rows.index(name) for name in equations.counters if name not in watched]
+
+
 class Guide:
     """Follows some rows, whose counts show what happened so many days earlier as their `delay`."""
 
@@ -47,12 +55,14 @@ class Guide:
         self._others = [row for row in self._people if row not in self.disease.rows]
         self._susceptible = setup.rows(susceptible_people(setup))
         self._infections = list(map(setup.equations.rows.index, setup.network.infection_counts))
+        self._cleared = _unwatched_counts(setup)
         state = np.zeros((len(setup.equations.rows), *setup.inputs.shape))
         state[: len(setup.model.compartments)] = setup.initial.state
         self.now = Setting(0.0, state, np.ones(setup.inputs.shape), Memory())
         self.people = self.by_part(state[self._people].sum(axis=0))
         self._growth = np.zeros(len(rows.parts))
         self._depletion = np.zeros(len(rows.parts))  # Of the susceptible, a week, in the last row.
+        self._imported = np.zeros(len(rows.parts))  # For each infection, if imports go on.
         self._counts: Array | None = None
 
     def by_part(self, density: Array) -> Array:
@@ -73,23 +83,44 @@ class Guide:
         if days[0] < 0:  # The problem says nothing of the time before it starts.
             return
         if days[0] > self.now.day:
-            nobody = self.with_infected(self.now.state, 0 * self.now.state[self.disease.rows])
-            self.now = self.run(self.now._replace(state=nobody), days[:1])[0]
+            self.now = self.run(self._without_cases(self.now), days[:1])[0]
         trace = self._shaped(counts / np.diff(days))
         weeks = (days[1] - days[0]) / WEEK
         # The infected grow faster than their infections, by the rate at which the susceptible go.
         own = growth + self._depletion * np.exp(np.clip(growth * weeks / 2, -1.0, 1.0))
         mean_growth = float(counts @ own / counts.sum())
         infected = trace * self.disease.made_up(self.in_cells(own, mean_growth) / WEEK)
+        # With cases from outside, there are more infected for the same infections.
+        infected *= 1 + self.in_cells(self._imported * np.exp(-(growth * weeks).clip(-1, 1)), 0.0)
         trial = self._sustained(self.with_infected(self.now.state, infected), trace, days[0])
-        scale = counts / np.maximum(self.run(trial, days[1:])[1][0], _TINY)
-        scale = np.where(np.isfinite(scale) & (scale < 1e100), scale, 0.0)
+        events = Happenings.within(self.setup, days, self.disease.rows, self._susceptible)
+        scale = self._scale(trial, days[1:], counts, bool(events.imports))
         infected *= self.in_cells(scale, float(np.median(scale)))
         state = self.with_infected(self.now.state, infected)
         self.now, (self._counts,) = self.run(trial._replace(state=state), days[1:])
-        before, after = (self._log_susceptible(each) for each in (state, self.now.state))
-        self._depletion = np.clip((before - after) / weeks, 0.0, _FASTEST_DEPLETION)
+        self._review(state, events, weeks)
         self._growth = np.maximum(growth, WEEK * self.disease.fastest_fall)
+
+    def _scale(self, trial: Setting, end: Array, counts: Array, has_imports: bool) -> Array:
+        """By part, how many times its infected a trial needs to give the counts."""
+        found = self.run(trial, end)[1][0]
+        anyway = self.run(self._without_cases(trial), end)[1][0] if has_imports else 0.0
+        scale = np.maximum(counts - anyway, 0.0) / np.maximum(found - anyway, _TINY)
+        return np.where(np.isfinite(scale) & (scale < 1e100), scale, 0.0)
+
+    def _review(self, start: Array, events: Happenings, weeks: float) -> None:
+        """Note what the row from some state has shown that will go on in the next."""
+        end = self.now.state
+
+        def counted(rows: list[int]) -> Array:
+            return self.by_part((end[rows] - start[rows]).sum(axis=0))
+
+        before, after = (self.by_part(each[self._susceptible].sum(axis=0)) for each in (start, end))
+        after = after + counted(events.past_campaigns)
+        fall = np.log(before.clip(min=_TINY)) - np.log(after.clip(min=_TINY))
+        self._depletion = np.clip(fall / weeks, 0.0, _FASTEST_DEPLETION)
+        imported = counted(events.lasting_imports) / counted(self._infections).clip(min=_TINY)
+        self._imported = np.minimum(imported, 1 / BOUNDS[0])
 
     def bends(self, row: int, days: Array) -> tuple[Array, Array]:
         """The change in growth a week by each of some later days: of the total, and by part."""
@@ -109,13 +140,22 @@ class Guide:
 
     def run(self, start: Setting, days: Array) -> tuple[Setting, Array]:
         """The model on the last of some days, and the quantity on each by [day, part]."""
-        end, fields = with_factor(self._integrator, self.setup, start, days)
+        end, fields = self._solved(start, days)
         totals = np.moveaxis(self.by_part(fields), 1, 0)
         now, new = totals[:, 1:], np.diff(totals, axis=1)
         return end, self._rows.quantity.predicted(self.setup.system, days, now, new)
 
-    def _log_susceptible(self, state: Array) -> Array:
-        return np.log(self.by_part(state[self._susceptible].sum(axis=0)).clip(min=_TINY))
+    def _solved(self, start: Setting, days: Array) -> tuple[Setting, Array]:
+        """Counts go from 0 meanwhile, so that small ones are not lost in large."""
+        state = start.state.copy()
+        state[self._cleared] = 0.0
+        end, fields = with_factor(self._integrator, self.setup, start._replace(state=state), days)
+        end.state[self._cleared] += start.state[self._cleared]
+        return end, fields
+
+    def _without_cases(self, setting: Setting) -> Setting:
+        nobody = np.zeros_like(setting.state[self.disease.rows])
+        return setting._replace(state=self.with_infected(setting.state, nobody))
 
     def _shaped(self, rates: Array) -> Array:
         """Infections a day by [group, site], as these are by part, but few enough to be linear."""
@@ -132,7 +172,7 @@ class Guide:
     def _sustained(self, state: Array, infections: Array, day: float) -> Setting:
         """A state with the factor that makes it cause so many infections a day."""
         plain = Setting(day, state, np.ones_like(infections), self.now.memory)
-        _, fields = with_factor(self._integrator, self.setup, plain, np.array([day + _MOMENT]))
+        _, fields = self._solved(plain, np.array([day + _MOMENT]))
         counted = fields[:, self._infections].sum(axis=1)
         caused = (counted[1] - counted[0]) / _MOMENT
         mass = self.setup.sites.mass
@@ -147,8 +187,6 @@ class Guide:
         ill = infected[is_people].sum(axis=0)
         cut = np.minimum(1.0, _MOST_ILL * heads / np.maximum(ill, _TINY))
         state = state.copy()
-        counters = slice(len(self.setup.model.compartments), None)
-        state[counters] = 0.0  # Small counts are then not lost in large.
         state[self.disease.rows] = infected * cut
         lacking = _LEAST_SUSCEPTIBLE * heads - state[self._susceptible].sum(axis=0)
         state[self._susceptible[0]] += np.maximum(lacking, 0.0)

@@ -8,6 +8,7 @@ import pandas as pd
 from spatialsir import limits
 from spatialsir.arrays import Array
 from spatialsir.errors import InputError, listed
+from spatialsir.inference import counting
 from spatialsir.inference.drifting import Drift
 from spatialsir.inference.ensemble import Ensemble
 from spatialsir.inference.history import FilterState, History
@@ -16,10 +17,11 @@ from spatialsir.inference.parts import WHOLE
 from spatialsir.inference.tracking.forecasting import believed
 from spatialsir.inference.tracking.growth import LEVEL
 from spatialsir.inference.tracking.guide import BOUNDS, Guide
-from spatialsir.inference.tracking.rows import WEEK, Rows, rows_of
+from spatialsir.inference.tracking.rows import TOTAL, WEEK, Rows, rows_of
 from spatialsir.inference.tracking.tracker import Tracker
 from spatialsir.models.stages import as_wholes
 from spatialsir.problem.setup import Setup
+from spatialsir.remedies import option
 
 _WEEKS_OF_DRIFT = 12  # A member's transmission stays as it is beyond these.
 
@@ -35,48 +37,63 @@ def tracked(
     dt: float | None,
 ) -> FilterState:
     """The state after the last row. Any earlier rows are passed through again, which is quick."""
-    rows, *others = rows_of(
-        setup, observed if earlier is None else _joined(setup, observed, earlier)
-    )
-    if others:
-        raise InputError(f"With drift the filter follows one quantity, not {listed(observed)}.")
-    if rows.origin and not setup.inputs.start:
-        raise InputError("The rows have dates, and the problem has no `start`. Give it one.")
+    rows = _only_rows(setup, observed if earlier is None else _joined(setup, observed, earlier))
+    if earlier and abs((before := earlier.rows[rows.key][-1] - earlier.days[-1]) - delay) > 1e-6:
+        raise InputError(f"The ensemble to resume had {option('delay', before)}. Give the same.")
     if rows.since[-1] < delay:
         raise InputError("The rows end before the problem starts. Move `start` back.")
     limits.check_memory("ensemble", 3.0 * members * setup.initial.state.size, "Use fewer members.")
     tracker = Tracker(rows, Guide(setup, rows, delay, scheme, dt))
     history = History(rows={rows.key: rows.days.tolist()})
     for row in tracker.passing():
-        _record(history, setup, tracker, row)
+        _record(history, setup, tracker, row, delay)
     ensemble = _drawn(setup, tracker, members, np.random.default_rng(seed))
     return FilterState(ensemble, history, tracker.guide.method, rows.origin is not None)
 
 
 def _joined(setup: Setup, observed: Observed, earlier: History) -> Observed:
-    """The observations, after those of the earlier rows that go before them."""
+    """The earlier rows and the new, which take the place of any on the same days."""
+    rows = _only_rows(setup, observed, least=1)
+    data = observed[rows.key]
+    old = _earlier_table(earlier, rows)
+    days = np.union1d(old.index, rows.days)
+    if isinstance(periods := getattr(data, "index", None), pd.PeriodIndex):
+        between = counting.last_days(counting.since_earlier(periods, old.index, rows.origin))
+        days = np.union1d(days, (between - pd.Timestamp(rows.origin)).days)
+    whole = old.reindex(days, columns=rows.labels)
+    whole.loc[rows.days] = rows.values
+    whole.index = rows.times(days)
+    if isinstance(data, pd.DataFrame):
+        return {rows.key: whole.set_axis(data.columns[rows.columns], axis=1)}
+    return {rows.key: whole.iloc[:, 0]}
+
+
+def _earlier_table(earlier: History, rows: Rows) -> pd.DataFrame:
+    """By day and part. They must be of the same series as some new rows."""
     table = pd.DataFrame(earlier.predictions)
-    joined = dict(observed)
-    for key, data in observed.items():
-        if key not in earlier.rows or not isinstance(data, pd.Series | pd.DataFrame | dict):
-            continue
-        new = pd.Series(data) if isinstance(data, dict) else data
-        (rows,) = rows_of(setup, {key: new}, least=1)
-        before = [day for day in earlier.rows[key] if day < rows.days[0]]
-        parts = [key for key in ("district", "group") if key in table]
-        labels = (
-            table[parts].agg(lambda own: ", ".join(filter(None, own)), axis=1) if parts else "total"
+    parts = [key for key in ("district", "group") if key in table]
+    labels = table[parts].agg(lambda own: ", ".join(filter(None, own)), axis=1) if parts else TOTAL
+    old = table.assign(label=labels).pivot(index="t", columns="label", values="observed")
+    if rows.key not in earlier.rows or set(old).isdisjoint(rows.labels):
+        raise InputError(
+            f"The ensemble to resume followed {listed(earlier.rows)} for {listed(old, 5)}, and "
+            f"this is {rows.key} for {listed(rows.labels, 5)}. Give the same, or start again."
         )
-        old = table.assign(label=labels).pivot(index="t", columns="label", values="observed")
-        values = np.vstack([old.reindex(before, columns=rows.labels), rows.values])
-        times = rows.times(np.append(before, rows.days))
-        columns = new.columns[rows.columns] if isinstance(new, pd.DataFrame) else None
-        whole = pd.DataFrame(values, times, columns)
-        joined[key] = whole if columns is not None else whole[0]
-    return joined
+    if lacking := [label for label in old if label not in rows.labels]:
+        raise InputError(f"The new rows lack {listed(lacking, 5)}. Give NaN for a gap.")
+    return old.reindex(earlier.rows[rows.key])
 
 
-def _record(history: History, setup: Setup, tracker: Tracker, row: int) -> None:
+def _only_rows(setup: Setup, observed: Observed, least: int = 2) -> Rows:
+    rows, *others = rows_of(setup, observed, least)
+    if others:
+        raise InputError(f"With drift the filter follows one quantity, not {listed(observed)}.")
+    if rows.origin and not setup.inputs.start:
+        raise InputError("The rows have dates, and the problem has no `start`. Give it one.")
+    return rows
+
+
+def _record(history: History, setup: Setup, tracker: Tracker, row: int, delay: float) -> None:
     """The model is run once, so the spreads of its totals are those that the level's implies."""
     rows, guide = tracker.rows, tracker.guide
     names = as_wholes(setup.model.compartments, setup.model.stages)
@@ -87,7 +104,7 @@ def _record(history: History, setup: Setup, tracker: Tracker, row: int) -> None:
         [setup.sites.integrate(setup.initial.state[_parts(setup, n)]).sum() for n in names]
     )
     moved = np.where(is_ill, totals, np.abs(totals - first))
-    history.days.append(float(rows.days[row]))
+    history.days.append(float(rows.days[row]) - delay)
     history.means.append(totals.tolist())
     history.deviations.append((moved * np.sqrt(tracker.growth.variance[LEVEL])).tolist())
     history.reproduction.append(believed(tracker)[1:, -1].tolist() if row else [np.nan] * 3)
