@@ -98,6 +98,8 @@ class ResultFile:
         with understanding(self.path):
             self._layout = Layout.from_stored(stored)
             self._keys = conventions.series_variables(stored)
+            if not self._setup.is_on_grid:  # Its file is made anew, in that layout.
+                self._lay_out(self._layout)
         if lacking := self._wanted.lacking(self._layout):
             precision = self._layout.stored()["precision"]
             raise InputError(
