@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from spatialsir.arrays import Array, frozen
-from spatialsir.models.parameters import ByName, Value
+from spatialsir.arrays import Array, Number, frozen
+from spatialsir.models.parameters import ByName, Value, leaves, with_leaves
 from spatialsir.problem.setup import Setup
 from spatialsir.problem.state import over_groups
 from spatialsir.space.sites import Sites
@@ -22,6 +23,44 @@ class _Census(NamedTuple):
     argument: str
     key: str
     multiple: float
+
+
+def with_densities_by_node(setup: Setup) -> Setup:
+    """The setup with arrays in place of people who are given by district.
+
+    Refining moves a border by part of a node, which would add the difference of two densities.
+    """
+    inputs, system = setup.inputs, setup.system
+    initial, parameters = dict(inputs.initial), {}
+    known = ("t", *system.tables, *system.fields)
+    for compartment in initial.keys() & {*setup.model.people}:
+        value = initial[compartment]
+        if isinstance(value, str):
+            for key in system.fixed_tree(value, compartment, known).names & {
+                *setup.model.parameters
+            }:
+                own = setup.model.parameters[key]
+                if (by_node := _by_node(setup, own, 1.0)) is not own:
+                    parameters[key] = by_node
+        initial[compartment] = _by_node(setup, value, system.shares)
+    if not parameters and all(initial[key] is inputs.initial[key] for key in initial):
+        return setup
+    model = inputs.model.with_parameters(**parameters)
+    return Setup(dataclasses.replace(inputs, model=model, initial=initial))
+
+
+def _by_node(setup: Setup, value: Value, shares: Number) -> Value:
+    if not isinstance(value, ByName):
+        return value
+    cells = setup.inputs.cells
+    numbers, others = cells.laid_out("a value", value, rest=0.0)
+    if others or np.shape(numbers)[-1] == 1:
+        return value
+    if np.ndim(numbers) == 1:
+        return frozen(np.array(numbers))
+    assert setup.inputs.groups
+    by_group = np.array(cells.laid_out("a value", value, rest=0.0, shares=shares).numbers)
+    return ByName(dict(zip(setup.inputs.groups.names, frozen(by_group), strict=True)))
 
 
 def recount(
@@ -42,9 +81,13 @@ def recount(
     if np.abs(factors - 1).max() < _SAME:
         return
     by_node = factors[sites.district_of] if sites.district_names else np.full(sites.size, factors)
+
+    def scaled(value: Value) -> Value:
+        density = np.asarray(value, float)
+        return frozen(by_node * density) if density.any() else value
+
     for argument, key in {each[:2] for each in censuses}:
-        if np.any(density := np.asarray(values[argument][key], float)):
-            values[argument][key] = frozen(by_node * density)
+        values[argument][key] = with_leaves(values[argument][key], scaled)
 
 
 def _censuses(setup: Setup) -> Iterator[_Census]:
@@ -52,7 +95,9 @@ def _censuses(setup: Setup) -> Iterator[_Census]:
     system = setup.system
     known = ("t", *system.tables, *system.fields)
     for compartment, value in setup.inputs.initial.items():
-        if compartment not in setup.model.people or isinstance(value, ByName):
+        if compartment not in setup.model.people:
+            continue
+        if isinstance(value, ByName) and not _is_arrays_by_group(setup, value):
             continue
         if not isinstance(value, str):
             yield _Census("initial", compartment, 1.0)
@@ -69,13 +114,19 @@ def _censuses(setup: Setup) -> Iterator[_Census]:
             yield _Census("model", key, multiple)
 
 
+def _is_arrays_by_group(setup: Setup, value: ByName) -> bool:
+    are_arrays = all(isinstance(each, np.ndarray) for each in value.values())
+    return are_arrays and setup.inputs.cells.are_groups(value)
+
+
 def _head_counts(
     sites: Sites, censuses: list[_Census], values: Mapping[str, Mapping[str, Value]]
 ) -> Array:
     """The people in each district, or without districts in the one whole."""
     density = np.zeros(sites.size)
     for argument, key, multiple in censuses:
-        density += multiple * np.asarray(values[argument][key], float)
+        for each in leaves(values[argument][key]):
+            density += multiple * np.asarray(each, float)
     if sites.district_names:
         return sites.integrate_by_district(density)
     return sites.integrate(density[None])

@@ -12,7 +12,7 @@ from spatialsir.models.expression import evaluate
 from spatialsir.models.parameters import OfPosition, Value, checked_value, with_leaves
 from spatialsir.problem.functions import sampled
 from spatialsir.problem.given_functions import Functions
-from spatialsir.problem.head_counts import recount
+from spatialsir.problem.head_counts import recount, with_densities_by_node
 from spatialsir.problem.problem import Problem, functions_of, problem_of, setup_of
 from spatialsir.problem.setup import Setup
 from spatialsir.space import refinement
@@ -27,11 +27,11 @@ def refined(problem: Problem, parts: Parts) -> Problem:
     Functions and expressions are evaluated anew. Arrays are interpolated linearly, and the people
     given by them or by numbers keep their count in each district.
     """
-    setup = setup_of(problem)
-    inputs = setup.inputs
-    if inputs.domain is None or np.max(parts) == 1:
+    domain = problem.domain
+    if domain is None or np.max(parts) == 1:
         return problem
-    domain = inputs.domain
+    setup = with_densities_by_node(setup_of(problem))
+    inputs = setup.inputs
     if not isinstance(inputs.boundary, str):
         domain = with_sides(domain, inputs.boundary)
     finer = refinement.refined(domain, parts, setup.people(), _walls(setup))
