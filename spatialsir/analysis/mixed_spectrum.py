@@ -84,8 +84,14 @@ class _Large:
             whole[self._free] = stay(cases)
             return np.asarray(self._mixed.born(whole)[self._free])
 
-        start = generation(self._even)
-        return dominant(generation, start / start.max()) if start.any() else 0.0
+        # Cases may end after some generations, as where vectors find nobody to infect.
+        start = self._even
+        for _ in {compartment for compartment, _ in self._mixed.blocks}:
+            start = generation(start)
+            if not start.any():
+                return 0.0
+            start /= start.max()
+        return dominant(generation, start)
 
     def growth_without_infections(self, fastest: float) -> float:
         """That of -V."""

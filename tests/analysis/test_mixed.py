@@ -102,3 +102,16 @@ def test_indicators_of_one_group_in_one_place():
     assert ss.Indicators(run, "East", group="65+").attack_rate() == pytest.approx(fell_ill[0] / 600)
     arrivals = ss.Indicators(run).by_district().arrival_day
     assert arrivals.sort_values().index.tolist() == TOWNS
+
+
+def test_herd_immunity_with_vectors_and_groups_on_a_line():
+    flows = [
+        ss.Flow("S", "I", "0.3 * S * W / N"),
+        ss.Flow("I", "R", "0.1 * I"),
+        ss.Flow("V", "W", "0.12 * V * I / N"),
+        ss.Flow("W", "V", "0.2 * W"),
+    ]
+    model = ss.Model(list("SIRVW"), flows, infected=["I", "W"], people=["S", "I", "R"])
+    groups, line = ss.Groups({"young": 1, "old": 1}), ss.Line(0, 10, 0.1)
+    problem = ss.Problem(model, {"S": 1000, "V": 5000}, domain=line, diffusion=0.1, groups=groups)
+    assert ss.herd_immunity(problem) == pytest.approx(1 - 1 / 9, rel=1e-6)
