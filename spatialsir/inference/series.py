@@ -37,7 +37,7 @@ def daily_counts(cumulative: Counts, *, corrections: str = "keep") -> Counts:
     """
     one_of("`corrections`", corrections, ("keep", "gap", "backdate"))
     cumulative = cumulative.sort_index().astype(float)
-    _warn_of_corrections(cumulative)
+    warn_of_corrections(cumulative)
     if corrections == "backdate":
         # No count can be above a later one.
         cumulative = cumulative[::-1].cummin()[::-1]
@@ -46,7 +46,8 @@ def daily_counts(cumulative: Counts, *, corrections: str = "keep") -> Counts:
     return changes.mask(changes < 0) if corrections == "gap" else changes
 
 
-def _warn_of_corrections(cumulative: pd.Series | pd.DataFrame) -> None:
+def warn_of_corrections(cumulative: pd.Series | pd.DataFrame) -> None:
+    """Say on which days a running total fell."""
     changes = cumulative.ffill().diff()  # Filled, so that a fall across a gap shows too.
     lowest = pd.DataFrame(changes).min(axis=1)
     falls = lowest[lowest < 0]

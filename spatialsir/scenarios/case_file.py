@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from spatialsir.errors import InputError
-from spatialsir.inference.series import Counts, active_cases, daily_counts
+from spatialsir.inference.series import active_cases, daily_counts
 from spatialsir.io.cases import read_cases
 from spatialsir.models.calendar import as_date
 from spatialsir.names import matching
@@ -22,14 +22,6 @@ _OWN_KEYS = ("source", "file", "first", "last", "column")
 def takes_absent_for_zero(section: Table) -> bool:
     """Whether [data] says that a time without a row had no cases."""
     return str(section.get("absent")).lower() == "zero"
-
-
-def as_totals(counts: Counts, section: Table) -> Counts:
-    """Where a missing row means no cases, a running total stands still and does not fall to 0."""
-    if not takes_absent_for_zero(section):
-        return counts
-    is_absent = (counts == 0) & (counts.cummax() > 0)
-    return counts.mask(is_absent, counts.mask(is_absent).ffill())
 
 
 class CaseFile:
@@ -56,7 +48,7 @@ class CaseFile:
         self, column: str | None, minus: Sequence[str] = (), daily: bool = False
     ) -> pd.Series | pd.DataFrame:
         """A column less some others, perhaps as its changes, from the first date to the last."""
-        data = self._net(column, minus, are_totals=daily or bool(minus))
+        data = self._net(column, minus, are_totals=daily)
         if daily:
             with as_keys_of("data"):
                 data = daily_counts(data, corrections="backdate")
@@ -72,11 +64,19 @@ class CaseFile:
     def _net(
         self, column: str | None, minus: Sequence[str], are_totals: bool
     ) -> pd.Series | pd.DataFrame:
-        columns = [self.column(name) for name in (column, *minus)]
-        if are_totals:
-            columns = [as_totals(each, self._section) for each in columns]
+        read = self._running_total if are_totals else self.column
+        columns = [read(name) for name in (column, *minus)]
         with as_keys_of("data"):
             return active_cases(*columns) if minus else columns[0]
+
+    def _running_total(self, name: object) -> pd.Series | pd.DataFrame:
+        """Where a missing row means no cases, it stands still and does not fall to 0."""
+        totals = self.column(name)
+        if not takes_absent_for_zero(self._section):
+            return totals
+        written = CaseFile(self.path, self._section | {"absent": "gap"}).column(name)
+        written = written.reindex_like(totals)
+        return totals.mask(written.isna() & (totals == 0), written.ffill().fillna(0))
 
     def _table(self, column: str | None) -> pd.DataFrame:
         if column not in self._read:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialsir.errors import InputError
 from spatialsir.geo.place_tables import read_places
+from spatialsir.inference.series import daily_counts
 from spatialsir.models.catalogue import seir
 from spatialsir.problem.description import build
 from spatialsir.problem.problem import Problem
@@ -96,6 +97,6 @@ def _rows(key: str, values: Counts, kind: Kind, daily: bool) -> tuple[Counts, li
     if last is not None and (blanks := len(values) - len(values.loc[:last])):
         notes.append(f"Left out the last {blanks} rows of {key!r}, which are blank.")
         values = values.loc[:last]
-    if are_daily(values) and not daily:
-        return in_weeks(key, values, kind), [*notes, _OF_WEEKS]
-    return values.diff().iloc[1:] if kind == "totals" else values, notes
+    if not are_daily(values) or daily:
+        return daily_counts(values).iloc[1:] if kind == "totals" else values, notes
+    return in_weeks(key, values, kind), [*notes, _OF_WEEKS]

@@ -15,7 +15,7 @@ from spatialsir.io import tables, vocabulary
 from spatialsir.io.counts import holds_numbers, is_empty, is_label
 from spatialsir.names import districts_named
 from spatialsir.remedies import as_keys_of, option
-from spatialsir.scenarios.case_file import CaseFile, as_totals
+from spatialsir.scenarios.case_file import CaseFile
 from spatialsir.scenarios.library import Table, path_in
 
 _CASES = r"\b(cases?|cas|casi|casos|fall|falle|faelle|fallzahl|gevallen|confirmed|confirmados)\b"
@@ -63,7 +63,8 @@ def survey(
         table = tables.Table(path, **options)  # type: ignore[arg-type]
         table = table.matching(section.get("where"))
         section = _guesses(table, section, districts) | section
-    counts = pd.DataFrame(CaseFile(path, section).observed(None))
+    file = CaseFile(path, section)
+    counts = pd.DataFrame(file.observed(None))
     named = districts_named(counts, districts)
     strangers = [label for label, index in zip(counts, named, strict=True) if index is None]
     by_district = len(strangers) < counts.shape[1]
@@ -73,7 +74,7 @@ def survey(
     if is_cumulative is None:
         is_cumulative = not are_cases and _is_cumulative(counts, str(section.get("column", "")))
     if is_cumulative:
-        counts = as_totals(counts, section)
+        counts = pd.DataFrame(file.totals(None)).loc[counts.index]
     notes = [_reading(section, is_cumulative, by_district)]
     if by_district and strangers:
         notes += _left_out(_new_cases(counts, is_cumulative).sum(), strangers)

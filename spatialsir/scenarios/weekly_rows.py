@@ -11,6 +11,7 @@ from typing import Literal, TypeAlias
 import pandas as pd
 
 from spatialsir.errors import InputError, listed, warn
+from spatialsir.inference.series import warn_of_corrections
 from spatialsir.remedies import as_keys_of, option
 
 Counts: TypeAlias = "pd.Series | pd.DataFrame"
@@ -62,7 +63,9 @@ def _rises(key: str, totals: pd.DataFrame) -> pd.DataFrame:
             f"{key!r} has no total on some Saturdays, so the weeks that end on {open_weeks} are "
             "gaps. To use them, fill in those totals."
         )
-    return totals.resample(_WEEKS).last().diff().where(is_whole)
+    weekly = totals.resample(_WEEKS).last()
+    warn_of_corrections(weekly)
+    return weekly.diff().where(is_whole)
 
 
 def _sums(key: str, counts: pd.DataFrame) -> pd.DataFrame:

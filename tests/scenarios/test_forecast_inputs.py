@@ -39,7 +39,8 @@ def test_a_total_that_lacks_a_saturday_moves_no_cases_between_weeks(read, how):
 
 
 def test_a_blank_total_is_no_day_without_cases(read):
-    days = read(without(NEW.cumsum(), [20], "blank"), True, daily=True)
+    with pytest.warns(ss.SpatialsirWarning, match="across gaps"):
+        days = read(without(NEW.cumsum(), [20], "blank"), True, daily=True)
     np.testing.assert_array_equal(days, without(NEW, [20, 21], "blank")[1:])
 
 
@@ -124,7 +125,8 @@ def test_a_scenarios_totals_need_only_their_saturdays(read_by_scenario):
 
 def test_a_later_correction_of_a_scenarios_totals_changes_no_earlier_week(read_by_scenario):
     totals = NEW.cumsum() - 1000 * (np.arange(42) >= 36)
-    np.testing.assert_array_equal(read_by_scenario(totals)[:-1], WEEKS[1:-1])
+    with pytest.warns(ss.SpatialsirWarning, match="corrected downwards"):
+        np.testing.assert_array_equal(read_by_scenario(totals)[:-1], WEEKS[1:-1])
 
 
 def test_a_total_without_a_row_stands_still_if_there_were_no_cases(read, read_by_scenario):
@@ -138,3 +140,11 @@ def test_so_it_does_for_a_fit(tmp_path):
     without(NEW.cumsum(), [34], "absent").to_csv(tmp_path / "cases.csv")
     days = CaseFile(tmp_path / "cases.csv", {"absent": "zero"}).observed("cases", daily=True)
     assert list(days[33:36]) == [NEW.iloc[33], 0, NEW.iloc[34] + NEW.iloc[35]]
+
+
+@pytest.mark.parametrize("daily", [False, True])
+def test_a_zero_that_is_written_stays(tmp_path, daily):
+    table = pd.DataFrame({"cases": [10.0, 12, 14, 16], "icu": [1.0, 2, 0, 0]}, DAYS[:4])
+    table.to_csv(tmp_path / "cases.csv")
+    found = CaseFile(tmp_path / "cases.csv", {"absent": "zero"}).observed("cases", ["icu"], daily)
+    assert list(found[1:]) == ([1, 4, 2] if daily else [10, 14, 16])
