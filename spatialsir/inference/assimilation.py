@@ -107,7 +107,7 @@ def assimilate(
     if delay:
         raise InputError(f"A `delay` needs {option('drift', True)}. Or move the counts' dates.")
     seen = earlier.history.series(setup) if earlier else None
-    observations = Observations(setup, observed, seen)
+    observations = Observations(setup, observed, seen, bool(earlier and not earlier.history.rows))
     tuning = Tuning(
         errors=_error_trees(observations, error),
         inflation=_checked_inflation(inflation),

@@ -42,9 +42,16 @@ class Observations:
 
     A count is of the days after `since`; see `counting`. `row_days` has the days of each
     quantity's rows, gaps included. The rows of an `earlier` call go before those now given.
+    Release 1 stored no gaps among them, so they may `lack_gaps`.
     """
 
-    def __init__(self, setup: Setup, observed: Observed, earlier: Earlier | None = None) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        observed: Observed,
+        earlier: Earlier | None = None,
+        lack_gaps: bool = False,
+    ) -> None:
         if not isinstance(observed, Mapping) or not observed:
             raise InputError(f"`observed` is {shown(observed)}. Give, say, {{'I': series}}.")
         self.quantities = {key: Quantity.of(key, setup) for key in observed}
@@ -55,6 +62,7 @@ class Observations:
         self._group_names = setup.inputs.groups.names if setup.inputs.groups else ()
         self._setup = setup
         self._earlier = earlier or {}
+        self._lack_gaps = lack_gaps
         parts = [part for key, data in observed.items() for part in self._rows(key, data)]
         if not sum(len(part.values) for part in parts):
             raise InputError(
@@ -174,6 +182,10 @@ class Observations:
         self.dated |= any(isinstance(when, str | datetime.date) for when, _ in data.items())
         if earlier is not None:
             earlier = earlier[earlier.index < days.min(initial=np.inf)]
+            if self._lack_gaps and len(earlier) and len(days) > 1:
+                # The first new row then covers as long as the second.
+                start = max(counting.interval_starts(days, self._start)[0], earlier.index[-1])
+                earlier = earlier.reindex(earlier.index.union([start]))
             days = np.append(earlier.index, days)
             values = np.append(earlier, values)
         self.row_days[key] = days

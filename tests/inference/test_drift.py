@@ -7,6 +7,7 @@ from forecast_support import CASES, FALL, outbreak
 from mixing_support import DOMAINS, TOWNS, problem_on
 
 import spatialsir as ss
+from spatialsir.inference.filtered import state_of
 
 
 @pytest.mark.parametrize("kind", DOMAINS)
@@ -148,7 +149,36 @@ def test_resuming_after_a_gap_equals_an_unbroken_run(by_period, options):
 
 def test_resuming_loses_no_rows():
     earlier = drifting(TOWN, FLAT)
-    pd.testing.assert_frame_equal(drifting(TOWN, FLAT[2:4], resume=earlier).mean, earlier.mean)
-    for observed, message in [({"I": FLAT}, "followed new"), ([1, 2], "`observed` is")]:
+    mistakes = [({CASES: FLAT[2:4]}, "has seen day 70"), ({"I": FLAT}, "followed new")]
+    for observed, message in [*mistakes, ([1, 2], "`observed` is")]:
         with pytest.raises(ss.InputError, match=message):
             ss.assimilate(TOWN, observed, drift=True, resume=earlier)
+
+
+def test_a_week_in_part_gives_way_to_the_whole():
+    earlier = drifting(TOWN, pd.concat([FLAT[:6], pd.Series({45: 400})]))
+    resumed = drifting(TOWN, FLAT, resume=earlier)
+    pd.testing.assert_frame_equal(resumed.mean, drifting(TOWN, FLAT).mean)
+
+
+@pytest.mark.parametrize(
+    ("every", "rows", "name"), [(1, 7, "infection"), (10, 7, None), (7, 1, None), (2, 1, None)]
+)
+def test_imports_may_be_rarer_than_rows_or_count_as_infections(every, rows, name):
+    imports = ss.Event(0, None, "I", people=15 * every, every=every, name=name)
+    problem = ss.Problem(ss.models.sir(0.15, 0.2), {"S": 1e6}, events=[imports])
+    run = ss.solve(problem, 112, every=rows)
+    counts = pd.Series(np.diff(run.total("infection")).round(), run.t[1:])
+    ahead = weeks_ahead(drifting(problem, counts.loc[:84]))
+    assert ahead.sum() == pytest.approx(counts.loc[85:].sum(), rel=0.2)
+
+
+def test_an_ensemble_without_its_gaps_is_resumed_as_release_1_did():
+    problem = TOWN.replace(initial={"S": 1e6, "I": 50})
+    counts = weekly(problem, 5).mask(lambda own: own.index == 21)
+    options = {"error": {CASES: 30}, "spread": {"beta": 0.05, "I": 10}}
+    earlier = ss.assimilate(problem, {CASES: counts.iloc[:3]}, **options)
+    state_of(earlier).history.rows.clear()
+    resumed = ss.assimilate(problem, {CASES: counts.iloc[3:]}, resume=earlier, **options)
+    whole = ss.assimilate(problem, {CASES: counts}, **options)
+    pd.testing.assert_frame_equal(resumed.mean, whole.mean)

@@ -93,8 +93,9 @@ class Guide:
         # With cases from outside, there are more infected for the same infections.
         infected *= 1 + self.in_cells(self._imported * np.exp(-(growth * weeks).clip(-1, 1)), 0.0)
         trial = self._sustained(self.with_infected(self.now.state, infected), trace, days[0])
-        events = Happenings.within(self.setup, days, self.disease.rows, self._susceptible)
-        scale = self._scale(trial, days[1:], counts, bool(events.imports))
+        rows = self.disease.rows, self._susceptible
+        events = Happenings.within(self.setup, self.now.state, days, *rows)
+        scale = self._scale(trial, days[1:], counts, bool(events.imports.any()))
         infected *= self.in_cells(scale, float(np.median(scale)))
         state = self.with_infected(self.now.state, infected)
         self.now, (self._counts,) = self.run(trial._replace(state=state), days[1:])
@@ -111,15 +112,12 @@ class Guide:
     def _review(self, start: Array, events: Happenings, weeks: float) -> None:
         """Note what the row from some state has shown that will go on in the next."""
         end = self.now.state
-
-        def counted(rows: list[int]) -> Array:
-            return self.by_part((end[rows] - start[rows]).sum(axis=0))
-
         before, after = (self.by_part(each[self._susceptible].sum(axis=0)) for each in (start, end))
-        after = after + counted(events.past_campaigns)
+        after = after + self.by_part(events.past_campaigns)
         fall = np.log(before.clip(min=_TINY)) - np.log(after.clip(min=_TINY))
         self._depletion = np.clip(fall / weeks, 0.0, _FASTEST_DEPLETION)
-        imported = counted(events.lasting_imports) / counted(self._infections).clip(min=_TINY)
+        infections = (end - start)[self._infections].sum(axis=0) - events.counted_as_infections
+        imported = self.by_part(events.usual_imports) / self.by_part(infections).clip(min=_TINY)
         self._imported = np.minimum(imported, 1 / BOUNDS[0])
 
     def bends(self, row: int, days: Array) -> tuple[Array, Array]:

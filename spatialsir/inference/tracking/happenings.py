@@ -2,40 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from spatialsir.arrays import Array
+from spatialsir.models.expression import evaluate
+from spatialsir.problem.moves import Move
 from spatialsir.problem.recurrence import SAME_MOMENT
 from spatialsir.problem.setup import Setup
 
 
 class Happenings(NamedTuple):
-    """The rows of the state that count the events of some stretch of time, by their effect.
+    """People by [group, site], for some stretch of time.
 
-    `imports` bring in cases. The `lasting_imports` among them come again in as long a stretch after
-    it. `past_campaigns` take from the susceptible, and do not come again in that one.
+    Events bring in `imports`, of which some are `counted_as_infections`. Those that will come again
+    bring `usual_imports` in such a stretch. `past_campaigns` has the susceptible who were taken by
+    events that do not come again in as long a stretch after it.
     """
 
-    imports: list[int]
-    lasting_imports: list[int]
-    past_campaigns: list[int]
+    imports: Array
+    counted_as_infections: Array
+    usual_imports: Array
+    past_campaigns: Array
 
     @classmethod
     def within(
-        cls, setup: Setup, days: Array, ill: Collection[int], well: Collection[int]
+        cls, setup: Setup, state: Array, days: Array, ill: Sequence[int], well: Sequence[int]
     ) -> Happenings:
-        """Those after one day and up to another, given the rows of the ill and the susceptible."""
+        """From a state on one day up to another, given the rows of the ill and the susceptible."""
         first, last = days
-        imports, campaigns, lasting = set(), set(), set()
+        constants = setup.system.constants
+        imports, counted, usual, campaigns = np.zeros((4, *state.shape[1:]))
         for move, recurrence in zip(setup.moves, setup.system.recurrences, strict=True):
-            due = recurrence.days(setup.system.constants, 2 * last - first) - SAME_MOMENT
-            if (due > last).any():
-                lasting.add(move.count_row)
-            if not ((due > first) & (due <= last)).any():
+            every = float(evaluate(recurrence.every, constants)) if recurrence.every else 0.0
+            due = recurrence.days(constants, last + max(last - first, every)) - SAME_MOMENT
+            times = np.count_nonzero((due > first) & (due <= last))
+            is_under_way = (due <= last).any() and (due > last).any()
+            if not times and not is_under_way:
                 continue
-            if move.target in ill and set(move.sources).isdisjoint(ill):
-                imports.add(move.count_row)
-            if not set(move.sources).isdisjoint(well):
-                campaigns.add(move.count_row)
-        return cls(sorted(imports), sorted(imports & lasting), sorted(campaigns - lasting))
+            change = _change(setup, move, state)
+            gained = np.maximum(change[list(ill)].sum(axis=0), 0.0)
+            imports += times * gained
+            if setup.equations.rows[move.count_row] in setup.network.infection_counts:
+                counted += times * gained
+            if is_under_way:
+                usual += gained * (last - first) / every
+            if not ((due > last) & (due <= 2 * last - first)).any():
+                campaigns -= times * change[list(well)].sum(axis=0)
+        return cls(imports, counted, usual, campaigns)
+
+
+def _change(setup: Setup, move: Move, state: Array) -> Array:
+    """What a move would do to a state."""
+    states = state[None].copy()
+    move.make(states, move.checked_amount(setup.system), setup.sites)
+    return np.asarray(states[0] - state)

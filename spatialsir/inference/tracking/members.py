@@ -52,10 +52,16 @@ def tracked(
 
 
 def _joined(setup: Setup, observed: Observed, earlier: History) -> Observed:
-    """The earlier rows and the new, which take the place of any on the same days."""
+    """The new rows, after those of the earlier ones that go before them."""
     rows = _only_rows(setup, observed, least=1)
     data = observed[rows.key]
     old = _earlier_table(earlier, rows)
+    if (latest := old.last_valid_index()) > rows.days[-1]:
+        raise InputError(
+            f"The ensemble to resume has seen day {latest:g}, and the new rows end on day "
+            f"{rows.days[-1]:g}. Give all the rows up to the latest, or start again."
+        )
+    old = old[old.index < rows.days[0]]
     days = np.union1d(old.index, rows.days)
     if isinstance(periods := getattr(data, "index", None), pd.PeriodIndex):
         between = counting.last_days(counting.since_earlier(periods, old.index, rows.origin))
