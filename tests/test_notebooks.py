@@ -57,3 +57,10 @@ def test_totals_with_their_labels(kind):
 def test_labels_that_there_are_not(by, message):
     with pytest.raises(ss.InputError, match=message):
         ss.solve(problem_on("well mixed"), 2).to_dataframe(by=by)
+
+
+def test_the_groups_shares_are_those_of_the_people():
+    groups = ss.Groups({"young": {"A": 0.9, "B": 0.1}, "old": {"A": 0.1, "B": 0.9}})
+    start, places = {"S": [1000, 9000]}, ss.Places(["A", "B"])
+    problem = ss.Problem(ss.models.sir(0.3, 0.1), start, domain=places, groups=groups)
+    assert "young (18.0%), old (82.0%)" in problem._repr_html_()

@@ -24,7 +24,7 @@ def command(
     from spatialsir.problem.problem import setup_of
     from spatialsir.results import export
     from spatialsir.results.opening import open_run
-    from spatialsir.results.run import Curves, Run
+    from spatialsir.results.run import Curves, Run, frames_of
     from spatialsir.results.runs import one_of_many
 
     one_of("format", to, ["paraview", "geotiff", "csv", "groups"])
@@ -34,7 +34,7 @@ def command(
         say("These are runs by chance, and the first is exported.")
     if not isinstance(run, Run):
         raise InputError(f"{result} is of a discrete model, which has no map. Use its totals.csv.")
-    name = one_of("name", name or _default_name(run), run.names)
+    name = one_of("name", name or _default_name(run), frames_of(run).names)
     folder = out or outputs.folder_of(result) / "export"
     files = {
         "paraview": "run.pvd",
@@ -61,6 +61,8 @@ def command(
 
 def _default_name(run: Run) -> str:
     from spatialsir.models.model import network_of
+    from spatialsir.models.stages import as_wholes
 
-    infected = network_of(run.problem.model).infected_people
+    model = run.problem.model
+    infected = as_wholes(network_of(model).infected_people, model.stages)
     return infected[-1] if infected else run.names[0]

@@ -17,9 +17,9 @@ from spatialsir.inference.parts import Breakdown
 from spatialsir.io.files import PathLike, located
 from spatialsir.models.calendar import When, as_day
 from spatialsir.problem.problem import Problem
+from spatialsir.problem.setup import is_of_people
 from spatialsir.problem.state import over_groups
 from spatialsir.results.opening import understanding
-from spatialsir.results.run import is_of_people
 from spatialsir.solver.batch import Batch
 from spatialsir.timing.timeline import saved_times
 

@@ -12,10 +12,9 @@ from spatialsir.errors import InputError, listed, unknown
 from spatialsir.models.expression import Node, evaluate
 from spatialsir.models.parameters import expand
 from spatialsir.models.parser import parse_using
-from spatialsir.problem.setup import Setup
+from spatialsir.problem.setup import Setup, is_of_people
 from spatialsir.problem.system import System
 from spatialsir.remedies import in_python, option
-from spatialsir.results.run import is_of_people
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ _MANY = 10_000  # People.
 _RUNS_DRAWN = 6
 _MOST_DISTRICTS = 14
 _MOST_IN_A_LEGEND = 10  # A longer one goes beside the chart.
+_LONG_LABEL = 25  # Letters, with which a legend would lie across the curves.
 _MOST_JOINED = 30  # More lines than this would hide a sweep's dots.
 
 
@@ -116,7 +117,8 @@ def curves(
         ax.yaxis.set_major_formatter("{x:,.12g}")  # In place of a power of ten above the axis.
     if isinstance(first, Runs):
         ax.legend(frameon=False, title=f"mean and 90% of {first.runs:,} runs")
-    if by and len(ax.lines) > _MOST_IN_A_LEGEND:
+    is_wide = any(len(label) > _LONG_LABEL for label in ax.get_legend_handles_labels()[1])
+    if by and (is_wide or len(ax.lines) > _MOST_IN_A_LEGEND):
         columns = math.ceil(len(ax.lines) / (2 * _MOST_IN_A_LEGEND))
         ax.legend(frameon=False, fontsize=8, ncols=columns, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 
 import matplotlib
 import numpy as np
@@ -20,6 +21,7 @@ _COVERED = 0.12  # The share of a square around the places that their bubbles co
 _WIDEST = 0.25  # Of a bubble, as a share of that square's side.
 _NARROWEST = 0.012
 MOST_NAMED = 64  # Of the places that are set out in rows.
+_LETTERS_A_LINE = 16  # Of a name below its bubble.
 
 
 def extent(places: Places) -> Array:
@@ -105,4 +107,5 @@ def _name_rows(ax: Axes, places: Places) -> None:
     ax.set_axis_off()
     if places.size <= MOST_NAMED:
         for name, (x, y) in zip(places.districts, positions(places), strict=True):
-            ax.text(x, y - 0.38, literal(name), ha="center", va="top", fontsize=8)
+            lines = textwrap.fill(name, _LETTERS_A_LINE, max_lines=2, placeholder="…")
+            ax.text(x, y - 0.38, literal(lines), ha="center", va="top", fontsize=8)

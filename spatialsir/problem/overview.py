@@ -36,7 +36,7 @@ def overview(setup: Setup) -> Iterator[Row]:
     if setup.is_on_grid:
         yield "Diffusion, km² a day", f"{_diffusion(inputs.diffusion)}, {inputs.mobility}"
     if inputs.groups:
-        yield from _of_groups(inputs.groups)
+        yield from _of_groups(setup, inputs.groups)
     if inputs.travel:
         yield from _of_travel(setup, inputs.travel)
     if inputs.start:
@@ -53,8 +53,9 @@ def _first_totals(setup: Setup) -> str:
     return listed([f"{name} = {figure(total)}" for name, total in pairs if total], _MOST_GROUPS)
 
 
-def _of_groups(groups: Groups) -> Iterator[Row]:
-    pairs = zip(groups.names, groups.shares, strict=True)
+def _of_groups(setup: Setup, groups: Groups) -> Iterator[Row]:
+    people = setup.sites.integrate(setup.initial.state[setup.rows(setup.model.people)].sum(axis=0))
+    pairs = zip(groups.names, people / (people.sum() or 1.0), strict=True)
     yield "Groups", listed([f"{name} ({share:.1%})" for name, share in pairs], _MOST_GROUPS)
     if meet_alike(groups):
         yield "Contacts", "everyone meets everyone alike"

@@ -14,7 +14,7 @@ from spatialsir.arrays import Array, Integers
 from spatialsir.models.model import Model, network_of
 from spatialsir.models.roles import Roles
 from spatialsir.models.schedule import Schedule
-from spatialsir.models.stages import as_wholes
+from spatialsir.models.stages import as_wholes, in_parts
 from spatialsir.problem.initial import InitialState
 from spatialsir.problem.inputs import Inputs
 from spatialsir.problem.moves import Move, moves_of
@@ -191,3 +191,11 @@ class Setup:
             return np.ones_like(density)
         mean = self.sites.integrate(density) / self.sites.mass.sum()
         return np.asarray(np.maximum(density / mean, DENSITY_FLOOR))
+
+
+def is_of_people(setup: Setup, name: str) -> bool:
+    """Whether a compartment holds people, or a count is of them."""
+    model = setup.model
+    ends = [(each.source, each.target) for each in model.flows if name in each.names]
+    held = {end for pair in ends for end in pair} or set(in_parts([name], model.stages))
+    return not held.isdisjoint(model.people) or held.isdisjoint(model.compartments)

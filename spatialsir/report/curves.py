@@ -13,9 +13,10 @@ from spatialsir.models.stages import as_wholes
 from spatialsir.plot.charts import usual_curves
 from spatialsir.plot.style import line_style, styles
 from spatialsir.problem.problem import Problem, setup_of
+from spatialsir.problem.setup import is_of_people
 from spatialsir.report.content import EVERYBODY, Chart, Line, Part
 from spatialsir.report.thinning import with_extremes
-from spatialsir.results.run import Curves, Run, frames_of, is_of_people
+from spatialsir.results.run import Curves, Run, frames_of
 from spatialsir.results.runs import Runs, band_at_hand
 
 _MOST_DISTRICTS = 1000

@@ -14,7 +14,7 @@ from spatialsir.arrays import Array
 from spatialsir.io.netcdf import Variable
 from spatialsir.problem.description import Data, describe, list_of
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.problem.setup import Setup
+from spatialsir.problem.setup import Setup, is_of_people
 from spatialsir.problem.state import over_groups
 from spatialsir.results import restart, spells
 from spatialsir.results.domains import StoredDomain, stored_form
@@ -257,6 +257,10 @@ def as_dataset(problem: Problem, frames: Frames) -> xr.Dataset:
         for key, each in header.variables.items()
         if key in series or not each.is_record
     }
+    for name, key in zip(frames.names, series_variables(header.contents), strict=True):
+        if not is_of_people(setup_of(problem), name):  # A file holds its parts, for resuming.
+            for each in (key, f"total_{key}"):
+                data.pop(by_group_key(each), None)
     dataset = xr.decode_cf(xr.Dataset(data, attrs=header.attributes), decode_timedelta=False)
     if problem.groups and "group" in header.variables:
         dataset = dataset.assign_coords(group=list(problem.groups.names))

@@ -16,9 +16,10 @@ from spatialsir.io import rasters, vtu
 from spatialsir.io.files import replacing
 from spatialsir.io.writing import write_csv
 from spatialsir.problem.problem import setup_of
+from spatialsir.problem.setup import is_of_people
 from spatialsir.remedies import option
 from spatialsir.results.conventions import variable_names
-from spatialsir.results.run import Run, frames_of, is_of_people
+from spatialsir.results.run import Run, frames_of
 from spatialsir.space import projection
 from spatialsir.space.mesh import Mesh, mesh_grid
 from spatialsir.space.sampling import interpolation
@@ -42,7 +43,8 @@ def to_paraview(run: Run, path: Path) -> None:
     """A .pvd file that lists one .vtu for each frame, in a folder beside it."""
     grid = setup_of(run.problem).sites.as_grid("A ParaView series")
     kept = _kept(run)
-    keys = dict(zip(run.names, variable_names(run.names), strict=True))
+    names = frames_of(run).names
+    keys = dict(zip(names, variable_names(names), strict=True))
     domain = run.problem.domain
     cells = domain.triangles if isinstance(domain, Mesh) else grid.edges.ends
     series = vtu.Series(grid.points, cells)

@@ -15,10 +15,9 @@ from spatialsir.arrays import Array, Number
 from spatialsir.errors import InputError, one_of
 from spatialsir.markup import Row, figure, rows_as_html
 from spatialsir.models.calendar import When
-from spatialsir.models.stages import in_parts
 from spatialsir.problem.groups import indices_of
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.problem.setup import Setup
+from spatialsir.problem.setup import is_of_people
 from spatialsir.results import spells
 from spatialsir.results.conventions import as_dataset
 from spatialsir.results.error import ErrorEstimate
@@ -336,14 +335,6 @@ def group_of(run: Run, name: str, group: str) -> int:
     """Where a group is among those of a run's compartment or count."""
     check_has_groups(run, name)
     return indices_of(run.problem.groups, str(group))[0]
-
-
-def is_of_people(setup: Setup, name: str) -> bool:
-    """Whether a compartment holds people, or a count is of them."""
-    model = setup.model
-    ends = [(each.source, each.target) for each in model.flows if name in each.names]
-    held = {end for pair in ends for end in pair} or set(in_parts([name], model.stages))
-    return not held.isdisjoint(model.people) or held.isdisjoint(model.compartments)
 
 
 def check_has_groups(run: Run, name: str) -> None:

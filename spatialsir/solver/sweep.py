@@ -19,11 +19,10 @@ from spatialsir.models.calendar import When
 from spatialsir.models.parameters import checked_value
 from spatialsir.models.stages import as_wholes
 from spatialsir.problem.problem import Problem, setup_of
-from spatialsir.problem.setup import Setup
+from spatialsir.problem.setup import Setup, is_of_people
 from spatialsir.problem.state import over_groups
 from spatialsir.remedies import option
 from spatialsir.results.frames import checked_keep
-from spatialsir.results.run import is_of_people
 from spatialsir.solver.batch import Batch, Results
 from spatialsir.solver.executors import on_workers
 from spatialsir.solver.integrators import checked_method

@@ -1,6 +1,7 @@
 """Files, sweeps, error estimates and exports of runs with groups, places and travel."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import xarray as xr
 from mixing_support import AGES, DOMAINS, FLOWS, TOWNS, ages, problem_on, trips
 
 import spatialsir as ss
+from spatialsir.problem.refinement import refined
 
 MODEL = ss.models.sir(0.4, {"0-19": 0.2, "*": 0.15})
 CLOSING = ss.Intervention(when="I > 300", contact=0, settings=["school"])
@@ -126,3 +128,45 @@ def test_exports_by_group_and_by_district(kind, cli):
         pyvista = pytest.importorskip("pyvista")
         cli("export", "run.nc", "--to", "paraview", "--out", "frames")
         np.testing.assert_allclose(pyvista.read("frames/run.pvd")[0]["I"], run["I"][0])
+
+
+@pytest.mark.parametrize(
+    "layout", [{"keep": ["I"]}, {"keep_groups": False}, {"precision": "single"}], ids=str
+)
+def test_a_file_of_places_keeps_its_layout_when_it_is_resumed(layout, tmp_path):
+    problem = problem_on("places", groups=ages())
+    ss.solve(problem, 10, out=tmp_path / "run.nc", **layout)
+    ss.solve(problem, 20, out=tmp_path / "run.nc", resume=True)
+    ss.solve(problem, 20, out=tmp_path / "whole.nc", **layout)
+    found, expected = (xr.load_dataset(tmp_path / name) for name in ("run.nc", "whole.nc"))
+    xr.testing.assert_equal(found, expected)
+    assert found["I"].dtype == expected["I"].dtype
+
+
+def test_stages_are_exported(cli):
+    problem = problem_on("line", ss.models.sir(0.4, 0.15).with_stages("I", 2))
+    ss.solve(problem, 1, out="run.nc")
+    cli("export", "run.nc", "--to", "paraview", "--out", "series")
+    assert b'Name="I_2"' in next(Path("series").rglob("*.vtu")).read_bytes()
+
+
+def test_a_reservoir_has_no_values_by_group():
+    flows = [ss.Flow("S", "I", "1e-4 * S * B"), ss.Flow(None, "B", "I"), ss.Flow("B", None, "B")]
+    model = ss.Model(list("SIB"), flows, infected=["I", "B"], people=["S", "I"])
+    dataset = ss.solve(problem_on("places", model, groups=ages()), 2).to_xarray()
+    assert {"I_by_group", "B", "total_B"} <= set(dataset)
+    assert not {"B_by_group", "total_B_by_group"} & set(dataset)
+
+
+@pytest.mark.parametrize("form", ["mapping", "parameter", "by group"])
+def test_people_who_are_given_by_district_keep_their_count_when_refined(form):
+    densities = dict(zip(TOWNS, [100, 900, 50], strict=True))
+    model = ss.models.sir(0.4, 0.15, parameters={"n": densities})
+    start = {"mapping": densities, "parameter": "0.9 * n", "by group": {AGES[0]: densities, "*": 9}}
+    groups = ages() if form == "by group" else None
+    problem = problem_on("mesh", model, initial={"S": start[form], "I": 1}, groups=groups)
+    runs = (
+        ss.solve(each, 1).to_dataframe(by="district") for each in (problem, refined(problem, 2))
+    )
+    before, after = (run.iloc[0]["S"] + run.iloc[0]["I"] for run in runs)
+    np.testing.assert_allclose(after, before, rtol=1e-10)
