@@ -30,23 +30,24 @@ def with_densities_by_node(setup: Setup) -> Setup:
 
     Refining moves a border by part of a node, which would add the difference of two densities.
     """
-    inputs, system = setup.inputs, setup.system
-    initial, parameters = dict(inputs.initial), {}
+    inputs, model, system = setup.inputs, setup.model, setup.system
     known = ("t", *system.tables, *system.fields)
-    for compartment in initial.keys() & {*setup.model.people}:
-        value = initial[compartment]
-        if isinstance(value, str):
-            for key in system.fixed_tree(value, compartment, known).names & {
-                *setup.model.parameters
-            }:
-                own = setup.model.parameters[key]
-                if (by_node := _by_node(setup, own, 1.0)) is not own:
-                    parameters[key] = by_node
-        initial[compartment] = _by_node(setup, value, system.shares)
-    if not parameters and all(initial[key] is inputs.initial[key] for key in initial):
+    people = {key: value for key, value in inputs.initial.items() if key in model.people}
+    texts = {key: value for key, value in people.items() if isinstance(value, str)}
+    read = {name for key in texts for name in system.fixed_tree(texts[key], key, known).names}
+    given = {key: value for key, value in model.parameters.items() if key in read}
+    initial = _changed(setup, people, system.shares)
+    parameters = _changed(setup, given, 1.0)
+    if not initial and not parameters:
         return setup
     model = inputs.model.with_parameters(**parameters)
-    return Setup(dataclasses.replace(inputs, model=model, initial=initial))
+    return Setup(dataclasses.replace(inputs, model=model, initial={**inputs.initial, **initial}))
+
+
+def _changed(setup: Setup, values: Mapping[str, Value], shares: Number) -> dict[str, Value]:
+    """Those that go by district, now by node."""
+    by_node = {key: _by_node(setup, value, shares) for key, value in values.items()}
+    return {key: value for key, value in by_node.items() if value is not values[key]}
 
 
 def _by_node(setup: Setup, value: Value, shares: Number) -> Value:

@@ -272,6 +272,7 @@ class Run(Curves):
             lon: or as longitudes,
             lat: with their latitudes,
             place: or as the names of towns, or of districts for their most crowded spots.
+                On `Places` this is the only way, and gives people.
             along: for a transect, so many points evenly spaced on the path through those positions.
 
         Returns:
