@@ -55,9 +55,8 @@ class History:
         self.deviations.append(columns.std(axis=1, ddof=1).tolist())
         numbers = ensemble.reproduction()
         # Where nobody recovers they are infinite, and nothing lies between two of those.
-        band = np.quantile(numbers, [0.05, 0.95], method="nearest")
-        if np.isfinite(numbers).all():
-            band = np.quantile(numbers, [0.05, 0.95])
+        is_finite = np.isfinite(numbers).all()
+        band = np.quantile(numbers, [0.05, 0.95], method="linear" if is_finite else "nearest")
         self.reproduction.append([numbers.mean(), *band.tolist()])
         self.predictions += predictions.to_dict("records")
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from spatialsir.arrays import Objects
 from spatialsir.errors import InputError, shown
 from spatialsir.inference.tracking.forecasting import Backtest
-from spatialsir.inference.tracking.rows import TOTAL
+from spatialsir.inference.tracking.rows import TOTAL, total_of
 from spatialsir.inference.tracking.tables import COLUMNS
 from spatialsir.names import as_names, districts_named, matching
 from spatialsir.plot.by_district import small_panels
@@ -119,8 +119,7 @@ def _counts(
     parts = {names[k]: table.iloc[:, column] for column, k in enumerate(found) if k is not None}
     parts.pop(TOTAL, None)
     table = pd.DataFrame(parts)
-    has_gap = (table.isna() & table.notna().cummax()).any(axis=1) | table.isna().all(axis=1)
-    return table.assign(**{TOTAL: table.sum(axis=1).mask(has_gap)})
+    return table.assign(**{TOTAL: total_of(table.to_numpy(float, na_value=np.nan))})
 
 
 def track_record(result: Backtest, *, ax: Axes | None = None) -> Axes:

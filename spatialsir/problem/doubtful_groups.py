@@ -30,7 +30,7 @@ def _warn_of_absent_groups(setup: Setup) -> None:
     groups, sites = setup.inputs.groups, setup.sites
     if not groups or meet_alike(groups):
         return
-    heads = setup.initial.state[setup.rows(setup.model.people)].sum(axis=0)
+    heads = setup.people_by_group()
     if sites.district_names:
         heads = sites.integrate_by_district(heads)
     else:

@@ -54,7 +54,7 @@ def _first_totals(setup: Setup) -> str:
 
 
 def _of_groups(setup: Setup, groups: Groups) -> Iterator[Row]:
-    people = setup.sites.integrate(setup.initial.state[setup.rows(setup.model.people)].sum(axis=0))
+    people = setup.sites.integrate(setup.people_by_group())
     pairs = zip(groups.names, people / (people.sum() or 1.0), strict=True)
     yield "Groups", listed([f"{name} ({share:.1%})" for name, share in pairs], _MOST_GROUPS)
     if meet_alike(groups):

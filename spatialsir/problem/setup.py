@@ -173,12 +173,16 @@ class Setup:
         state = over_groups(self.initial.state) if group is None else self.initial.state[:, group]
         return np.asarray(state[self.rows(self.model.people)].sum(axis=0))
 
+    def people_by_group(self) -> Array:
+        """The people on day 0, by [group, site]."""
+        return np.asarray(self.initial.state[self.rows(self.model.people)].sum(axis=0))
+
     @functools.cached_property
     def groups_keep_apart(self) -> bool:
         """Whether each group needs its own weights of mobility, to stay where it lives."""
         if not self.inputs.groups or self.inputs.mobility == "fickian":
             return False
-        heads = self.initial.state[self.rows(self.model.people)].sum(axis=0)
+        heads = self.people_by_group()
         people = heads.sum(axis=0)
         even = heads.sum(axis=1, keepdims=True) * people / max(people.sum(), 1e-300)
         return bool((np.abs(heads - even) > _SAME_SHARE * people).any())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -74,9 +75,12 @@ class CaseFile:
         totals = self.column(name)
         if not takes_absent_for_zero(self._section):
             return totals
-        written = CaseFile(self.path, self._section | {"absent": "gap"}).column(name)
-        written = written.reindex_like(totals)
+        written = self._with_gaps.column(name).reindex_like(totals)
         return totals.mask(written.isna() & (totals == 0), written.ffill().fillna(0))
+
+    @functools.cached_property
+    def _with_gaps(self) -> CaseFile:
+        return CaseFile(self.path, self._section | {"absent": "gap"})
 
     def _table(self, column: str | None) -> pd.DataFrame:
         if column not in self._read:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,8 +9,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from spatialsir.errors import InputError, finite
+from spatialsir.inference.quantities import Quantity
 from spatialsir.models.calendar import When
 from spatialsir.problem.description import build
+from spatialsir.problem.problem import setup_of
 from spatialsir.scenarios.case_file import CaseFile
 from spatialsir.scenarios.definition import Definition
 from spatialsir.scenarios.library import path_in
@@ -38,9 +39,9 @@ class _Entry(NamedTuple):
     is_total: bool
 
 
-def counts_new(quantity: str) -> bool:
+def counts_new(scenario: Definition, quantity: str) -> bool:
     """Whether its rows add up over time, unlike those of a level."""
-    return bool(re.search(r"\bnew\s*\(", quantity))
+    return Quantity.of(quantity, setup_of(scenario.problem)).is_count
 
 
 class Counts:
@@ -109,7 +110,8 @@ class Counts:
                 f"The observed {quantity!r} needs a column, or else equally many days and values."
             )
         minus = [minus] if isinstance(minus, str) else minus
-        is_total = self._keeps_totals and is_from_file and daily and counts_new(str(quantity))
+        may_be_total = self._keeps_totals and is_from_file and daily
+        is_total = may_be_total and counts_new(self._scenario, str(quantity))
         if is_total:
             data = self.file.totals(column, minus)
         elif is_from_file:

@@ -43,7 +43,7 @@ def from_scenario(scenario: Definition, data: Path | None, daily: bool) -> Forec
     given = CountsOfScenario(scenario, data, keeps_totals=True).observations()
     observed, notes = {}, []
     for key, values in given.observed.items():
-        kind = _kind_of_new(scenario.sections.data) if counts_new(key) else "level"
+        kind = _kind_of_new(scenario.sections.data) if counts_new(scenario, key) else "level"
         observed[key], own = _rows(key, values, "totals" if key in given.totals else kind, daily)
         notes += own
     return Forecasting(scenario.problem, observed, list(dict.fromkeys(notes)))

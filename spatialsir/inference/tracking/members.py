@@ -19,7 +19,7 @@ from spatialsir.inference.tracking.growth import LEVEL
 from spatialsir.inference.tracking.guide import BOUNDS, Guide
 from spatialsir.inference.tracking.rows import TOTAL, WEEK, Rows, rows_of
 from spatialsir.inference.tracking.tracker import Tracker
-from spatialsir.models.stages import as_wholes
+from spatialsir.models.stages import as_wholes, in_parts
 from spatialsir.problem.setup import Setup
 from spatialsir.remedies import option
 
@@ -118,7 +118,7 @@ def _record(history: History, setup: Setup, tracker: Tracker, row: int, delay: f
 
 
 def _parts(setup: Setup, name: str) -> list[int]:
-    return setup.rows(setup.model.stages.get(name, [name]))
+    return setup.rows(in_parts([name], setup.model.stages))
 
 
 def _predictions(setup: Setup, rows: Rows, row: int, expected: Array) -> pd.DataFrame:

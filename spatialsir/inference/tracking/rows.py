@@ -48,12 +48,10 @@ class Rows(NamedTuple):
 
     @property
     def by_location(self) -> Array:
-        """The values with that total, which is a gap wherever a part is that is ever seen."""
+        """The values with that total."""
         if len(self.labels) == 1:
             return self.values
-        has_begun = np.logical_or.accumulate(~np.isnan(self.values), axis=0)
-        total = np.where(has_begun, self.values, 0.0).sum(axis=1)
-        return np.column_stack([self.values, np.where(has_begun.any(axis=1), total, np.nan)])
+        return np.column_stack([self.values, total_of(self.values)])
 
     def warn_of_odd_parts(self, people: Array) -> None:
         """Of those without a count, and those with more in one row than they have people."""
@@ -83,6 +81,13 @@ class Rows(NamedTuple):
         if self.origin is None:
             return pd.Index(days)
         return pd.Timestamp(self.origin) + pd.to_timedelta(days, unit="D")
+
+
+def total_of(values: Array) -> Array:
+    """The sum of `values[row, part]`, which is a gap wherever a part is that has been seen."""
+    has_begun = np.logical_or.accumulate(~np.isnan(values), axis=0)
+    total = np.where(has_begun, values, 0.0).sum(axis=1)
+    return np.where(has_begun.any(axis=1), total, np.nan)
 
 
 def rows_of(setup: Setup, observed: Observed, least: int = 2) -> list[Rows]:

@@ -81,7 +81,7 @@ def pools_of(setup: Setup) -> Pools:
 
 def with_steady_groups(setup: Setup, pools: Pools) -> Setup:
     """The setup in which a case does not count among the few of its group in a pool."""
-    people = setup.initial.state[setup.rows(setup.model.people)].sum(axis=0)
+    people = setup.people_by_group()
     by_group = pools.summed(people * setup.sites.mass)
     everybody = by_group.sum(axis=0)
     shares = np.divide(by_group, everybody, np.zeros_like(by_group), where=everybody > 0)

@@ -14,6 +14,7 @@ from spatialsir.kernels import switches
 from spatialsir.kernels.lanes import WIDTH, padded
 from spatialsir.kernels.stage import Call, aligned_zeros
 from spatialsir.models.expression import name, substitute, sum_of
+from spatialsir.models.stages import in_parts
 from spatialsir.problem.equations import effect_key, ramped_key
 from spatialsir.problem.triggers import WHOLE, Spell, Trigger
 from spatialsir.results.tally import main_compartments
@@ -100,8 +101,8 @@ class Watching:
             width=self._figures.shape[1],
             figures=self._figures,
         )
-        stages, width = setup.model.stages, self._figures.shape[1]
-        infected = [part for each in main_compartments(setup) for part in stages.get(each, [each])]
+        width = self._figures.shape[1]
+        infected = in_parts(main_compartments(setup), setup.model.stages)
         note_top = switches.note_top.bind(
             count=len(infected),
             rows=np.array(setup.rows(infected), np.int64) * width + self._districts,
